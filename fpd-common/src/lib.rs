@@ -1,0 +1,2 @@
+//! Records and settings shared with the probes.
+#![no_std]

@@ -1,0 +1,5 @@
+//! The `fpd` binary.
+
+fn main() -> std::process::ExitCode {
+    fpd::main()
+}

@@ -1,0 +1,129 @@
+//! What happened on a machine: the one type that probes, trace files and the engine share.
+
+use std::sync::Arc;
+
+/// The longest path in an event, in bytes: the kernel's `PATH_MAX` less its terminator.
+pub const MAX_PATH: usize = 4095;
+
+/// The unit of [`Touch`], whatever the machine's own page size.
+pub const PAGE: u64 = 4096;
+
+/// One thing that a process did.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Event {
+    /// Nanoseconds since the epoch, or 0 where the trace has no times.
+    pub ts: u64,
+    /// The thread group. 0 in events of no process.
+    pub pid: u32,
+    pub uid: u32,
+    pub comm: Comm,
+    pub op: Op,
+}
+
+impl Event {
+    /// An event that belongs to no process.
+    pub fn system(ts: u64, op: Op) -> Self {
+        Self { ts, pid: 0, uid: 0, comm: Comm::default(), op }
+    }
+}
+
+/// The kinds of event. Only `Open` and `Exec` are references.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Op {
+    Open(File),
+    Exec(File),
+    /// The kernel mapped this ELF interpreter for the exec just before.
+    Load(File),
+    /// A `stat`, `access`, `readlink` or failed open. Only the path is known, as it was typed.
+    Lookup(File),
+    /// The program of a process whose exec the trace does not show.
+    Running(File),
+    Fork {
+        child: u32,
+    },
+    Exit,
+    Touch(Touch),
+    /// This many events are missing here.
+    Lost {
+        count: u64,
+    },
+    /// Time passed without an event.
+    Tick,
+    /// The machine is starting. `id` differs from boot to boot.
+    Boot {
+        id: u32,
+    },
+}
+
+/// A file as a process saw it. Numbers that the trace does not give are 0.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct File {
+    /// From the process's own root. Any bytes, at most [`MAX_PATH`].
+    pub path: Arc<[u8]>,
+    pub dev: u64,
+    pub ino: u64,
+    pub size: u64,
+    /// Whole seconds since the epoch.
+    pub mtime: i64,
+    pub flags: Flags,
+}
+
+impl File {
+    /// A file of which only the path is known.
+    pub fn named(path: &[u8]) -> Self {
+        Self { path: path.into(), dev: 0, ino: 0, size: 0, mtime: 0, flags: Flags::empty() }
+    }
+}
+
+bitflags::bitflags! {
+    /// Facts about a file at the moment of an event. Traces store these bits and names.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+    pub struct Flags: u16 {
+        const DIRECTORY = 1;
+        const WRITE_ONLY = 1 << 1;
+        /// This open made the file.
+        const CREATED = 1 << 2;
+        /// The file has no name any more, or lives in memory.
+        const TEMPORARY = 1 << 3;
+        /// Not everyone may read the file and enter its folders.
+        const PRIVATE = 1 << 4;
+        /// None of its data was in the page cache.
+        const COLD = 1 << 5;
+        /// The process has another root than the tracer: a chroot or a container.
+        const FOREIGN = 1 << 6;
+        /// The path is only the end of the real one, which is too long or outside the root.
+        const PARTIAL = 1 << 7;
+        /// Touch events follow for every page that the process uses.
+        const TOUCHES = 1 << 8;
+        /// Touch events follow only for pages that the process reads from the disk.
+        const MISSES = 1 << 9;
+    }
+}
+
+/// A process used pages of the file that was last opened with this device and inode.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Touch {
+    pub dev: u64,
+    pub ino: u64,
+    pub first: u32,
+    pub count: u32,
+}
+
+/// The kernel's short name for a process. Empty where the trace has none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Comm([u8; 16]);
+
+impl Comm {
+    /// Keeps what the kernel would: at most 15 bytes, up to the first zero.
+    pub fn new(name: &[u8]) -> Self {
+        let mut bytes = [0; 16];
+        for (slot, &byte) in bytes.iter_mut().zip(name.iter().take(15).take_while(|&&b| b != 0)) {
+            *slot = byte;
+        }
+        Self(bytes)
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        self.0.split(|&byte| byte == 0).next().unwrap_or_default()
+    }
+}
