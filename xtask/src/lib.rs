@@ -1,1 +1,12 @@
 //! What the tasks and the tests share: set-up, cgroups, disks and guests.
+
+use std::path::Path;
+
+pub mod command;
+pub mod probes;
+pub mod setup;
+
+/// The folder of the workspace's `Cargo.toml`.
+pub fn workspace_root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies inside the workspace")
+}

@@ -1,1 +1,38 @@
-fn main() {}
+//! `cargo xtask`: builds, tests, packages and measures fpd.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use xtask::probes;
+
+/// Builds, tests, packages and measures fpd. Each task installs what it needs.
+#[derive(Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask")]
+enum Task {
+    /// Rebuild the embedded eBPF object
+    BuildEbpf {
+        /// Lint the probes instead
+        #[arg(long)]
+        clippy: bool,
+    },
+}
+
+impl Task {
+    fn run(self) -> Result<()> {
+        match self {
+            Self::BuildEbpf { clippy: false } => probes::build(),
+            Self::BuildEbpf { clippy: true } => probes::clippy(),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    match Task::parse().run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
