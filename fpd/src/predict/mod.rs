@@ -1,5 +1,20 @@
 //! Predictors: given what a process referenced so far, which file comes next?
+//!
+//! Each has a file of its own, and a line in the table of `spec.rs`.
 
+mod composite;
+mod context;
+mod first_successor;
+mod fmoc;
+mod last_successor;
+mod noah;
+mod pbs;
+mod plns;
+mod rate;
+mod recent_popularity;
+mod spec;
+mod table;
 mod types;
 
+pub use spec::{Spec, Stream};
 pub use types::{Candidate, Context, FileId, History, Prediction, Predictor, ProgramId};

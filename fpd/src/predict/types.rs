@@ -57,6 +57,21 @@ pub struct Prediction {
     pub files: SmallVec<[Candidate; 2]>,
     /// What it would have said, had it not declined.
     pub guess: Option<FileId>,
+    /// Set by predictors that hold back when a wrong prediction has a price: the chance of success
+    /// that [`Prediction::offered`] holds against that price.
+    pub assurance: Option<f32>,
+}
+
+impl Prediction {
+    /// A prediction of one file.
+    pub fn of(file: FileId, weight: f32) -> Self {
+        Self { files: smallvec::smallvec![Candidate { file, weight }], ..Self::default() }
+    }
+
+    /// Is it made when a wrong prediction costs `alpha` misses?
+    pub fn offered(&self, alpha: f32) -> bool {
+        !self.files.is_empty() && self.assurance.is_none_or(|p| p >= alpha / (1.0 + alpha))
+    }
 }
 
 /// Learns successors and predicts them. The caller keeps the streams, so that one predictor can

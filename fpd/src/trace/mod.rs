@@ -1,5 +1,17 @@
 //! Events, and the files that hold them.
+//!
+//! Each format has a file or folder of its own. A text format also has a line in the table of
+//! `formats.rs`.
 
 mod event;
+mod formats;
+mod input;
+mod jsonl;
+mod lines;
+mod native;
+mod reader;
+mod writer;
 
 pub use event::{Comm, Event, File, Flags, MAX_PATH, Op, PAGE, Touch};
+pub use reader::Reader;
+pub use writer::Writer;

@@ -1,0 +1,197 @@
+//! JSON Lines: one object for each event.
+//!
+//! JSON holds only Unicode. A `path` or `comm` that is not UTF-8 is written as closely as it can
+//! be, and `path_hex` or `comm_hex` then holds its bytes.
+
+use std::borrow::Cow;
+use std::collections::VecDeque;
+use std::io::{self, Write};
+
+use serde::{Deserialize, Serialize};
+
+use super::formats::{self, Format, Parser, Skip};
+use super::{Comm, Event, File, Flags, Op, Touch};
+
+pub const FORMAT: Format =
+    Format { name: "JSON Lines", recognises, parser: || Box::new(JsonLines) };
+
+#[derive(Default, Serialize, Deserialize)]
+struct Line<'a> {
+    ts: Option<serde_json::Number>,
+    #[serde(borrow)]
+    op: Cow<'a, str>,
+    pid: Option<u32>,
+    uid: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    comm: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    comm_hex: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    path_hex: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    dev: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ino: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    child: Option<u32>,
+    // Other tools' traces may use the names below for something else, so any value is let in.
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    size: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    mtime: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    flags: Option<Vec<String>>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    first: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    count: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    id: Option<u32>,
+}
+
+fn lenient<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
+    value: D,
+) -> Result<Option<T>, D::Error> {
+    Ok(T::deserialize(serde_json::Value::deserialize(value)?).ok())
+}
+
+pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
+    let (op, mut line) = match &event.op {
+        Op::Open(file) => ("open", Line::of(file)),
+        Op::Exec(file) => ("exec", Line::of(file)),
+        Op::Load(file) => ("load", Line::of(file)),
+        Op::Lookup(file) => ("lookup", Line::of(file)),
+        Op::Running(file) => ("running", Line::of(file)),
+        Op::Fork { child } => ("fork", Line { child: Some(*child), ..Line::default() }),
+        Op::Exit => ("exit", Line::default()),
+        Op::Touch(Touch { dev, ino, first, count }) => {
+            let (first, count) = (Some(*first), Some((*count).into()));
+            ("touch", Line { dev: Some(*dev), ino: Some(*ino), first, count, ..Line::default() })
+        }
+        Op::Lost { count } => ("lost", Line { count: Some(*count), ..Line::default() }),
+        Op::Tick => ("tick", Line::default()),
+        Op::Boot { id } => ("boot", Line { id: Some(*id), ..Line::default() }),
+    };
+    (line.ts, line.op) = (Some(event.ts.into()), op.into());
+    (line.pid, line.uid) = (Some(event.pid), Some(event.uid));
+    if event.comm != Comm::default() {
+        (line.comm, line.comm_hex) = spell(event.comm.as_bytes());
+    }
+    serde_json::to_writer(&mut *out, &line)?;
+    out.write_all(b"\n")
+}
+
+/// A name as text, and in hexadecimal too if the text does not hold it exactly.
+fn spell(name: &[u8]) -> (Option<Cow<'_, str>>, Option<String>) {
+    let text = String::from_utf8_lossy(name);
+    let hex =
+        matches!(text, Cow::Owned(_)).then(|| name.iter().map(|b| format!("{b:02x}")).collect());
+    (Some(text), hex)
+}
+
+fn unspell<'a>(
+    text: &'a Option<Cow<'_, str>>,
+    hex: &Option<String>,
+) -> Result<Option<Cow<'a, [u8]>>, Skip> {
+    let Some(hex) = hex else { return Ok(text.as_deref().map(|text| text.as_bytes().into())) };
+    let digit = |byte: &u8| char::from(*byte).to_digit(16);
+    let byte = |pair: &[u8]| Some((digit(pair.first()?)? * 16 + digit(pair.get(1)?)?) as u8);
+    let bytes: Option<Vec<u8>> = hex.as_bytes().chunks(2).map(byte).collect();
+    Ok(Some(bytes.ok_or("has a name that is not hexadecimal")?.into()))
+}
+
+impl<'a> Line<'a> {
+    fn of(file: &'a File) -> Self {
+        let known = |number: u64| (number != 0).then_some(number);
+        let (path, path_hex) = spell(&file.path);
+        let names = || file.flags.iter_names().map(|(name, _)| name.to_ascii_lowercase()).collect();
+        Self {
+            path,
+            path_hex,
+            dev: known(file.dev),
+            ino: known(file.ino),
+            size: known(file.size),
+            mtime: (file.mtime != 0).then_some(file.mtime),
+            flags: (!file.flags.is_empty()).then(names),
+            ..Self::default()
+        }
+    }
+
+    fn file(&self) -> Result<File, Skip> {
+        let path = unspell(&self.path, &self.path_hex)?.ok_or("has no path")?;
+        let flags = self.flags.iter().flatten();
+        Ok(File {
+            dev: self.dev.unwrap_or(0),
+            ino: self.ino.unwrap_or(0),
+            size: self.size.unwrap_or(0),
+            mtime: self.mtime.unwrap_or(0),
+            flags: flags.filter_map(|name| Flags::from_name(&name.to_ascii_uppercase())).collect(),
+            ..formats::file(&path)?
+        })
+    }
+
+    fn event(&self) -> Result<Event, Skip> {
+        let op = match &*self.op {
+            "open" => Op::Open(self.file()?),
+            "exec" => Op::Exec(self.file()?),
+            "load" => Op::Load(self.file()?),
+            "lookup" => Op::Lookup(self.file()?),
+            "running" => Op::Running(self.file()?),
+            "fork" => Op::Fork { child: self.child.ok_or("has no child")? },
+            "exit" => Op::Exit,
+            "touch" => Op::Touch(Touch {
+                dev: self.dev.unwrap_or(0),
+                ino: self.ino.unwrap_or(0),
+                first: self.first.ok_or("has no first page")?,
+                count: self.count.and_then(|n| n.try_into().ok()).ok_or("has no count of pages")?,
+            }),
+            "lost" => Op::Lost { count: self.count.unwrap_or(1) },
+            "tick" => Op::Tick,
+            "boot" => Op::Boot { id: self.id.unwrap_or(0) },
+            _ => return Err("has an unknown op"),
+        };
+        let of_no_process = matches!(op, Op::Lost { .. } | Op::Tick | Op::Boot { .. });
+        let pid = self.pid.or(of_no_process.then_some(0)).ok_or("has no pid")?;
+        // jq and JavaScript turn large numbers into floating point.
+        let ts = self.ts.as_ref().and_then(|ts| ts.as_u64().or(ts.as_f64().map(|ts| ts as u64)));
+        let comm = unspell(&self.comm, &self.comm_hex)?.map(|name| Comm::new(&name));
+        Ok(Event {
+            ts: ts.unwrap_or(0),
+            pid,
+            uid: self.uid.unwrap_or(0),
+            comm: comm.unwrap_or_default(),
+            op,
+        })
+    }
+}
+
+fn parse(line: &[u8]) -> Result<Line<'_>, Skip> {
+    // serde would also take an array for the fields in their order.
+    if !line.starts_with(b"{") {
+        return Err("is not a JSON object");
+    }
+    serde_json::from_slice(line).map_err(|error| match error.is_data() {
+        true => "has no op, or a value of the wrong type",
+        false => "is not valid JSON",
+    })
+}
+
+fn recognises(line: &[u8]) -> bool {
+    #[derive(Deserialize)]
+    struct HasOp {
+        #[serde(rename = "op")]
+        _op: String,
+    }
+    line.starts_with(b"{") && serde_json::from_slice::<HasOp>(line).is_ok()
+}
+
+struct JsonLines;
+
+impl Parser for JsonLines {
+    fn line(&mut self, line: &[u8], events: &mut VecDeque<Event>) -> Result<(), Skip> {
+        events.push_back(parse(line)?.event()?);
+        Ok(())
+    }
+}

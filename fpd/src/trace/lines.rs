@@ -1,0 +1,172 @@
+//! Reads a text trace line by line, and keeps count of what it could not use.
+
+use std::collections::VecDeque;
+use std::io::{self, BufRead, Read};
+
+use anyhow::{Result, bail};
+
+use super::Event;
+use super::formats::{FORMATS, Parser, Skip};
+use super::input::Input;
+
+/// The longest line, in bytes.
+pub const MAX_LINE: usize = 1 << 20;
+
+/// The format must show within this many bytes.
+const MAX_PREAMBLE: usize = 1 << 20;
+
+/// The lines of one file that are not blank.
+pub struct Lines {
+    input: Input,
+    line: Vec<u8>,
+    number: u64,
+    /// Whether the latest line had its line end.
+    whole: bool,
+    skipped: u64,
+    first_skipped: Option<String>,
+    cut_off: bool,
+}
+
+impl Lines {
+    pub fn new(input: Input) -> io::Result<Self> {
+        let input = input.into_text()?;
+        Ok(Self {
+            input,
+            line: Vec::new(),
+            number: 0,
+            whole: true,
+            skipped: 0,
+            first_skipped: None,
+            cut_off: false,
+        })
+    }
+
+    /// Reads one line, or the start of one that is too long. False at the end.
+    fn read(&mut self) -> io::Result<bool> {
+        self.line.clear();
+        let length =
+            self.input.by_ref().take(MAX_LINE as u64 + 1).read_until(b'\n', &mut self.line)?;
+        self.number += 1;
+        self.whole = self.line.ends_with(b"\n");
+        Ok(length > 0)
+    }
+
+    /// Moves to the next line. False at the end.
+    pub fn advance(&mut self) -> io::Result<bool> {
+        while self.read()? {
+            if self.line.len() > MAX_LINE && !self.whole {
+                self.whole = true;
+                self.skip("is longer than 1 MiB");
+                self.input.skip_until(b'\n')?;
+            } else if !self.current().is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    pub fn current(&self) -> &[u8] {
+        // Files that were joined have byte-order marks in their middle too.
+        self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line).trim_ascii()
+    }
+
+    /// Counts the current line as one that could not be used.
+    pub fn skip(&mut self, reason: Skip) {
+        if !self.whole {
+            self.cut_off = true;
+            return;
+        }
+        self.skipped += 1;
+        if self.first_skipped.is_none() {
+            let line = self.current();
+            let start = String::from_utf8_lossy(&line[..line.len().min(60)]);
+            let start: String =
+                start
+                    .chars()
+                    .map(|c| {
+                        if c == ' ' || c.is_ascii_graphic() || c.is_alphanumeric() {
+                            c
+                        } else {
+                            '?'
+                        }
+                    })
+                    .collect();
+            let more = if line.len() > 60 { "…" } else { "" };
+            self.first_skipped = Some(format!("line {} {reason}: {start}{more}", self.number));
+        }
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let skipped = self.first_skipped.iter().map(|first| match self.skipped {
+            1 => format!("skipped 1 line: {first}"),
+            count => format!("skipped {count} lines, of which the first, {first}"),
+        });
+        let cut_off = self
+            .cut_off
+            .then(|| "the trace is cut off in its last line, which was not read".into());
+        skipped.chain(cut_off).collect()
+    }
+}
+
+/// A trace in one of the text formats.
+pub struct Text {
+    pub format: &'static str,
+    pub lines: Lines,
+    parser: Box<dyn Parser>,
+    events: VecDeque<Event>,
+    ended: bool,
+}
+
+impl Text {
+    /// Reads up to the first line that shows the format.
+    pub fn recognise(input: Input) -> Result<Self> {
+        let mut lines = Lines::new(input)?;
+        let (mut seen, mut blank) = (0, true);
+        while seen < MAX_PREAMBLE && lines.read()? {
+            seen += lines.line.len();
+            let line = lines.current();
+            if let Some(format) = FORMATS.iter().find(|format| (format.recognises)(line)) {
+                let parser = (format.parser)();
+                let mut text = Self {
+                    format: format.name,
+                    lines,
+                    parser,
+                    events: VecDeque::new(),
+                    ended: false,
+                };
+                text.parse();
+                return Ok(text);
+            }
+            if !line.is_empty() {
+                blank = false;
+                lines.skip("is not part of the trace");
+            }
+        }
+        if blank {
+            bail!("the trace is empty");
+        }
+        let names: Vec<&str> = FORMATS.iter().map(|format| format.name).collect();
+        bail!(
+            "unknown trace format; fpd reads its native traces, {}, plain or compressed with gzip or zstd",
+            names.join(", ")
+        )
+    }
+
+    fn parse(&mut self) {
+        if let Err(reason) = self.parser.line(self.lines.current(), &mut self.events) {
+            self.lines.skip(reason);
+        }
+    }
+
+    pub fn next(&mut self) -> io::Result<Option<Event>> {
+        while self.events.is_empty() && !self.ended {
+            if self.lines.advance()? {
+                self.parse();
+            } else {
+                self.ended = true;
+                self.parser.finish(&mut self.events);
+            }
+        }
+        Ok(self.events.pop_front())
+    }
+}

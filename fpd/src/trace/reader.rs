@@ -1,0 +1,103 @@
+//! Reads a trace of any format.
+
+use std::io::{self, Read};
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::input::{Input, Meter};
+use super::lines::Text;
+use super::{Event, native};
+
+/// The events of a trace. After an error it yields no more.
+pub struct Reader {
+    name: String,
+    source: Source,
+    meter: Arc<Meter>,
+    length: Option<u64>,
+    failed: bool,
+}
+
+enum Source {
+    Native(native::Decoder),
+    Text(Text),
+}
+
+impl Source {
+    fn recognise(bytes: impl Read + Send + 'static, meter: &Arc<Meter>) -> Result<Self> {
+        let mut input = Input::unpack(bytes, meter)?;
+        if input.peek(native::MAGIC.len())?.starts_with(native::MAGIC) {
+            return Ok(Self::Native(native::Decoder::new(input)?));
+        }
+        Ok(Self::Text(Text::recognise(input)?))
+    }
+}
+
+impl Reader {
+    /// Opens a file, or standard input for `-`.
+    pub fn open(path: &Path) -> Result<Self> {
+        if path == "-" {
+            return Self::new("standard input", io::stdin());
+        }
+        let name = path.display().to_string();
+        let file = std::fs::File::open(path).with_context(|| format!("cannot read {name}"))?;
+        let metadata = file.metadata()?;
+        Ok(Self { length: metadata.is_file().then_some(metadata.len()), ..Self::new(&name, file)? })
+    }
+
+    /// Reads any stream. Errors call it `name`.
+    pub fn new(name: &str, bytes: impl Read + Send + 'static) -> Result<Self> {
+        let meter = Arc::default();
+        let source =
+            Source::recognise(bytes, &meter).with_context(|| format!("cannot read {name}"))?;
+        Ok(Self { name: name.into(), source, meter, length: None, failed: false })
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn format(&self) -> &'static str {
+        match &self.source {
+            Source::Native(_) => "native",
+            Source::Text(text) => text.format,
+        }
+    }
+
+    /// How many stored bytes were read, and how many there are if that is known.
+    pub fn progress(&self) -> (u64, Option<u64>) {
+        (self.meter.bytes(), self.length)
+    }
+
+    /// What could not be read so far: skipped lines, and an end that is cut off or damaged.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = match &self.source {
+            Source::Native(decoder) => decoder.warning().into_iter().collect(),
+            Source::Text(text) => text.lines.warnings(),
+        };
+        if self.meter.cut_off()
+            && !warnings.iter().any(|warning| warning.starts_with("the trace is cut off"))
+        {
+            warnings.push("the trace is cut off: its compressed data ends early".into());
+        }
+        warnings
+    }
+}
+
+impl Iterator for Reader {
+    type Item = Result<Event>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Result<Event>> {
+        if self.failed {
+            return None;
+        }
+        let event = match &mut self.source {
+            Source::Native(decoder) => decoder.next(),
+            Source::Text(text) => text.next().map_err(Into::into),
+        };
+        self.failed = event.is_err();
+        event.with_context(|| format!("cannot read {}", self.name)).transpose()
+    }
+}
