@@ -5,6 +5,7 @@
 
 mod cli;
 mod predict;
+mod replay;
 mod text;
 mod trace;
 

@@ -1,5 +1,9 @@
 //! The command line: one file per command, which parses and prints.
 
+mod convert;
+mod reading;
+mod replay;
+
 use std::io::ErrorKind;
 use std::process::ExitCode;
 
@@ -15,11 +19,17 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    Replay(replay::Args),
+    Convert(convert::Args),
+}
 
 impl Command {
     fn run(self) -> Result<ExitCode> {
-        match self {}
+        match self {
+            Self::Replay(args) => replay::run(args),
+            Self::Convert(args) => convert::run(args),
+        }
     }
 }
 

@@ -2,15 +2,18 @@
 
 use std::collections::VecDeque;
 
-use super::{Event, File, MAX_PATH, jsonl};
+use super::{Event, File, MAX_PATH, dfstrace, jsonl, lasr, strace};
+
+/// The most processes that a parser remembers. Those idle for longest make room.
+pub const MAX_PROCESSES: usize = 1 << 15;
 
 /// Why a line was skipped, to follow the words "line 7".
 pub type Skip = &'static str;
 
 /// Turns lines into events.
 pub trait Parser: Send {
-    /// `line` is not blank, and has no line end.
-    fn line(&mut self, line: &[u8], events: &mut VecDeque<Event>) -> Result<(), Skip>;
+    /// `line` is trimmed and not blank. It is not `whole` if the file ends without a line end.
+    fn line(&mut self, line: &[u8], whole: bool, events: &mut VecDeque<Event>) -> Result<(), Skip>;
 
     /// Gives up whatever it has held back.
     fn finish(&mut self, _events: &mut VecDeque<Event>) {}
@@ -23,7 +26,7 @@ pub struct Format {
     pub parser: fn() -> Box<dyn Parser>,
 }
 
-pub const FORMATS: &[Format] = &[jsonl::FORMAT];
+pub const FORMATS: &[Format] = &[jsonl::FORMAT, dfstrace::FORMAT, lasr::FORMAT, strace::FORMAT];
 
 /// A file of which only the path is known, if that is within the limit.
 pub fn file(path: &[u8]) -> Result<File, Skip> {

@@ -190,7 +190,12 @@ fn recognises(line: &[u8]) -> bool {
 struct JsonLines;
 
 impl Parser for JsonLines {
-    fn line(&mut self, line: &[u8], events: &mut VecDeque<Event>) -> Result<(), Skip> {
+    fn line(
+        &mut self,
+        line: &[u8],
+        _whole: bool,
+        events: &mut VecDeque<Event>,
+    ) -> Result<(), Skip> {
         events.push_back(parse(line)?.event()?);
         Ok(())
     }

@@ -10,34 +10,67 @@ use super::formats::{FORMATS, Parser, Skip};
 use super::input::Input;
 
 /// The longest line, in bytes.
-pub const MAX_LINE: usize = 1 << 20;
+const MAX_LINE: usize = 1 << 20;
 
 /// The format must show within this many bytes.
 const MAX_PREAMBLE: usize = 1 << 20;
 
-/// The lines of one file that are not blank.
-pub struct Lines {
-    input: Input,
-    line: Vec<u8>,
-    number: u64,
-    /// Whether the latest line had its line end.
-    whole: bool,
+/// The lines that could not be used.
+#[derive(Clone, Default)]
+pub struct Losses {
     skipped: u64,
     first_skipped: Option<String>,
     cut_off: bool,
 }
 
+impl Losses {
+    /// Adds those of another file.
+    pub fn add(&mut self, other: &Self, file: &str) {
+        self.skipped += other.skipped;
+        self.cut_off |= other.cut_off;
+        if self.first_skipped.is_none() {
+            self.first_skipped = other.first_skipped.as_ref().map(|line| format!("{file} {line}"));
+        }
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let skipped = self.first_skipped.iter().map(|first| match self.skipped {
+            1 => format!("skipped 1 line, because {first}"),
+            count => format!("skipped {count} lines, the first because {first}"),
+        });
+        let cut_off = self
+            .cut_off
+            .then(|| "the trace is cut off in its last line, which was not read".into());
+        skipped.chain(cut_off).collect()
+    }
+}
+
+/// The start of a text, as it can safely be shown.
+pub fn excerpt(text: &[u8]) -> String {
+    let shown =
+        |c: char| if c == ' ' || c.is_ascii_graphic() || c.is_alphanumeric() { c } else { '?' };
+    let start = String::from_utf8_lossy(&text[..text.len().min(60)]);
+    start.chars().map(shown).chain((text.len() > 60).then_some('…')).collect()
+}
+
+/// The lines of one file that are not blank.
+pub struct Lines {
+    pub losses: Losses,
+    /// Whether the current line had its line end.
+    pub whole: bool,
+    input: Input,
+    line: Vec<u8>,
+    number: u64,
+}
+
 impl Lines {
     pub fn new(input: Input) -> io::Result<Self> {
-        let input = input.into_text()?;
         Ok(Self {
-            input,
+            losses: Losses::default(),
+            whole: true,
+            input: input.into_text()?,
             line: Vec::new(),
             number: 0,
-            whole: true,
-            skipped: 0,
-            first_skipped: None,
-            cut_off: false,
         })
     }
 
@@ -67,44 +100,22 @@ impl Lines {
 
     pub fn current(&self) -> &[u8] {
         // Files that were joined have byte-order marks in their middle too.
-        self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line).trim_ascii()
+        let line = self.line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&self.line);
+        // DOS editors end a file with Ctrl-Z.
+        line.strip_suffix(b"\x1a").unwrap_or(line).trim_ascii()
     }
 
     /// Counts the current line as one that could not be used.
     pub fn skip(&mut self, reason: Skip) {
         if !self.whole {
-            self.cut_off = true;
+            self.losses.cut_off = true;
             return;
         }
-        self.skipped += 1;
-        if self.first_skipped.is_none() {
-            let line = self.current();
-            let start = String::from_utf8_lossy(&line[..line.len().min(60)]);
-            let start: String =
-                start
-                    .chars()
-                    .map(|c| {
-                        if c == ' ' || c.is_ascii_graphic() || c.is_alphanumeric() {
-                            c
-                        } else {
-                            '?'
-                        }
-                    })
-                    .collect();
-            let more = if line.len() > 60 { "…" } else { "" };
-            self.first_skipped = Some(format!("line {} {reason}: {start}{more}", self.number));
+        self.losses.skipped += 1;
+        if self.losses.first_skipped.is_none() {
+            self.losses.first_skipped =
+                Some(format!("line {} {reason}: {}", self.number, excerpt(self.current())));
         }
-    }
-
-    pub fn warnings(&self) -> Vec<String> {
-        let skipped = self.first_skipped.iter().map(|first| match self.skipped {
-            1 => format!("skipped 1 line: {first}"),
-            count => format!("skipped {count} lines, of which the first, {first}"),
-        });
-        let cut_off = self
-            .cut_off
-            .then(|| "the trace is cut off in its last line, which was not read".into());
-        skipped.chain(cut_off).collect()
     }
 }
 
@@ -121,7 +132,7 @@ impl Text {
     /// Reads up to the first line that shows the format.
     pub fn recognise(input: Input) -> Result<Self> {
         let mut lines = Lines::new(input)?;
-        let (mut seen, mut blank) = (0, true);
+        let (mut seen, mut first) = (0, None);
         while seen < MAX_PREAMBLE && lines.read()? {
             seen += lines.line.len();
             let line = lines.current();
@@ -138,22 +149,21 @@ impl Text {
                 return Ok(text);
             }
             if !line.is_empty() {
-                blank = false;
+                first.get_or_insert_with(|| excerpt(line));
                 lines.skip("is not part of the trace");
             }
         }
-        if blank {
-            bail!("the trace is empty");
-        }
-        let names: Vec<&str> = FORMATS.iter().map(|format| format.name).collect();
+        let Some(first) = first else { bail!("the trace is empty") };
+        let names = FORMATS.iter().map(|format| format.name).collect::<Vec<_>>().join(", ");
         bail!(
-            "unknown trace format; fpd reads its native traces, {}, plain or compressed with gzip or zstd",
-            names.join(", ")
+            "unknown trace format, starting `{first}`; fpd reads {names} and native traces, plain or compressed with gzip or zstd"
         )
     }
 
     fn parse(&mut self) {
-        if let Err(reason) = self.parser.line(self.lines.current(), &mut self.events) {
+        if let Err(reason) =
+            self.parser.line(self.lines.current(), self.lines.whole, &mut self.events)
+        {
             self.lines.skip(reason);
         }
     }

@@ -3,13 +3,18 @@
 //! Each format has a file or folder of its own. A text format also has a line in the table of
 //! `formats.rs`.
 
+mod dfstrace;
 mod event;
+mod folders;
 mod formats;
 mod input;
 mod jsonl;
+mod lasr;
 mod lines;
 mod native;
 mod reader;
+mod scan;
+mod strace;
 mod writer;
 
 pub use event::{Comm, Event, File, Flags, MAX_PATH, Op, PAGE, Touch};

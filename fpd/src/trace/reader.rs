@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use super::input::{Input, Meter};
 use super::lines::Text;
-use super::{Event, native};
+use super::{Event, native, strace};
 
 /// The events of a trace. After an error it yields no more.
 pub struct Reader {
@@ -22,6 +22,7 @@ pub struct Reader {
 enum Source {
     Native(native::Decoder),
     Text(Text),
+    Folder(strace::Folder),
 }
 
 impl Source {
@@ -35,7 +36,7 @@ impl Source {
 }
 
 impl Reader {
-    /// Opens a file, or standard input for `-`.
+    /// Opens a file, a folder of `strace -ff`, or standard input for `-`.
     pub fn open(path: &Path) -> Result<Self> {
         if path == "-" {
             return Self::new("standard input", io::stdin());
@@ -43,6 +44,13 @@ impl Reader {
         let name = path.display().to_string();
         let file = std::fs::File::open(path).with_context(|| format!("cannot read {name}"))?;
         let metadata = file.metadata()?;
+        if metadata.is_dir() {
+            let meter = Arc::default();
+            let folder = strace::Folder::open(path, &meter)
+                .with_context(|| format!("cannot read {name}"))?;
+            let length = Some(folder.length);
+            return Ok(Self { name, source: Source::Folder(folder), meter, length, failed: false });
+        }
         Ok(Self { length: metadata.is_file().then_some(metadata.len()), ..Self::new(&name, file)? })
     }
 
@@ -62,6 +70,7 @@ impl Reader {
         match &self.source {
             Source::Native(_) => "native",
             Source::Text(text) => text.format,
+            Source::Folder(_) => "strace -ff",
         }
     }
 
@@ -74,7 +83,8 @@ impl Reader {
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = match &self.source {
             Source::Native(decoder) => decoder.warning().into_iter().collect(),
-            Source::Text(text) => text.lines.warnings(),
+            Source::Text(text) => text.lines.losses.warnings(),
+            Source::Folder(folder) => folder.warnings(),
         };
         if self.meter.cut_off()
             && !warnings.iter().any(|warning| warning.starts_with("the trace is cut off"))
@@ -96,6 +106,7 @@ impl Iterator for Reader {
         let event = match &mut self.source {
             Source::Native(decoder) => decoder.next(),
             Source::Text(text) => text.next().map_err(Into::into),
+            Source::Folder(folder) => folder.next(),
         };
         self.failed = event.is_err();
         event.with_context(|| format!("cannot read {}", self.name)).transpose()

@@ -23,16 +23,19 @@ impl Writer {
     /// Writes to a file, or to standard output for `-`. A name that ends in `.jsonl` gives JSON
     /// Lines. Only the owner may read the file: it tells what everyone did.
     pub fn create(path: &Path) -> Result<Self> {
-        let create = || match path == "-" {
-            true => Self::native(io::stdout()),
-            false if Self::names_json_lines(path) => Ok(Self::json_lines(private_file(path)?)),
-            false => Self::native(private_file(path)?),
-        };
-        create().with_context(|| format!("cannot write {}", path.display()))
+        if path.as_os_str().as_encoded_bytes().ends_with(b".jsonl") {
+            return Self::create_json_lines(path);
+        }
+        output(path)
+            .and_then(Self::native)
+            .with_context(|| format!("cannot write {}", path.display()))
     }
 
-    pub fn names_json_lines(path: &Path) -> bool {
-        path.as_os_str().as_encoded_bytes().ends_with(b".jsonl")
+    /// Like [`Writer::create`], whatever the name.
+    pub fn create_json_lines(path: &Path) -> Result<Self> {
+        output(path)
+            .map(Self::json_lines)
+            .with_context(|| format!("cannot write {}", path.display()))
     }
 
     pub fn json_lines(out: impl Write + Send + 'static) -> Self {
@@ -93,7 +96,10 @@ impl Writer {
     }
 }
 
-fn private_file(path: &Path) -> io::Result<std::fs::File> {
+fn output(path: &Path) -> io::Result<Box<dyn Write + Send>> {
+    if path == "-" {
+        return Ok(Box::new(io::stdout()));
+    }
     let file =
         OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(path)?;
     // A device such as /dev/null is everyone's, and keeps its mode.
@@ -101,5 +107,5 @@ fn private_file(path: &Path) -> io::Result<std::fs::File> {
         file.set_permissions(Permissions::from_mode(0o600))?;
         file.set_len(0)?;
     }
-    Ok(file)
+    Ok(Box::new(file))
 }
