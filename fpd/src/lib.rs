@@ -4,6 +4,9 @@
 //! this library only holds its code.
 
 mod cli;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod predict;
 mod replay;
 mod text;

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::composite::{self, Composite};
-use super::context::LongestMatch;
+use super::context::ContextModel;
 use super::first_successor::FirstSuccessor;
 use super::fmoc::{self, Fmoc};
 use super::noah::Noah;
@@ -51,7 +51,7 @@ const KINDS: &[Kind] = {
         kind("fmoc:ORDER", System, fmoc, "the successors of the last ORDER files, by frequency"),
         kind("composite", System, |a| composite(a, Scope::Anyone), "a vote of four heuristics; takes :history=N, :votes=cs+pr+pp+jk, :confidence=off"),
         kind("composite-pu", Process, |a| composite(a, Scope::ProgramAndUser), "the same for this program and user"),
-        kind("context", Process, |a| plain(a, || Box::<LongestMatch>::default()), "the continuation of the best matching history"),
+        kind("context", Process, |a| plain(a, || Box::<ContextModel>::default()), "the continuation of the best matching history"),
     ]
 };
 

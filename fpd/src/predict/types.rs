@@ -32,6 +32,13 @@ impl History {
         (age < usize::from(self.len))
             .then(|| self.files[(usize::from(self.next) + Self::DEPTH - 1 - age) % Self::DEPTH])
     }
+
+    /// How many steps back `file` was last referenced, if that is remembered.
+    pub fn age(&self, file: FileId) -> Option<usize> {
+        // One pass without branches settles the usual case.
+        let held = self.files.iter().fold(false, |held, &other| held | (other == file));
+        (0..if held { self.len.into() } else { 0 }).find(|&age| self.back(age) == Some(file))
+    }
 }
 
 /// Where a stream stands.

@@ -145,7 +145,7 @@ fn open(at: At, rest: &mut &[u8], fd: u32) -> Option<Call> {
     Some(Call::Open { at, path, flags, fd })
 }
 
-fn is_thread(arguments: &[u8]) -> bool {
+pub fn is_thread(arguments: &[u8]) -> bool {
     // `-X raw` gives the flags as a number.
     let raw = || {
         let mut rest = &arguments[scan::find(arguments, "flags=0x")? + "flags=0x".len()..];

@@ -27,6 +27,8 @@ struct Started {
     comm: Comm,
     name: Vec<u8>,
     arguments: Vec<u8>,
+    /// The new task whose announcement broke the line.
+    announced: Option<u32>,
 }
 
 #[derive(Default)]
@@ -56,8 +58,8 @@ impl Joiner {
     }
 
     fn read(&mut self, text: &[u8]) -> Result<(), Skip> {
-        let (text, attached) = line::split_notice(text);
-        if let Some(tid) = attached {
+        let (text, announced) = line::split_notice(text);
+        if let Some(tid) = announced {
             self.push(None, Comm::default(), Call::Attached(tid));
         }
         if text.is_empty() || line::is_aside(text) {
@@ -70,20 +72,18 @@ impl Joiner {
             && call::split_result(rest).is_none()
             && call::unfinished(rest).is_none()
             && self.broken.as_ref().is_some_and(|broken| call::reader(&broken.name).is_some())
-            && attached.is_none()
+            && announced.is_none()
         {
             // Output that looks like a call, such as a line of source code.
             return Err(NOT_STRACE);
         }
-        self.broken = None;
+        self.abandon();
         self.advance(line.time);
         match line.body {
             Body::Call(b"exit" | b"exit_group", _) => self.push(tid, comm, Call::Exiting),
             Body::Call(name, rest) => {
-                return self.proceed(
-                    Started { tid, comm, name: name.into(), arguments: Vec::new() },
-                    rest,
-                );
+                let (name, arguments) = (name.into(), Vec::new());
+                return self.proceed(Started { tid, comm, name, arguments, announced }, rest);
             }
             Body::Resumed(name, rest) => {
                 if let Some(started) = self.resume(tid, name) {
@@ -125,6 +125,19 @@ impl Joiner {
         let ends = call::unfinished(text).is_some() || call::split_result(text).is_some();
         let started = self.broken.take_if(|_| ends).ok_or(NOT_STRACE)?;
         self.proceed(started, text)
+    }
+
+    /// The end of the broken line never came, as in a log that went through `grep`.
+    fn abandon(&mut self) {
+        let Some(started) = self.broken.take() else { return };
+        match started.announced.filter(|_| call::is_clone(&started.name)) {
+            Some(child) => {
+                let thread = call::is_thread(&started.arguments);
+                self.push(started.tid, started.comm, Call::Clone { child, thread });
+            }
+            None if call::reader(&started.name).is_some() => self.suspend(started),
+            None => {}
+        }
     }
 
     /// Adds the next piece of a call.
