@@ -2,7 +2,9 @@
 
 use std::path::Path;
 
+pub mod bench;
 pub mod command;
+pub mod lab;
 pub mod probes;
 pub mod setup;
 

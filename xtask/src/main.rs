@@ -10,6 +10,8 @@ use xtask::probes;
 #[derive(Parser)]
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
 enum Task {
+    /// Measure cold starts and overhead, beside other tools
+    Bench(xtask::bench::Options),
     /// Rebuild the embedded eBPF object
     BuildEbpf {
         /// Lint the probes instead
@@ -21,6 +23,7 @@ enum Task {
 impl Task {
     fn run(self) -> Result<()> {
         match self {
+            Self::Bench(options) => xtask::bench::run(&options),
             Self::BuildEbpf { clippy: false } => probes::build(),
             Self::BuildEbpf { clippy: true } => probes::clippy(),
         }

@@ -1,0 +1,143 @@
+//! What being traced costs a warm machine, beside two other tracers of opens.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+use rustix::process::Signal;
+use serde::Serialize;
+
+use super::Options;
+use super::image::{Images, LOOP_FILES, USER, WORKLOAD};
+use super::launch::IDLE_OFF;
+use super::programs::BUILD;
+use super::report::name;
+use super::rig::{DiskKind, Rig};
+use crate::command::Run;
+use crate::lab::{Background, Mount, wait_until};
+
+pub const OPENS: u64 = 200_000;
+const CALLS: u64 = 1_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Tracer {
+    /// Always measured
+    None,
+    Fpd,
+    /// Confined to the image's mount
+    Fatrace,
+    /// From libbpf-tools, confined to the programs' uid
+    Opensnoop,
+}
+
+#[derive(Default, Serialize)]
+pub struct Sample {
+    pub open_nanoseconds: f64,
+    /// For `getppid`.
+    pub call_nanoseconds: f64,
+    pub build_milliseconds: f64,
+    /// How many events it reported for the loop of [`OPENS`] opens.
+    pub reported: u64,
+    /// By its own account. fatrace keeps none.
+    pub lost: Option<u64>,
+}
+
+pub type Costs = BTreeMap<Tracer, Vec<Sample>>;
+
+pub fn measure(rig: &Rig, images: &Images, options: &Options) -> Result<Costs> {
+    // opensnoop finds its tracepoints there.
+    let _tracefs = Mount::new("tracefs", "tracefs", Path::new("/sys/kernel/tracing"), "").ok();
+    let drive = rig.attach(&images.original, DiskKind::Own)?;
+    let mut tracers = options.tracers();
+    rig.reset_fpd(None, IDLE_OFF)?;
+    rig.mounted(&drive, || {
+        sample(rig, Tracer::None)?;
+        let mut costs = Costs::new();
+        // Differences of a few percent take more rounds to show than a cold start's.
+        for round in 1..=options.rounds * 2 + 1 {
+            eprint!("cost, round {round}:");
+            for &tracer in &tracers {
+                let sample = sample(rig, tracer)?;
+                let (open, build) = (sample.open_nanoseconds, sample.build_milliseconds);
+                eprint!(" {} {open:.0} ns, {build:.0} ms;", name(&tracer));
+                costs.entry(tracer).or_default().push(sample);
+            }
+            eprintln!();
+            tracers.rotate_left(1);
+        }
+        Ok(costs)
+    })
+}
+
+fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
+    let mut sample = Sample::default();
+    let rest = |sample: &mut Sample| -> Result<()> {
+        sample.call_nanoseconds = time_each(rig, &["calls"], CALLS)?;
+        sample.build_milliseconds = rig.launch(BUILD)?.as_secs_f64() * 1e3;
+        Ok(())
+    };
+    match tracer {
+        Tracer::None => {
+            sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
+            rest(&mut sample)?;
+        }
+        Tracer::Fpd => {
+            let daemon = rig.fpd.start(&rig.scope, &[])?;
+            let before = daemon.settle()?.count("events");
+            sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
+            sample.reported = daemon.settle()?.count("events") - before;
+            rest(&mut sample)?;
+            sample.lost = Some(daemon.settle()?.count("lost_events"));
+            daemon.stop()?;
+        }
+        Tracer::Fatrace | Tracer::Opensnoop => {
+            let mut peer = start_peer(rig, tracer)?;
+            sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
+            rest(&mut sample)?;
+            peer.end(Signal::INT)?;
+            let log = peer.log();
+            let in_loop = |line: &&str| line.contains(LOOP_FILES.0) && !line.ends_with(&marker());
+            sample.reported = log.lines().filter(in_loop).count() as u64;
+            let lost =
+                |line: &str| line.split_once("Lost ")?.1.split(' ').next()?.parse::<u64>().ok();
+            sample.lost = (tracer == Tracer::Opensnoop).then(|| log.lines().filter_map(lost).sum());
+        }
+    }
+    Ok(sample)
+}
+
+/// A file that the loop does not open.
+fn marker() -> String {
+    format!("{}/0/{}", LOOP_FILES.0, LOOP_FILES.1)
+}
+
+/// Returns once the peer has reported an open.
+fn start_peer(rig: &Rig, tracer: Tracer) -> Result<Background> {
+    let mut command = Command::new(name(&tracer));
+    match tracer {
+        Tracer::Fatrace => command.args(["--current-mount", "--filter=O"]).current_dir(rig.root()),
+        _ => command.args(["--uid", &USER.to_string()]),
+    };
+    let mut peer = Background::start(&mut command, &rig.scratch.join("peer.log"))?;
+    wait_until("the other tracer to start", || {
+        ensure!(peer.exited()?.is_none(), "{} failed:\n{}", name(&tracer), peer.log());
+        // Enough to fill its output buffer.
+        time_opens(rig, LOOP_FILES.1, 1, 100)?;
+        Ok(peer.log().contains(&marker()))
+    })?;
+    Ok(peer)
+}
+
+fn time_opens(rig: &Rig, first: u64, files: u64, count: u64) -> Result<f64> {
+    time_each(rig, &["opens", LOOP_FILES.0, &first.to_string(), &files.to_string()], count)
+}
+
+/// The nanoseconds for each of `count` repeats of a workload's step.
+fn time_each(rig: &Rig, step: &[&str], count: u64) -> Result<f64> {
+    let mut command = rig.command(&[WORKLOAD]);
+    let total = command.arg("timed").args(step).arg(count.to_string()).read()?;
+    Ok(total.trim().parse::<f64>()? / count as f64)
+}

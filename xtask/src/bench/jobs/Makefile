@@ -1,0 +1,12 @@
+# Compiles and links a C and a C++ file.
+/tmp/program: /tmp/main.o /tmp/unit.o
+	g++ -o $@ $^
+
+/tmp/main.o: main.cpp
+	g++ -c -o $@ $<
+
+# Many small compiles, which is where a tracer costs most.
+many: $(patsubst %,/tmp/unit%.o,$(shell seq 40))
+
+/tmp/unit.o $(patsubst %,/tmp/unit%.o,$(shell seq 40)): unit.c
+	gcc -O2 -c -o $@ $<

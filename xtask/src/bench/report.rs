@@ -1,0 +1,130 @@
+//! The results as Markdown tables.
+
+use std::collections::BTreeSet;
+
+use clap::ValueEnum;
+
+use super::Results;
+use super::cost::{self, Costs, Tracer};
+use super::footprint::FILES;
+use super::launch::{Column, Launches, Row};
+use super::programs::Program;
+use super::rig::DiskKind;
+use super::spread::Spread;
+
+/// As on the command line.
+pub fn name(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+pub fn mib(bytes: f64) -> f64 {
+    bytes / f64::from(1 << 20)
+}
+
+pub fn markdown(results: &Results) -> String {
+    let mut parts = vec![format!("{}.", results.machine)];
+    parts.extend(results.launches.iter().flat_map(launches));
+    parts.extend(results.costs.iter().flat_map(costs));
+    if let Some(rest) = &results.rest {
+        parts.push(format!(
+            "At rest, fpd uses {:.3}% of a core and {:.1} MiB.",
+            rest.percent_of_a_core,
+            mib(rest.resident_bytes as f64)
+        ));
+    }
+    if let Some(flood) = &results.flood {
+        parts.push(format!(
+            "After {} events ({} more were lost) from {FILES} files and {} short processes, \
+             {:.1} MiB are resident. The peak, a save included, was {:.1} MiB.",
+            flood.status.count("events"),
+            flood.status.count("lost_events"),
+            flood.processes,
+            mib(flood.resident_bytes as f64),
+            mib(flood.peak_resident_bytes as f64)
+        ));
+    }
+    parts.join("\n\n") + "\n"
+}
+
+fn launches(launches: &Launches) -> Vec<String> {
+    let rows = &launches.programs;
+    let columns: BTreeSet<_> = rows.values().flat_map(|row| row.0.keys().copied()).collect();
+    let by_column = |without: &[Column], cell: &dyn Fn(&Row, Column) -> Option<String>| {
+        let columns = || columns.iter().filter(|column| !without.contains(column));
+        let line = |(program, row): (&Program, &Row)| {
+            let cells = columns().map(|&column| cell(row, column).unwrap_or_default());
+            [name(program)].into_iter().chain(cells).collect()
+        };
+        table([String::new()].into_iter().chain(columns().map(name)), rows.iter().map(line))
+    };
+    let mut parts = vec![
+        match launches.disk {
+            DiskKind::Slow => "## Cold starts on the 1 ms disk",
+            DiskKind::Own => "## Cold starts on the machine's own disk",
+        }
+        .into(),
+        "Penalty removed, (cold − this) / (cold − warm):".into(),
+        by_column(&[Column::Cold, Column::Warm], &|row, column| {
+            Some(format!("{:.0}%", row.penalty_removed(column)? * 100.0))
+        }),
+        "Milliseconds, median (least–most):".into(),
+        by_column(&[], &|row, column| Some(row.time(column)?.to_string())),
+        "MiB read from the disk, and the ratio to cold:".into(),
+        by_column(&[Column::Warm], &|row, column| {
+            let bytes = row.bytes(column)?;
+            Some(format!("{:.1} ({:.2}×)", mib(bytes), bytes / row.bytes(Column::Cold)?))
+        }),
+    ];
+    let unseen = |column| Some(rows.get(&Program::Unseen)?.time(column)?.median);
+    if let (Some(cold), Some(helped)) = (unseen(Column::Cold), unseen(Column::Lookahead)) {
+        let ratio = helped / cold;
+        parts.push(format!("With fpd, the unseen script takes {ratio:.2} times as long as cold."));
+    }
+    parts
+}
+
+fn costs(costs: &Costs) -> Vec<String> {
+    let line = |(tracer, samples): (&Tracer, &Vec<cost::Sample>)| {
+        let cell = |figure: fn(&cost::Sample) -> f64| {
+            // Each round is held against its own untraced run, which cancels slow drift.
+            let rounds = samples.iter().zip(&costs[&Tracer::None]);
+            let ratio = Spread::of(rounds.map(|(traced, plain)| figure(traced) / figure(plain)))?;
+            Some(format!("{}, {:.2}×", Spread::of(samples.iter().map(figure))?, ratio.median))
+        };
+        let reported = Spread::of(samples.iter().map(|sample| sample.reported as f64));
+        let lost = samples.iter().map(|sample| sample.lost).sum::<Option<u64>>();
+        let cells = [
+            Some(name(tracer)),
+            cell(|sample| sample.open_nanoseconds),
+            cell(|sample| sample.call_nanoseconds),
+            cell(|sample| sample.build_milliseconds),
+            reported.filter(|_| *tracer != Tracer::None).map(|it| format!("{:.0}", it.least)),
+            lost.map(|lost| lost.to_string()),
+        ];
+        cells.map(Option::unwrap_or_default).into()
+    };
+    let reported = format!("fewest events for {} opens", cost::OPENS);
+    let heads = ["tracer", "open+close, ns", "getppid, ns", "make -j2, ms", &reported, "lost"];
+    vec![
+        "## Cost when warm".into(),
+        "Median (least–most), and the median ratio to no tracer in the same round:".into(),
+        table(heads.map(String::from), costs.iter().map(line)),
+    ]
+}
+
+fn table(
+    heads: impl IntoIterator<Item = String>,
+    rows: impl Iterator<Item = Vec<String>>,
+) -> String {
+    let mut lines = vec![Vec::from_iter(heads)];
+    lines.extend(rows);
+    let width =
+        |column: usize| lines.iter().map(|line| line[column].chars().count()).fold(3, usize::max);
+    let widths: Vec<_> = (0..lines[0].len()).map(width).collect();
+    lines.insert(1, widths.iter().map(|&width| "-".repeat(width)).collect());
+    let line = |cells: &Vec<String>| {
+        let cells = cells.iter().zip(&widths).map(|(cell, &width)| format!("{cell:width$}"));
+        format!("| {} |", cells.collect::<Vec<_>>().join(" | "))
+    };
+    lines.iter().map(line).collect::<Vec<_>>().join("\n")
+}

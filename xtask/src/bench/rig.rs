@@ -1,0 +1,143 @@
+//! An image on a disk, mounted afresh for each cold launch, and the launch itself.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use rustix::time::{ClockId, clock_gettime};
+use serde::Serialize;
+
+use super::image::USER;
+use crate::lab::{Cgroup, Confine, Disk, Fpd, Root, Scratch, SlowFile, Speed};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum DiskKind {
+    /// 1 ms per request, 250 MB/s, 16,000 requests/s, 128 KiB of readahead
+    Slow,
+    /// The disk that holds the cache folder, with its own readahead
+    Own,
+}
+
+/// What all sections share.
+pub struct Rig {
+    /// The programs run here, and fpd traces nothing else.
+    pub scope: Cgroup,
+    pub fpd: Fpd,
+    /// Settings for fpd that the user asked for.
+    settings: String,
+    pub scratch: Scratch,
+}
+
+impl Rig {
+    pub fn new(binary: &Path, settings: String) -> Result<Self> {
+        let scratch = Scratch::new()?;
+        // In the programs' root, as on a real machine: from outside they would be a container's.
+        let fpd = Fpd::new(binary, &scratch.join("fpd"))?.inside(&scratch.join("root"))?;
+        Ok(Self { scope: Cgroup::new()?, fpd, settings, scratch })
+    }
+
+    pub fn root(&self) -> PathBuf {
+        self.scratch.join("root")
+    }
+
+    pub fn attach(&self, image: &Path, kind: DiskKind) -> Result<Drive> {
+        if kind == DiskKind::Own {
+            let disk = Disk::attach_direct(image)?;
+            if let Some(kib) = readahead_kib_below(image) {
+                disk.set_readahead_kib(kib)?;
+            }
+            return Ok(Drive { disk, _file: None });
+        }
+        let folder = self.scratch.join(image.file_name().context("a nameless image")?);
+        let file = SlowFile::mount(image, &folder, Speed::ONE_MILLISECOND)?;
+        Ok(Drive { disk: Disk::attach_direct(file.path())?, _file: Some(file) })
+    }
+
+    /// Runs `work` with the image mounted at [`Self::root`], and nothing of it cached.
+    pub fn mounted<T>(&self, drive: &Drive, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let root = Root::new(drive.disk.mount("ext4", &self.root(), "ro")?, &self.scratch)?;
+        let result = work()?;
+        root.unmount()?;
+        Ok(result)
+    }
+
+    /// Gives fpd `model`, or none, and `idle` as the `[idle]` table of its configuration.
+    pub fn reset_fpd(&self, model: Option<&[u8]>, idle: &str) -> Result<()> {
+        if self.fpd.state().exists() {
+            fs::remove_dir_all(self.fpd.state())?;
+        }
+        if let Some(model) = model {
+            fs::create_dir(self.fpd.state())?;
+            fs::write(self.fpd.model(), model)?;
+        }
+        // On a machine that has just started, the launches would count as its boot.
+        self.fpd.configure(&format!("{}\n[boot]\nenabled = false\n[idle]\n{idle}\n", self.settings))
+    }
+
+    /// `words`, to be run in the scope and the root, as the user.
+    pub fn command(&self, words: &[&str]) -> Command {
+        let mut command = Command::new(words[0]);
+        command.args(&words[1..]);
+        command.env_clear().envs([("PATH", "/usr/bin"), ("HOME", "/tmp"), ("LANG", "C.UTF-8")]);
+        command.in_cgroup(&self.scope).in_root(&self.root()).as_user(USER);
+        command
+    }
+
+    /// The time from the exec to the exit. Joining a cgroup, which is slow, is not part of it.
+    pub fn launch(&self, words: &[&str]) -> Result<Duration> {
+        let log = self.scratch.join("launch.log");
+        let (mut stamps, stamp) = io::pipe()?;
+        let mut command = self.command(words);
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?);
+        let exit = command.stamping(stamp).status();
+        let end = Duration::try_from(clock_gettime(ClockId::Monotonic))?;
+        let exit = exit.with_context(|| format!("cannot start {}", words[0]))?;
+        ensure!(exit.success(), "{words:?} failed ({exit}):\n{}", fs::read_to_string(log)?);
+        let mut start = [0; 8];
+        stamps.read_exact(&mut start)?;
+        Ok(end - Duration::from_nanos(u64::from_ne_bytes(start)))
+    }
+}
+
+/// A disk with an image on it.
+pub struct Drive {
+    pub disk: Disk,
+    _file: Option<SlowFile>,
+}
+
+impl Drive {
+    /// Waits for a warmer to start reading and to finish. One that does nothing is measured so.
+    pub fn await_warming(&self) -> Result<()> {
+        const STARTED: u64 = 4 << 20;
+        let start = Instant::now();
+        let first = self.disk.bytes_read()?;
+        let (mut last, mut changed) = (first, start);
+        while start.elapsed() < Duration::from_secs(30) {
+            sleep(Duration::from_millis(50));
+            let now = self.disk.bytes_read()?;
+            if now != last {
+                (last, changed) = (now, Instant::now());
+            } else if last - first > STARTED && changed.elapsed() > Duration::from_millis(700) {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn readahead_kib_below(file: &Path) -> Option<u64> {
+    let device = fs::metadata(file).ok()?.dev();
+    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    // A partition has no queue of its own.
+    ["queue", "../queue"].iter().find_map(|queue| {
+        let path = format!("/sys/dev/block/{major}:{minor}/{queue}/read_ahead_kb");
+        fs::read_to_string(path).ok()?.trim().parse().ok()
+    })
+}

@@ -1,0 +1,70 @@
+//! A cgroup of our own: the scope of a trace, and the leash on every process that we start.
+
+use std::fs;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+/// Waits for its input to close, which also happens when we are killed.
+const JANITOR: &str = r#"
+    read -r _
+    echo 1 > "$1/cgroup.kill"
+    for _ in $(seq 1000); do
+        find "$1" -depth -type d -delete 2> /dev/null && exit
+        sleep 0.01
+    done
+    echo "cannot remove $1" >&2
+"#;
+
+/// A new cgroup v2. Dropping it kills what is left inside.
+pub struct Cgroup {
+    path: PathBuf,
+    janitor: Child,
+}
+
+impl Cgroup {
+    pub fn new() -> Result<Self> {
+        let parent = own_cgroup()?;
+        let folder = tempfile::Builder::new().prefix("fpd-lab-").tempdir_in(&parent);
+        let path = folder.with_context(|| format!("cannot write to {}", parent.display()))?.keep();
+        let mut janitor = Command::new("sh");
+        janitor.args(["-c", JANITOR, "janitor"]).arg(&path).current_dir("/");
+        // In its own process group, it outlives a Ctrl-C.
+        janitor.stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0);
+        Ok(Self { janitor: janitor.spawn()?, path })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The processor time of all its members, past and present.
+    pub fn cpu_time(&self) -> Result<Duration> {
+        let stat = fs::read_to_string(self.path.join("cpu.stat"))?;
+        let usage = stat.lines().find_map(|line| line.strip_prefix("usage_usec "));
+        Ok(Duration::from_micros(usage.context("no usage in cpu.stat")?.parse()?))
+    }
+}
+
+impl Drop for Cgroup {
+    fn drop(&mut self) {
+        // Waiting closes the janitor's input first.
+        let _ = self.janitor.wait();
+    }
+}
+
+/// Our folder in the v2 hierarchy, which hybrid systems do not mount at the usual place.
+fn own_cgroup() -> Result<PathBuf> {
+    let mounts = fs::read_to_string("/proc/thread-self/mountinfo")?;
+    let mount = mounts.lines().find(|line| line.contains(" - cgroup2 "));
+    let mount =
+        mount.and_then(|line| line.split(' ').nth(4)).context("cgroup v2 is not mounted")?;
+    let memberships = fs::read_to_string("/proc/self/cgroup")?;
+    let own = memberships.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default();
+    let own = Path::new(mount).join(own);
+    // A container may mount only its own part of the hierarchy.
+    Ok(if own.is_dir() { own } else { mount.into() })
+}

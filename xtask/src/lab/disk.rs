@@ -1,0 +1,82 @@
+//! Loop devices, which give us disks that can be made cold without touching the machine's caches.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use super::Mount;
+use crate::command::Run;
+
+const SECTOR: u64 = 512;
+
+/// Makes a sparse `image` and runs `mkfs`, a command with its options, on it.
+pub fn format(image: &Path, bytes: u64, mkfs: &mut Command) -> Result<()> {
+    File::create(image)?.set_len(bytes)?;
+    mkfs.arg(image).read().map(drop)
+}
+
+/// A loop device, with the usual 128 KiB of readahead.
+pub struct Disk {
+    device: PathBuf,
+    /// The device detaches itself once this is closed and nothing is mounted.
+    _open: File,
+    /// A device keeps its readahead for its next user.
+    former_readahead: String,
+}
+
+impl Disk {
+    pub fn attach(image: &Path) -> Result<Self> {
+        Self::attach_with(image, &[])
+    }
+
+    /// Read-only and with direct I/O: each read of the disk is a read of the image's own disk.
+    pub fn attach_direct(image: &Path) -> Result<Self> {
+        let disk = Self::attach_with(image, &["--read-only", "--direct-io=on"])?;
+        let direct = fs::read_to_string(disk.attribute("loop/dio"))?;
+        ensure!(direct.trim() == "1", "{} does not allow direct I/O", image.display());
+        Ok(disk)
+    }
+
+    fn attach_with(image: &Path, options: &[&str]) -> Result<Self> {
+        let mut losetup = Command::new("losetup");
+        let device = losetup.args(["--find", "--show"]).args(options).arg(image).read()?;
+        let device = PathBuf::from(device.trim());
+        let open = File::open(&device);
+        // On a device that is open, this only sets the flag to detach at the last close.
+        Command::new("losetup").arg("--detach").arg(&device).run()?;
+        let mut disk = Self { device, _open: open?, former_readahead: String::new() };
+        disk.former_readahead = fs::read_to_string(disk.attribute("queue/read_ahead_kb"))?;
+        disk.set_readahead_kib(128)?;
+        Ok(disk)
+    }
+
+    pub fn set_readahead_kib(&self, kib: u64) -> Result<()> {
+        Ok(fs::write(self.attribute("queue/read_ahead_kb"), kib.to_string())?)
+    }
+
+    /// Mounts it with nothing cached, provided that it is mounted nowhere else.
+    pub fn mount(&self, kind: &str, path: &Path, options: &str) -> Result<Mount> {
+        // The device's own cache holds metadata, and lives for as long as the device is open.
+        Command::new("blockdev").arg("--flushbufs").arg(&self.device).run()?;
+        Mount::new(kind, &self.device, path, options)
+    }
+
+    /// A running total.
+    pub fn bytes_read(&self) -> Result<u64> {
+        let stat = fs::read_to_string(self.attribute("stat"))?;
+        let sectors = stat.split_whitespace().nth(2).context("a short block device stat")?;
+        Ok(sectors.parse::<u64>()? * SECTOR)
+    }
+
+    fn attribute(&self, name: &str) -> PathBuf {
+        Path::new("/sys/block").join(self.device.file_name().unwrap_or_default()).join(name)
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        let _ = fs::write(self.attribute("queue/read_ahead_kb"), &self.former_readahead);
+    }
+}

@@ -1,0 +1,38 @@
+//! Apparatus for the tests and the benchmark: cgroups, disks, a daemon and a program to trace.
+//!
+//! All of it needs root, and all of it leaves the rest of the machine alone. Each piece undoes
+//! itself when dropped. If our process is killed instead, mounts end with their private namespace,
+//! loop devices detach themselves, and a janitor empties each cgroup.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+pub mod cache;
+mod cgroup;
+mod daemon;
+mod disk;
+mod mount;
+mod process;
+mod slow_file;
+mod wait;
+pub mod workload;
+
+pub use cgroup::Cgroup;
+pub use daemon::{Daemon, Fpd, Status};
+pub use disk::{Disk, format};
+pub use mount::{Mount, Root, Scratch};
+pub use process::{Background, Confine};
+pub use slow_file::{SlowFile, Speed};
+pub use wait::{wait_for, wait_until};
+
+/// Like [`crate::setup::cached`], but made anew whenever `recipe` changes.
+pub fn cached(
+    name: &str,
+    recipe: impl Hash,
+    fill: impl FnOnce(&Path) -> Result<()>,
+) -> Result<PathBuf> {
+    let hash = BuildHasherDefault::<DefaultHasher>::default().hash_one(recipe);
+    crate::setup::cached(&format!("{name}-{hash:016x}"), fill)
+}
