@@ -4,6 +4,7 @@
 //! this library only holds its code.
 
 mod cli;
+mod install;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;

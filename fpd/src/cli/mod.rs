@@ -1,8 +1,11 @@
 //! The command line: one file per command, which parses and prints.
 
 mod convert;
+mod generate;
+mod install;
 mod reading;
 mod replay;
+mod uninstall;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -22,6 +25,10 @@ struct Cli {
 enum Command {
     Replay(replay::Args),
     Convert(convert::Args),
+    Install(install::Args),
+    Uninstall(uninstall::Args),
+    #[command(hide = true)]
+    Generate(generate::Args),
 }
 
 impl Command {
@@ -29,6 +36,9 @@ impl Command {
         match self {
             Self::Replay(args) => replay::run(args),
             Self::Convert(args) => convert::run(args),
+            Self::Install(args) => install::run(args),
+            Self::Uninstall(args) => uninstall::run(args),
+            Self::Generate(args) => generate::run(args),
         }
     }
 }
