@@ -3,10 +3,14 @@
 use std::path::Path;
 
 pub mod bench;
+pub mod boot;
 pub mod command;
+pub mod deb;
+pub mod guest;
 pub mod lab;
 pub mod probes;
 pub mod setup;
+pub mod tasks;
 
 /// The folder of the workspace's `Cargo.toml`.
 pub fn workspace_root() -> &'static Path {

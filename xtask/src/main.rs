@@ -1,10 +1,13 @@
 //! `cargo xtask`: builds, tests, packages and measures fpd.
 
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use xtask::probes;
+use xtask::guest::{Init, Kernel};
+use xtask::{boot, probes, tasks};
 
 /// Builds, tests, packages and measures fpd. Each task installs what it needs.
 #[derive(Parser)]
@@ -12,6 +15,41 @@ use xtask::probes;
 enum Task {
     /// Measure cold starts and overhead, beside other tools
     Bench(xtask::bench::Options),
+    /// Build and start the daemon, through sudo when not root
+    #[command(disable_help_flag = true)]
+    Run {
+        /// Arguments of `fpd run`
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
+    /// Run every test, also those that need root and guests
+    Test {
+        /// Arguments of the test harness, such as a part of a test's name
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
+    /// Install and fetch what the tests need, without running them (needs root)
+    Prepare,
+    /// Build the Debian package, and print its path
+    Dist,
+    /// Measure a guest's boot on a slow disk, with and without fpd (needs root)
+    BenchBoot {
+        /// The disk's limit
+        #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
+        reads_per_second: u32,
+        /// How often each case is booted
+        #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+        rounds: u32,
+    },
+    /// Boot a guest, and run each line of standard input in it (needs root)
+    Guest {
+        #[arg(long, default_value = "6.1")]
+        kernel: Kernel,
+        #[arg(long, default_value = "systemd")]
+        init: Init,
+        /// Files to put in the guest's /opt
+        files: Vec<PathBuf>,
+    },
     /// Rebuild the embedded eBPF object
     BuildEbpf {
         /// Lint the probes instead
@@ -24,6 +62,14 @@ impl Task {
     fn run(self) -> Result<()> {
         match self {
             Self::Bench(options) => xtask::bench::run(&options),
+            Self::Run { args } => tasks::run(&args),
+            Self::Test { args } => tasks::test(&args),
+            Self::Prepare => tasks::prepare(),
+            Self::Dist => tasks::dist().map(|deb| println!("{}", deb.display())),
+            Self::BenchBoot { reads_per_second, rounds } => {
+                boot::measure(tasks::dist()?, reads_per_second, rounds)
+            }
+            Self::Guest { kernel, init, files } => tasks::shell(kernel, init, files),
             Self::BuildEbpf { clippy: false } => probes::build(),
             Self::BuildEbpf { clippy: true } => probes::clippy(),
         }

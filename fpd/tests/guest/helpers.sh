@@ -1,0 +1,81 @@
+# What every script of the guest tests can use.
+
+# configure [LINE...]
+# The tests look at the page cache with fincore and dd, so fpd must not learn from those. Nor may
+# it warm a file by itself. Sections and dotted keys do not mix, so LINE uses the latter.
+configure() {
+    mkdir -p /etc/fpd
+    printf '%s\n' 'exclude.programs = ["fincore", "dd"]' 'idle.enabled = false' \
+        "boot.enabled = ${boot:-false}" "$@" > /etc/fpd/fpd.toml
+}
+
+as() {
+    setpriv --reuid "$1" --regid "$1" --init-groups "${@:2}"
+}
+
+# make_file USER FILE MIB
+make_file() {
+    as "$1" dd if=/dev/zero of="$2" bs=1M count="$3" conv=fsync status=none
+}
+
+# Prints how many bytes of FILE are in the page cache.
+resident() {
+    echo $(fincore --bytes --noheadings --output RES "$1")
+}
+
+evict() {
+    await "dd if='$1' iflag=nocache count=0 status=none; (( \$(resident '$1') == 0 ))"
+}
+
+# Waits until the daemon has dealt with all that happened.
+settle() {
+    sleep 1
+    await '[[ $(fpd status --json) =~ \"queued\":\ ?0 ]]'
+}
+
+# train USER FILE [MIB...]
+train() {
+    for _ in 1 2; do
+        evict "$2"
+        as "$1" /opt/reader "${@:2}" <<< go
+        settle
+    done
+}
+
+# launch_after WAIT USER FILE [MIB...]
+# Launches the reader on the cold FILE, and holds it back while the command WAIT runs. Prints how
+# much of FILE is cached by then.
+launch_after() {
+    evict "$3"
+    { { eval "$1" && resident "$3" >&4; } | as "$2" /opt/reader "${@:3}"; } 4>&1
+}
+
+# prefetches USER FILE: succeeds if all of the cold FILE is cached before the reader opens it.
+prefetches() {
+    launch_after "await '(( \$(resident $2) == $(stat -c %s "$2") ))'" "$1" "$2" > /dev/null
+}
+
+# cached_ahead USER FILE [MIB...]: prints how much of the cold FILE fpd reads for a launch.
+cached_ahead() {
+    launch_after 'sleep 1; settle' "$@"
+}
+
+# The daemon outside systemd.
+start_daemon() {
+    fpd run "$@" 2>> /run/fpd.log &
+    echo $! > /run/fpd.pid
+    await 'fpd status &> /dev/null || ! kill -0 $!'
+    fpd status > /dev/null
+}
+
+stop_daemon() {
+    [ -e /run/fpd.pid ] || return 0
+    kill "$(< /run/fpd.pid)"
+    await '[ ! -e /proc/$(< /run/fpd.pid)/exe ]'
+    rm /run/fpd.pid
+}
+
+# Lists whatever has fpd in its path, but for the tests' own files.
+traces_of_fpd() {
+    find / /run /sys/fs/cgroup -xdev -path /opt -prune -o -path /run/log -prune -o -path '*fpd*' -print
+}

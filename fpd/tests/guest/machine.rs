@@ -1,0 +1,133 @@
+//! Lends guests to tests. A boot is slow, so a guest is reused once its test has passed.
+
+use std::path::{Path, PathBuf};
+use std::sync::{LazyLock, Mutex};
+use std::thread;
+
+use serde_json::Value;
+use xtask::guest::{Guest, Init, Kernel, Machine};
+
+pub const MIB: u64 = 1 << 20;
+
+static IDLE: Mutex<Vec<((Kernel, Init), Guest)>> = Mutex::new(Vec::new());
+
+/// What every guest has in `/opt`: the binary, two versions of the package, and our scripts.
+static FILES: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
+    let binary = Path::new(env!("CARGO_BIN_EXE_fpd"));
+    // In the cache and not in `target`, where root's files would be in a user's way.
+    let folder = xtask::setup::cache_dir().join("guest-files");
+    let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/guest");
+    let mut files = vec![binary.to_owned(), scripts.join("reader"), scripts.join("helpers.sh")];
+    files.extend(["1", "2"].map(|version| xtask::deb::build(binary, version, &folder).unwrap()));
+    files
+});
+
+pub struct Lent {
+    kind: (Kernel, Init),
+    guest: Option<Guest>,
+}
+
+/// A guest without systemd, with `fpd` on its PATH but not running, and nothing learned.
+pub fn bare(kernel: Kernel) -> Lent {
+    let mut guest = lend(kernel, Init::Bare);
+    guest.sh("stop_daemon; rm -rf /var/lib/fpd /run/fpd.log /srv/*
+              ln -sf /opt/fpd /usr/local/bin/fpd; configure");
+    guest
+}
+
+/// A guest that runs systemd, without fpd.
+pub fn debian() -> Lent {
+    let mut guest = lend(Kernel::Linux6_1, Init::Systemd);
+    guest.sh("if [ -e /usr/bin/fpd ]; then dpkg --purge fpd; fi
+              rm -rf /etc/systemd/system/fpd.service* /etc/fpd /srv/* /home/*/*");
+    guest
+}
+
+/// A guest in which the package's service runs, and has learned nothing of the reader.
+pub fn service() -> Lent {
+    let mut guest = debian();
+    guest.sh("configure; dpkg --force-confold --install /opt/fpd_1_*.deb; fpd status");
+    guest
+}
+
+fn lend(kernel: Kernel, init: Init) -> Lent {
+    let kind = (kernel, init);
+    let idle = IDLE.lock().unwrap().extract_if(.., |(other, _)| *other == kind).next();
+    let boot = || Machine { kernel, init, files: FILES.clone(), throttle: None }.boot().unwrap();
+    Lent { kind, guest: Some(idle.map_or_else(boot, |(_, guest)| guest)) }
+}
+
+impl Lent {
+    /// Runs a script that must succeed, and returns what it printed.
+    #[track_caller]
+    pub fn sh(&mut self, script: &str) -> String {
+        let (status, output) = self.try_sh(script);
+        assert!(status == 0, "this failed in the guest:\n{script}\n--\n{output}");
+        output
+    }
+
+    /// Runs a script that must exit with 1, and returns what it printed.
+    #[track_caller]
+    pub fn refuses(&mut self, script: &str) -> String {
+        let (status, output) = self.try_sh(script);
+        assert!(status == 1, "this exited with {status} in the guest:\n{script}\n--\n{output}");
+        output
+    }
+
+    #[track_caller]
+    pub fn number(&mut self, script: &str) -> u64 {
+        let output = self.sh(script);
+        output.parse().unwrap_or_else(|_| panic!("`{script}` printed no number: {output}"))
+    }
+
+    pub fn status(&mut self) -> Value {
+        serde_json::from_str(&self.sh("fpd status --json")).unwrap()
+    }
+
+    pub fn reboot(&mut self) {
+        self.guest().reboot().unwrap();
+    }
+
+    fn try_sh(&mut self, script: &str) -> (u8, String) {
+        self.guest().try_sh(&format!(". /opt/helpers.sh\n{script}")).unwrap()
+    }
+
+    fn guest(&mut self) -> &mut Guest {
+        self.guest.as_mut().expect("only `drop` takes the guest")
+    }
+}
+
+impl Drop for Lent {
+    fn drop(&mut self) {
+        let Some(mut guest) = self.guest.take() else { return };
+        if thread::panicking() {
+            let evidence =
+                "set +e; fpd status --json; cat /run/fpd.log; journalctl -b -u fpd -n 30";
+            if let Ok((_, evidence)) = guest.try_sh(evidence) {
+                eprintln!("The daemon's account:\n{evidence}");
+            }
+        } else {
+            IDLE.lock().unwrap().push((self.kind, guest));
+        }
+    }
+}
+
+/// Makes `fn name(kernel: Kernel)` a test on each kernel.
+macro_rules! on_each_kernel {
+    ($name:ident) => {
+        mod $name {
+            #[test]
+            #[ignore = "needs root and QEMU: run cargo xtask test"]
+            fn linux_6_1() {
+                super::$name(super::Kernel::Linux6_1);
+            }
+
+            #[test]
+            #[ignore = "needs root and QEMU: run cargo xtask test"]
+            fn linux_6_12() {
+                super::$name(super::Kernel::Linux6_12);
+            }
+        }
+    };
+}
+pub(crate) use on_each_kernel;
