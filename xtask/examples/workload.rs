@@ -7,12 +7,14 @@
 //! | `read F`, `range F OFFSET BYTES` | Reads all of a file, or a part |
 //! | `map F OFFSET BYTES` | Touches that part through a mapping |
 //! | `open F`, `open-legacy F`, `openat2 F` | Only opens it, by each system call |
+//! | `absent F` | Fails to open it |
 //! | `write F` | Creates it or appends to it, write-only |
 //! | `list D`, `cd D`, `user UID` | Lists a folder, enters it, changes identity |
 //! | `lease F` | Takes a write lease. The kernel kills us if anyone breaks it |
 //! | `pause` | Prints `paused`, and waits for a line or the end of input |
 //! | `exec P STEPS…`, `thread-exec P STEPS…` | Becomes P, from the first thread or another |
 //! | `spawn P STEPS… end` | Runs P as a child, and waits |
+//! | `fork-as PID` | Leaves the remaining steps to a child with that pid, and waits |
 //! | `opens D FIRST FILES COUNT` | Opens and closes COUNT times, going round FILES numbered files |
 //! | `calls COUNT` | Makes system calls that have nothing to do with files |
 //! | `crowd P D FILES CHILDREN COUNT` | Runs P CHILDREN times, each opening its own COUNT files |
@@ -30,7 +32,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::{CommandExt, parent_id};
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::process::{self, Command, ExitCode};
 use std::time::Instant;
 use std::{hint, ptr, thread};
 
@@ -41,6 +43,7 @@ unsafe extern "C" {
     fn fcntl(fd: c_int, command: c_int, ...) -> c_int;
     fn mmap(at: *mut c_void, size: usize, prot: c_int, flags: c_int, fd: c_int, o: i64) -> *mut u8;
     fn syscall(number: c_long, ...) -> c_long;
+    safe fn wait(status: &mut c_int) -> c_int;
 }
 
 const AT_FDCWD: c_long = -100;
@@ -48,6 +51,8 @@ const F_SETLEASE: c_int = 1024;
 const F_WRLCK: c_int = 1;
 const MAP_SHARED: c_int = 1;
 const PROT_READ: c_int = 1;
+const SIGCHLD: u64 = 17;
+const SYS_CLONE3: c_long = 435;
 const SYS_OPEN_X86_64: c_long = 2;
 const SYS_OPENAT2: c_long = 437;
 
@@ -106,6 +111,7 @@ impl Script {
                     syscall(SYS_OPENAT2, AT_FDCWD, path.as_ptr(), how.as_ptr(), size_of_val(&how))
                 })?;
             }
+            "absent" => drop(File::open(self.path()?).err().ok_or("it is there")?),
             "write" => {
                 File::options().append(true).create(true).open(self.path()?)?.write_all(b"more")?;
             }
@@ -127,6 +133,7 @@ impl Script {
                 return Err(thread::spawn(move || command.exec()).join().expect("exec").into());
             }
             "spawn" => finish(&mut self.command()?)?,
+            "fork-as" => fork_as(self.number()?.try_into()?)?,
             "opens" => opens(&self.path()?, self.number()?, self.number()?, self.number()?)?,
             "calls" => (0..self.number()?).for_each(|_| _ = hint::black_box(parent_id())),
             "crowd" => {
@@ -155,6 +162,21 @@ fn check(returned: c_long) -> Result {
 
 fn finish(command: &mut Command) -> Result {
     if command.status()?.success() { Ok(()) } else { Err("a child failed".into()) }
+}
+
+/// Returns only in the child.
+fn fork_as(pid: c_int) -> Result {
+    // `struct clone_args`, with `exit_signal`, `set_tid` and `set_tid_size`.
+    let args = [0, 0, 0, 0, SIGCHLD, 0, 0, 0, &raw const pid as u64, 1];
+    // SAFETY: without flags this is a fork, and we have one thread.
+    let child = unsafe { syscall(SYS_CLONE3, args.as_ptr(), size_of_val(&args)) };
+    check(child)?;
+    if child != 0 {
+        let mut status = 0;
+        check(wait(&mut status).into())?;
+        process::exit((status != 0).into());
+    }
+    Ok(())
 }
 
 fn opens(folder: &Path, first: u64, files: u64, count: u64) -> Result {

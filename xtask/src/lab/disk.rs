@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use super::Mount;
+use super::{Mount, wait_until};
 use crate::command::Run;
 
 const SECTOR: u64 = 512;
@@ -61,6 +61,14 @@ impl Disk {
         // The device's own cache holds metadata, and lives for as long as the device is open.
         Command::new("blockdev").arg("--flushbufs").arg(&self.device).run()?;
         Mount::new(kind, &self.device, path, options)
+    }
+
+    /// Returns once no request is in flight.
+    pub fn await_rest(&self) -> Result<()> {
+        wait_until("the disk to rest", || {
+            let counts = fs::read_to_string(self.attribute("inflight"))?;
+            Ok(counts.split_whitespace().all(|count| count == "0"))
+        })
     }
 
     /// A running total.

@@ -68,9 +68,12 @@ pub struct Scratch {
 
 impl Scratch {
     /// Moves this thread, and all that it starts from now on, to a private mount namespace.
+    ///
+    /// The thread also gets its own descriptor table: another test's fork would otherwise hold our
+    /// open files for a moment, and keep their mount busy. So call this before opening anything.
     pub fn new() -> Result<Self> {
-        // SAFETY: the hazard of `unshare` is a split descriptor table, which NEWNS does not cause.
-        unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS) }
+        // SAFETY: no descriptor passes between this thread and one that it did not start.
+        unsafe { rustix::thread::unshare_unsafe(UnshareFlags::NEWNS | UnshareFlags::FILES) }
             .context("cannot make a mount namespace: this needs root")?;
         let private = MountPropagationFlags::PRIVATE | MountPropagationFlags::REC;
         rustix::mount::mount_change("/", private)?;

@@ -1,7 +1,7 @@
 //! Builds and drives the scriptable program of `examples/workload.rs`.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
@@ -60,6 +60,8 @@ impl Paused {
 
     /// Runs to the end, through any further pauses.
     pub fn finish(mut self) -> Result<()> {
+        drop(self.child.stdin.take());
+        io::copy(&mut self.output, &mut io::sink())?;
         let exit = self.child.wait()?;
         ensure!(exit.success(), "the workload failed ({exit})");
         Ok(())
