@@ -14,6 +14,8 @@ mod rate;
 mod recent_popularity;
 mod spec;
 mod table;
+#[cfg(test)]
+mod tests;
 mod types;
 
 pub use spec::{Spec, Stream};

@@ -15,6 +15,8 @@ mod native;
 mod reader;
 mod scan;
 mod strace;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub use event::{Comm, Event, File, Flags, MAX_PATH, Op, PAGE, Touch};

@@ -8,9 +8,9 @@ const FONT: (&str, i32) = ("sans-serif", 15);
 const GRID: RGBColor = RGBColor(228, 228, 228);
 
 /// Paul Tol's schemes, which stay apart for colour-blind readers.
-const COLOURS: [u32; 11] = [
+const COLOURS: [u32; 15] = [
     0x332288, 0xcc6677, 0x117733, 0x33bbee, 0xee7733, 0x882255, 0x44aa99, 0x999933, 0xaa4499,
-    0x0077bb, 0x222222,
+    0x0077bb, 0x222222, 0xddcc77, 0xcc3311, 0xbbbbbb, 0x88ccee,
 ];
 
 pub fn colour(series: usize) -> RGBColor {

@@ -40,6 +40,10 @@ fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
+fn counted(number: u64, noun: &str, plural: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { plural })
+}
+
 fn row(label: impl ToString, cells: impl IntoIterator<Item = String>) -> Vec<String> {
     [label.to_string()].into_iter().chain(cells).collect()
 }
@@ -53,12 +57,12 @@ pub fn summary(report: &Report) -> Vec<String> {
     };
     let mut lines = vec![
         format!(
-            "{} ({}): {} references to {} files by {} processes",
+            "{} ({}): {} to {} by {}",
             text::escape(trace.name.as_bytes()),
             trace.format,
-            count(trace.references),
-            count(trace.files),
-            count(trace.processes)
+            counted(trace.references, "reference", "s"),
+            counted(trace.files, "file", "s"),
+            counted(trace.processes, "process", "es")
         ),
         format!("Predictions are scored against {scoring}, at α = {}.", report.alpha),
         format!(
@@ -75,7 +79,7 @@ pub fn summary(report: &Report) -> Vec<String> {
     {
         let share = percent(ratio(best.correct, best.references));
         lines.push(format!(
-            "Best with one file at a time: {}, which predicts {share} of the references.",
+            "Best with one file at a time: {}, right on {share} of the references.",
             best.spec
         ));
     }
