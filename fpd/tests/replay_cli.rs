@@ -25,9 +25,16 @@ struct Sandbox(tempfile::TempDir);
 impl Sandbox {
     fn new(program: &str) -> Self {
         let sandbox = Self(tempfile::tempdir().unwrap());
-        let opens = ["/a", "/b"].repeat(5).into_iter().map(|path| json!({"op": "open", "pid": 1, "path": path}));
+        let opens = ["/a", "/b"]
+            .repeat(5)
+            .into_iter()
+            .map(|path| json!({"op": "open", "pid": 1, "path": path}));
         let events = [json!({"op": "exec", "pid": 1, "path": program})].into_iter().chain(opens);
-        fs::write(sandbox.0.path().join("t.jsonl"), events.map(|event| format!("{event}\n")).collect::<String>()).unwrap();
+        fs::write(
+            sandbox.0.path().join("t.jsonl"),
+            events.map(|event| format!("{event}\n")).collect::<String>(),
+        )
+        .unwrap();
         sandbox
     }
 
@@ -35,7 +42,11 @@ impl Sandbox {
         let input = fs::File::open(self.0.path().join("t.jsonl")).unwrap();
         let output = command(self.0.path(), arguments).stdin(input).output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
-        Outcome { status: output.status.code().unwrap(), out: text(output.stdout), err: text(output.stderr) }
+        Outcome {
+            status: output.status.code().unwrap(),
+            out: text(output.stdout),
+            err: text(output.stderr),
+        }
     }
 
     fn json(&self, arguments: &str) -> Value {
@@ -53,7 +64,12 @@ impl Sandbox {
 fn json_has_one_entry_for_each_predictor_in_their_order() {
     let report = Sandbox::new("/p").json("- --predictor pulns:2 --predictor noah:1,pulns:2");
     let keys = ["spec", "references", "predictions", "correct", "incorrect", "files_predicted"];
-    let entries: Vec<_> = report["predictors"].as_array().unwrap().iter().map(|entry| keys.map(|key| &entry[key])).collect();
+    let entries: Vec<_> = report["predictors"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|entry| keys.map(|key| &entry[key]))
+        .collect();
     let pulns = json!(["pulns:2", 11, 7, 7, 0, 7]);
     assert_eq!(json!(entries), json!([pulns, ["noah:1", 11, 5, 5, 0, 5], pulns]));
 }
@@ -61,7 +77,10 @@ fn json_has_one_entry_for_each_predictor_in_their_order() {
 #[test]
 fn without_options_it_prints_a_table_and_names_the_best() {
     let out = Sandbox::new("/p").fpd("replay t.jsonl").out;
-    assert!(out.starts_with("t.jsonl (JSON Lines): 11 references to 3 files by 1 process\n"), "{out}");
+    assert!(
+        out.starts_with("t.jsonl (JSON Lines): 11 references to 3 files by 1 process\n"),
+        "{out}"
+    );
     assert!(out.contains("Best with one file at a time: ") && out.contains("\ncomposite-pu "));
     assert!(out.lines().all(|line| line.chars().count() <= 80), "{out}");
 }
@@ -85,8 +104,14 @@ fn every_study_comes_as_json_and_as_csv() {
         let study = if table == "predictors" { String::new() } else { format!(" --study {table}") };
         let out = sandbox.fpd(&format!("replay t.jsonl --csv{study}")).out;
         let mut csv = csv::Reader::from_reader(out.as_bytes());
-        assert!(csv.headers().unwrap().iter().all(|key| report[table][0].get(key).is_some()), "{out}");
-        assert_eq!(csv.records().map(Result::unwrap).count(), report[table].as_array().unwrap().len());
+        assert!(
+            csv.headers().unwrap().iter().all(|key| report[table][0].get(key).is_some()),
+            "{out}"
+        );
+        assert_eq!(
+            csv.records().map(Result::unwrap).count(),
+            report[table].as_array().unwrap().len()
+        );
     }
 }
 
@@ -95,9 +120,13 @@ fn a_programs_name_stays_text_in_every_output() {
     let sandbox = Sandbox::new("=1+1,\"<script>\x1b[2J");
     let text = sandbox.fpd("replay t.jsonl --study programs --html page.html").out;
     assert!(text.contains("<script>\\x1b[2J") && !text.contains("Sweeps"));
-    assert!(sandbox.fpd("replay t.jsonl --study programs --csv").out.contains("\n\"'=1+1,\"\"<script>"));
+    assert!(
+        sandbox.fpd("replay t.jsonl --study programs --csv").out.contains("\n\"'=1+1,\"\"<script>")
+    );
     let page = sandbox.read("page.html");
-    assert!(page.contains("&lt;script&gt;") && !page.contains("<script") && !page.contains(" src="));
+    assert!(
+        page.contains("&lt;script&gt;") && !page.contains("<script") && !page.contains(" src=")
+    );
     assert_eq!(page.matches("<svg").count(), 9);
 }
 
@@ -113,7 +142,9 @@ fn a_trace_of_one_reference_has_every_output() {
 fn failures_say_why_and_lose_nothing() {
     let sandbox = Sandbox::new("/p");
     let before = sandbox.read("t.jsonl");
-    for (name, text) in [("empty", ""), ("prose", "hello\n"), ("exits", "{\"op\":\"exit\",\"pid\":1}\n")] {
+    for (name, text) in
+        [("empty", ""), ("prose", "hello\n"), ("exits", "{\"op\":\"exit\",\"pid\":1}\n")]
+    {
         fs::write(sandbox.0.path().join(name), text).unwrap();
     }
     for (arguments, status, message) in [
@@ -140,20 +171,34 @@ fn failures_say_why_and_lose_nothing() {
 #[test]
 fn a_cut_off_trace_is_scored_with_a_warning() {
     let sandbox = Sandbox::new("/p");
-    fs::write(sandbox.0.path().join("cut"), sandbox.read("t.jsonl").trim_end_matches(['}', '\n'])).unwrap();
+    fs::write(sandbox.0.path().join("cut"), sandbox.read("t.jsonl").trim_end_matches(['}', '\n']))
+        .unwrap();
     let Outcome { status, out, err } = sandbox.fpd("replay cut");
-    assert!(status == 0 && out.contains("10 references") && err.contains("warning: cut: the trace is cut off"));
+    assert!(
+        status == 0
+            && out.contains("10 references")
+            && err.contains("warning: cut: the trace is cut off")
+    );
 }
 
 #[test]
 fn ten_times_the_events_take_no_more_memory() {
     let arguments = "replay - --predictor pulns:2,context --study cache,successors,programs";
-    let mut fpd = command(".".as_ref(), arguments).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+    let mut fpd = command(".".as_ref(), arguments)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
     let mut input = BufWriter::new(fpd.stdin.take().unwrap());
     let mut memory_after = |processes: std::ops::Range<u32>| {
         for pid in processes {
             for file in 0..4 {
-                writeln!(input, r#"{{"op":"open","pid":{pid},"comm":"p","path":"/{}"}}"#, pid % 50 + file).unwrap();
+                writeln!(
+                    input,
+                    r#"{{"op":"open","pid":{pid},"comm":"p","path":"/{}"}}"#,
+                    pid % 50 + file
+                )
+                .unwrap();
             }
             writeln!(input, r#"{{"op":"exit","pid":{pid}}}"#).unwrap();
         }

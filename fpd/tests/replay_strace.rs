@@ -30,16 +30,28 @@ fn traced_program() {
 
 /// For each marked file that was opened, the program that did it and the path from `root`.
 fn marked_opens(trace: &Path, root: &Path) -> Vec<String> {
-    let fpd = Command::new(env!("CARGO_BIN_EXE_fpd")).args(["convert", "--jsonl", "-o", "-"]).arg(trace).output().unwrap();
+    let fpd = Command::new(env!("CARGO_BIN_EXE_fpd"))
+        .args(["convert", "--jsonl", "-o", "-"])
+        .arg(trace)
+        .output()
+        .unwrap();
     assert!(fpd.status.success(), "{fpd:?}");
     let (mut programs, mut opens) = (BTreeMap::<u64, String>::new(), Vec::new());
     for line in String::from_utf8(fpd.stdout).unwrap().lines() {
         let event: Value = serde_json::from_str(line).unwrap();
-        let (pid, path) = (event["pid"].as_u64().unwrap(), event["path"].as_str().unwrap_or_default());
+        let (pid, path) =
+            (event["pid"].as_u64().unwrap(), event["path"].as_str().unwrap_or_default());
         match event["op"].as_str().unwrap() {
-            "exec" => drop(programs.insert(pid, if path.ends_with("/cat") { "cat" } else { "main" }.into())),
-            "fork" => drop(programs.insert(event["child"].as_u64().unwrap(), programs[&pid].clone())),
-            "open" if path.contains("mark") && (path.starts_with(root.to_str().unwrap()) || !path.starts_with('/')) => {
+            "exec" => drop(
+                programs.insert(pid, if path.ends_with("/cat") { "cat" } else { "main" }.into()),
+            ),
+            "fork" => {
+                drop(programs.insert(event["child"].as_u64().unwrap(), programs[&pid].clone()))
+            }
+            "open"
+                if path.contains("mark")
+                    && (path.starts_with(root.to_str().unwrap()) || !path.starts_with('/')) =>
+            {
                 let path = Path::new(path).strip_prefix(root).unwrap_or(path.as_ref());
                 opens.push(format!("{} {}", programs[&pid], path.display()));
             }
@@ -62,11 +74,38 @@ fn every_spelling_of_strace_gives_the_same_opens() {
     fs::write(root.join("inner").join(OsStr::from_bytes(ODD_NAME)), "").unwrap();
     fs::write(root.join("mark-outer"), "more(text\n").unwrap();
     let odd = format!("main inner/{}", String::from_utf8_lossy(ODD_NAME));
-    let all = ["main inner/mark-first", &odd, "main mark-outer", "cat inner/mark-first", "cat mark-outer"];
+    let all = [
+        "main inner/mark-first",
+        &odd,
+        "main mark-outer",
+        "cat inner/mark-first",
+        "cat mark-outer",
+    ];
 
     let spellings = [
-        "", "-t", "-tt", "-ttt", "-r", "-T", "-y", "-yy", "-Y", "-i", "-n", "-x", "-xx -y", "-q", "-qq", "-v -s 999", "-a 0",
-        "-X raw", "-X verbose -y", "-C", "-e trace=%file,%process", "--timestamps=unix,ns", "-r -ttt -T -yy -Y -i -n",
+        "",
+        "-t",
+        "-tt",
+        "-ttt",
+        "-r",
+        "-T",
+        "-y",
+        "-yy",
+        "-Y",
+        "-i",
+        "-n",
+        "-x",
+        "-xx -y",
+        "-q",
+        "-qq",
+        "-v -s 999",
+        "-a 0",
+        "-X raw",
+        "-X verbose -y",
+        "-C",
+        "-e trace=%file,%process",
+        "--timestamps=unix,ns",
+        "-r -ttt -T -yy -Y -i -n",
     ];
     for options in spellings {
         for (mode, trace) in [("-f", "stderr"), ("-f -o log", "log"), ("-ff -o ff/log", "ff")] {
@@ -89,7 +128,10 @@ fn every_spelling_of_strace_gives_the_same_opens() {
             fs::remove_dir_all(root.join("ff")).unwrap();
         }
         let mut alone = Command::new("strace");
-        alone.args(options.split_whitespace()).args(["cat", "inner/mark-first", "inner/../mark-outer"]).current_dir(&root);
+        alone
+            .args(options.split_whitespace())
+            .args(["cat", "inner/mark-first", "inner/../mark-outer"])
+            .current_dir(&root);
         let both = File::create(root.join("stderr")).unwrap();
         assert!(alone.stdout(both.try_clone().unwrap()).stderr(both).status().unwrap().success());
         assert_eq!(marked_opens(&root.join("stderr"), &root), all[3..], "strace {options}");

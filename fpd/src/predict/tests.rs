@@ -2,8 +2,19 @@
 
 use super::*;
 
-const EVERY_KIND: [&str; 11] =
-    ["ls", "fs", "noah:2", "rp:2:4", "pbs", "plns:2", "pulns:5", "fmoc:2", "composite", "composite-pu", "context"];
+const EVERY_KIND: [&str; 11] = [
+    "ls",
+    "fs",
+    "noah:2",
+    "rp:2:4",
+    "pbs",
+    "plns:2",
+    "pulns:5",
+    "fmoc:2",
+    "composite",
+    "composite-pu",
+    "context",
+];
 
 struct Pupil {
     predictor: Box<dyn Predictor>,
@@ -17,7 +28,12 @@ impl Pupil {
     }
 
     /// Learns one process's references, and predicts the next.
-    fn run_ids(&mut self, program: u32, uid: u32, files: impl IntoIterator<Item = u32>) -> Prediction {
+    fn run_ids(
+        &mut self,
+        program: u32,
+        uid: u32,
+        files: impl IntoIterator<Item = u32>,
+    ) -> Prediction {
         let program = Some(ProgramId(FileId(program)));
         let (mut history, mut standing) = (History::default(), Prediction::default());
         self.misses.clear();
@@ -28,7 +44,10 @@ impl Pupil {
             self.predictor.learn(Context { history: &history, program, uid }, FileId(file));
             history.push(FileId(file));
             standing = self.predictor.predict(Context { history: &history, program, uid });
-            assert!(standing.files.iter().all(|c| c.weight > 0.0 && c.weight <= 1.0), "{standing:?}");
+            assert!(
+                standing.files.iter().all(|c| c.weight > 0.0 && c.weight <= 1.0),
+                "{standing:?}"
+            );
             assert!(standing.files.is_sorted_by(|a, b| a.weight >= b.weight), "{standing:?}");
         }
         standing
@@ -131,7 +150,10 @@ fn each_heuristic_of_the_composite_votes_as_its_paper_says() {
     assert_eq!(vote("pp", "ABCD XBCY ABC"), "D");
     assert_eq!(vote("pp", "ABCD XBCY ZBC"), "");
     assert_eq!(vote("jk", "ABABABA"), "");
-    assert_eq!(after("composite:votes=jk", "ABABABACA").files[..], [Candidate { file: FileId('B'.into()), weight: 0.75 }]);
+    assert_eq!(
+        after("composite:votes=jk", "ABABABACA").files[..],
+        [Candidate { file: FileId('B'.into()), weight: 0.75 }]
+    );
     assert_eq!(vote("cs+pr+pp+jk", "ABCD XBCY ABC"), "D");
     assert_eq!(letters(&after("composite:history=1", "ABCD XBCY ABC")), "Y");
 }
@@ -164,7 +186,8 @@ fn context_backs_off_from_the_user_to_the_program_to_anyone() {
             pupil.run(program, user, files);
         }
     }
-    let asked = [(1, 1), (1, 2), (2, 7), (3, 7)].map(|(program, user)| pupil.run(program, user, "sA"));
+    let asked =
+        [(1, 1), (1, 2), (2, 7), (3, 7)].map(|(program, user)| pupil.run(program, user, "sA"));
     assert_eq!(asked, ["B", "C", "D", "D"]);
 }
 
@@ -222,7 +245,10 @@ fn specs_have_one_canonical_spelling() {
     let others = [
         (" PULnS:02 ", "pulns:2"),
         ("composite:history=9:confidence=on", "composite"),
-        ("composite-pu:confidence=off:votes=jk+cs:history=3", "composite-pu:history=3:votes=cs+jk:confidence=off"),
+        (
+            "composite-pu:confidence=off:votes=jk+cs:history=3",
+            "composite-pu:history=3:votes=cs+jk:confidence=off",
+        ),
     ];
     for (text, canonical) in EVERY_KIND.map(|spec| (spec, spec)).into_iter().chain(others) {
         assert_eq!(text.parse::<Spec>().unwrap().to_string(), canonical);

@@ -64,7 +64,10 @@ fn an_exec_is_the_old_programs_reference_and_the_new_programs_context() {
 
 #[test]
 fn a_child_inherits_program_history_and_standing_prediction() {
-    assert_eq!(counts("plns:1", Scoring::Process, "1=p 1:a 1:b 1:a 1>2 1>3 1. 2:b 3:b 3:a"), [6, 3, 3]);
+    assert_eq!(
+        counts("plns:1", Scoring::Process, "1=p 1:a 1:b 1:a 1>2 1>3 1. 2:b 3:b 3:a"),
+        [6, 3, 3]
+    );
 }
 
 #[test]
@@ -105,12 +108,16 @@ fn a_busy_process_outlives_any_number_that_never_exit() {
 #[test]
 fn metrics_follow_their_formulas() {
     // Of ten references, noah:1 predicts 3 with 2 right, and guesses 3 more.
-    let report = replay("noah:1", Scoring::Process, 0.25, "1:a 1:b 1:a 1:b 1:a 1:b 1:a 1:c 1:a 1:b");
+    let report =
+        replay("noah:1", Scoring::Process, 0.25, "1:a 1:b 1:a 1:b 1:a 1:b 1:a 1:c 1:a 1:b");
     let s = &report.predictors[0];
     assert_eq!((s.predictions, s.correct, s.incorrect, s.correct_guesses), (3, 2, 1, 3));
     assert_eq!((s.coverage, s.general_accuracy, s.specific_accuracy), (0.3, 0.5, Some(2.0 / 3.0)));
     assert_eq!((s.effective_miss_ratio, s.miss_ratios()), (0.825, [0.8, 0.85, 0.9]));
-    assert_eq!((s.predictions_vs_ls, s.correct_vs_ls, s.incorrect_vs_ls), (Some(0.5), Some(0.5), Some(0.5)));
+    assert_eq!(
+        (s.predictions_vs_ls, s.correct_vs_ls, s.incorrect_vs_ls),
+        (Some(0.5), Some(0.5), Some(0.5))
+    );
 }
 
 #[test]
@@ -132,7 +139,8 @@ fn the_miss_ratio_at_each_alpha_is_that_of_a_replay_at_that_alpha() {
 fn prediction_saves_a_small_cache_from_a_loop_that_it_cannot_hold() {
     let script: String = (0..400).map(|step| format!("1:{} ", step % 40)).collect();
     let rows = replay("ls", Scoring::Process, 0.0, &script).cache.unwrap();
-    let [small, large] = [&rows[0], &rows[1]].map(|r| (r.size, r.plain_hit_ratio, r.hit_ratio, r.matching_size));
+    let [small, large] =
+        [&rows[0], &rows[1]].map(|r| (r.size, r.plain_hit_ratio, r.hit_ratio, r.matching_size));
     assert_eq!([small, large], [(25, 0.0, 359.0 / 400.0, 40), (50, 0.9, 0.9, 40)]);
 }
 
@@ -142,7 +150,14 @@ fn successor_lists_miss_as_their_policies_say() {
     let steps = "bbbcdbcdcc".chars().enumerate();
     let script: String = steps.map(|(pid, next)| format!("{pid}:a {pid}:{next} ")).collect();
     let rows = replay("ls", Scoring::Process, 0.0, &script).lists.unwrap();
-    let rates = |length: usize| [rows[length - 1].lru, rows[length - 1].lfu, rows[length - 1].r#static, rows[length - 1].optimal];
+    let rates = |length: usize| {
+        [
+            rows[length - 1].lru,
+            rows[length - 1].lfu,
+            rows[length - 1].r#static,
+            rows[length - 1].optimal,
+        ]
+    };
     assert_eq!(rates(1), [0.7, 0.7, 0.7, 0.3].map(Some));
     assert_eq!(rates(2), [0.6, 0.6, 0.4, 0.3].map(Some));
     assert_eq!(rates(3), [0.3; 4].map(Some));
@@ -152,8 +167,12 @@ fn successor_lists_miss_as_their_policies_say() {
 fn successors_and_references_are_counted_by_file_and_by_program() {
     let report = replay("ls", Scoring::Process, 0.0, "1=p 2=q 1:a 1:b 1:a 1:b 2:a 2:c 3:d");
     let row = &report.successors.unwrap()[0];
-    assert_eq!((row.successors, row.successors_per_program_and_user, row.programs), (Some(0.5), Some(1.0), Some(2.0 / 3.0)));
+    assert_eq!(
+        (row.successors, row.successors_per_program_and_user, row.programs),
+        (Some(0.5), Some(1.0), Some(2.0 / 3.0))
+    );
     let programs = report.programs.unwrap();
-    let programs: Vec<_> = programs.iter().map(|row| (row.program.as_deref(), row.references, row.correct)).collect();
+    let programs: Vec<_> =
+        programs.iter().map(|row| (row.program.as_deref(), row.references, row.correct)).collect();
     assert_eq!(programs, [(Some("p"), 4, 1), (Some("q"), 2, 0), (None, 1, 0)]);
 }

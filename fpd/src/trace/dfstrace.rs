@@ -122,6 +122,7 @@ impl Parser for DfsTrace {
                 Op::Exit
             }
             b"CHDIR" => return self.folders.change(pid, arguments),
+            _ if !whole && arguments.is_empty() => return Err("may lack the end of its call"),
             _ => return Ok(()),
         };
         events.push_back(Event { ts: self.ts, pid, uid, comm: Comm::default(), op });

@@ -122,14 +122,12 @@ impl Lasr {
 }
 
 impl Parser for Lasr {
-    fn line(
-        &mut self,
-        line: &[u8],
-        _whole: bool,
-        events: &mut VecDeque<Event>,
-    ) -> Result<(), Skip> {
+    fn line(&mut self, line: &[u8], whole: bool, events: &mut VecDeque<Event>) -> Result<(), Skip> {
         let record = Record::parse(line).ok_or("is not a LASR record")?;
         let Record { ts, pid, uid, .. } = record;
+        if !whole && record.call != b"exit" {
+            record.result()?;
+        }
         let Some(op) = self.op(&record)? else { return Ok(()) };
         let event = |op| Event { ts, pid, uid, comm: Comm::default(), op };
         // An exec's line may name the old program or the new one. The new one has not run yet.

@@ -1,7 +1,7 @@
 //! Reads a text trace line by line, and keeps count of what it could not use.
 
 use std::collections::VecDeque;
-use std::io::{self, BufRead, Read};
+use std::io::{self, BufRead};
 
 use anyhow::{Result, bail};
 
@@ -74,23 +74,35 @@ impl Lines {
         })
     }
 
-    /// Reads one line, or the start of one that is too long. False at the end.
+    /// Reads up to a line end (LF, CRLF or CR), or just past the limit. False at the end.
     fn read(&mut self) -> io::Result<bool> {
+        if self.line.ends_with(b"\r") && self.input.fill_buf()?.starts_with(b"\n") {
+            self.input.consume(1);
+        }
+        self.number += u64::from(self.whole);
         self.line.clear();
-        let length =
-            self.input.by_ref().take(MAX_LINE as u64 + 1).read_until(b'\n', &mut self.line)?;
-        self.number += 1;
-        self.whole = self.line.ends_with(b"\n");
-        Ok(length > 0)
+        self.whole = false;
+        while !self.whole && self.line.len() <= MAX_LINE {
+            let buffer = self.input.fill_buf()?;
+            let buffer = &buffer[..buffer.len().min(MAX_LINE + 1 - self.line.len())];
+            if buffer.is_empty() {
+                break;
+            }
+            let end = memchr::memchr2(b'\n', b'\r', buffer);
+            let length = end.map_or(buffer.len(), |end| end + 1);
+            self.line.extend(&buffer[..length]);
+            self.input.consume(length);
+            self.whole = end.is_some();
+        }
+        Ok(!self.line.is_empty())
     }
 
     /// Moves to the next line. False at the end.
     pub fn advance(&mut self) -> io::Result<bool> {
         while self.read()? {
             if self.line.len() > MAX_LINE && !self.whole {
-                self.whole = true;
-                self.skip("is longer than 1 MiB");
-                self.input.skip_until(b'\n')?;
+                self.count("is longer than 1 MiB");
+                while !self.whole && self.read()? {}
             } else if !self.current().is_empty() {
                 return Ok(true);
             }
@@ -107,10 +119,10 @@ impl Lines {
 
     /// Counts the current line as one that could not be used.
     pub fn skip(&mut self, reason: Skip) {
-        if !self.whole {
-            self.losses.cut_off = true;
-            return;
-        }
+        if self.whole { self.count(reason) } else { self.losses.cut_off = true }
+    }
+
+    fn count(&mut self, reason: Skip) {
         self.losses.skipped += 1;
         if self.losses.first_skipped.is_none() {
             self.losses.first_skipped =

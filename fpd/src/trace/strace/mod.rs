@@ -43,6 +43,10 @@ struct Strace {
 
 impl Strace {
     fn hold(&mut self, record: Record) {
+        if let Call::First = record.call {
+            // The call that it resumes may be a `clone`, which is applied out of turn.
+            return self.tasks.apply(record);
+        }
         if let Call::Clone { child, .. } = record.call {
             self.births.entry(child).or_insert(self.released + self.held.len());
         }
@@ -50,7 +54,7 @@ impl Strace {
     }
 
     /// The task of the first held record, or an ancestor of it, whose birth is still to be seen.
-    fn stranger(&self, mut tid: u32) -> Option<u32> {
+    fn stranger(&self, mut tid: u32, patient: bool) -> Option<u32> {
         // A chain that long can only be a loop.
         for _ in 0..64 {
             if self.tasks.is_running(tid) {
@@ -60,7 +64,8 @@ impl Strace {
                 self.births.get(&tid).and_then(|number| self.held[number - self.released].as_ref());
             match birth.and_then(|birth| birth.tid) {
                 Some(parent)
-                    if !self.tasks.is_running(parent) && self.births.contains_key(&parent) =>
+                    if !self.tasks.is_running(parent)
+                        && (patient || self.births.contains_key(&parent)) =>
                 {
                     tid = parent
                 }
@@ -74,21 +79,20 @@ impl Strace {
     /// wait for that result, which is then applied first.
     fn release(&mut self, at_end: bool) {
         while let Some(first) = self.held.front() {
+            let patient = self.joiner.awaits_clone() && !at_end && self.held.len() < MAX_HELD;
             let active = first
                 .as_ref()
                 .filter(|record| !matches!(record.call, Call::Gone | Call::Attached(_)));
             let tid = active.and_then(|record| record.tid);
             let tid = tid.or_else(|| first.as_ref()?.tid.filter(|&tid| !self.tasks.is_known(tid)));
-            let position =
-                match tid.and_then(|tid| self.stranger(tid)).map(|tid| self.births.get(&tid)) {
-                    Some(Some(number)) => number - self.released,
-                    Some(None)
-                        if self.joiner.awaits_clone() && !at_end && self.held.len() < MAX_HELD =>
-                    {
-                        return;
-                    }
-                    _ => 0,
-                };
+            let position = match tid
+                .and_then(|tid| self.stranger(tid, patient))
+                .map(|tid| self.births.get(&tid))
+            {
+                Some(Some(number)) => number - self.released,
+                Some(None) if patient => return,
+                _ => 0,
+            };
             if let Some(record) = self.held[position].take() {
                 if let Call::Clone { child, .. } = record.call
                     && self.births.get(&child) == Some(&(self.released + position))

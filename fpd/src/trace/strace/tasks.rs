@@ -123,15 +123,15 @@ impl Tasks {
                 }
                 tid
             }
-            (None, None) => {
+            (None, None) if self.tasks.is_empty() => {
                 (self.first, self.nameless) = (Some(NAMELESS), true);
                 NAMELESS
             }
             (None, Some(first)) if self.is_running(first) || gone && self.is_known(first) => first,
             // A line has no pid when its task is the only one left.
-            (None, Some(first)) => {
+            (None, first) => {
                 let left = self.tasks.iter().rev().take(16).find(|(_, task)| gone || !task.exiting);
-                *self.first.insert(left.map_or(first, |(&tid, _)| tid))
+                *self.first.insert(left.map_or(first.unwrap_or(NAMELESS), |(&tid, _)| tid))
             }
         }
     }

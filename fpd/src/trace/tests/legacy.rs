@@ -16,7 +16,10 @@ fn dfstrace_gives_successful_opens_and_execs_the_uid_of_their_fork() {
         Jan  1 00:00:00.000000 11 CREAT /tmp/e (18)
         Jan  1 00:00:00.000000 12 Syscall Dump
         Jan  1 00:00:00.000000 11 EXIT\n";
-    assert_eq!(clean(text), ["10 fork 11", "11 exec /bin/ed", "11 open /home/my notes (2)", "11 exit"]);
+    assert_eq!(
+        clean(text),
+        ["10 fork 11", "11 exec /bin/ed", "11 open /home/my notes (2)", "11 exit"]
+    );
     let events = read(text).unwrap().0;
     assert_eq!((events[2].uid, events[1].ts - events[0].ts), (33, 500_000_000));
 }
@@ -32,7 +35,14 @@ fn lasr_names_a_program_until_an_exec_does() {
         6 UID 5 PID 11 cat A 9.25 close(3, 1) = 0
         7 UID 5 PID 11 cat B 9.25 exit(0)
         8 UID 0 PID 12 ?? A 9.25 open("/a", O_RDONLY, 1) = 3"#;
-    let said = ["10 running /opt/my shell", "10 fork 11", "11 exec /bin/cat", "11 open /etc/motd", "11 exit", "12 open /a"];
+    let said = [
+        "10 running /opt/my shell",
+        "10 fork 11",
+        "11 exec /bin/cat",
+        "11 open /etc/motd",
+        "11 exit",
+        "12 open /a",
+    ];
     assert_eq!(clean(text), said);
     assert!(matches!(read(text).unwrap().0[2], Event { uid: 5, ts: 9_250_000_000, .. }));
 }

@@ -10,7 +10,14 @@ pub const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/every-op.v1.f
 const JSON_FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/every-op.jsonl");
 
 fn every_op() -> Vec<Event> {
-    let file = File { dev: 2049, ino: 77, size: 5000, mtime: -1, flags: Flags::all(), ..File::named(b"/usr/bin/\xff\n") };
+    let file = File {
+        dev: 2049,
+        ino: 77,
+        size: 5000,
+        mtime: -1,
+        flags: Flags::all(),
+        ..File::named(b"/usr/bin/\xff\n")
+    };
     let ops = [
         Op::Boot { id: 9 },
         Op::Running(File::named(b"/usr/bin/sh")),
@@ -24,8 +31,12 @@ fn every_op() -> Vec<Event> {
         Op::Tick,
         Op::Exit,
     ];
-    let event = |(op, n): (Op, u32)| {
-        Event { ts: 1_700_000_000_000_000_000 + u64::from(n), pid: 40 + n / 3 % 2, uid: 1000, comm: Comm::new(b"s\xffh"), op }
+    let event = |(op, n): (Op, u32)| Event {
+        ts: 1_700_000_000_000_000_000 + u64::from(n),
+        pid: 40 + n / 3 % 2,
+        uid: 1000,
+        comm: Comm::new(b"s\xffh"),
+        op,
     };
     ops.into_iter().zip(0..).map(event).collect()
 }
@@ -45,7 +56,8 @@ pub fn written(name: &str, events: &[Event]) -> Vec<u8> {
 
 fn events() -> impl Strategy<Value = Vec<Event>> {
     let number = || prop_oneof![0..3u64, any::<u64>(), Just(u64::MAX)];
-    let name = || prop_oneof![3 => "/[ab]{0,2}".prop_map(String::into_bytes), 1 => any::<Vec<u8>>()];
+    let name =
+        || prop_oneof![3 => "/[ab]{0,2}".prop_map(String::into_bytes), 1 => any::<Vec<u8>>()];
     let file = (name(), number(), number(), any::<u16>()).prop_map(|(path, a, b, bits)| File {
         dev: a,
         ino: b,
@@ -59,7 +71,9 @@ fn events() -> impl Strategy<Value = Vec<Event>> {
             0..5 => [Op::Open, Op::Exec, Op::Load, Op::Lookup, Op::Running][kind as usize](file),
             5 => Op::Fork { child: a as u32 },
             6 => Op::Exit,
-            7 => Op::Touch(Touch { dev: file.dev, ino: file.ino, first: a as u32, count: b as u32 }),
+            7 => {
+                Op::Touch(Touch { dev: file.dev, ino: file.ino, first: a as u32, count: b as u32 })
+            }
             8 => Op::Lost { count: a },
             9 => Op::Tick,
             _ => Op::Boot { id: b as u32 },
@@ -117,7 +131,9 @@ fn a_native_trace_cut_or_damaged_at_any_byte_gives_its_whole_blocks_and_a_warnin
         damaged[at] ^= 0x10;
         let (events, warnings) = read(&bytes[..at]).unwrap();
         assert!(every_op().starts_with(&events) && warnings[0].contains("cut off"));
-        assert!(matches!(read(damaged).unwrap(), (same, warnings) if same == events && warnings.len() == 1));
+        assert!(
+            matches!(read(damaged).unwrap(), (same, warnings) if same == events && warnings.len() == 1)
+        );
         lengths.push(events.len());
     }
     lengths.dedup();
@@ -126,12 +142,18 @@ fn a_native_trace_cut_or_damaged_at_any_byte_gives_its_whole_blocks_and_a_warnin
 
 #[test]
 fn native_traces_can_be_joined_and_compressed() {
-    assert_eq!(read(gzip(&FIXTURE.repeat(2))).unwrap(), ([every_op(), every_op()].concat(), Vec::new()));
+    assert_eq!(
+        read(gzip(&FIXTURE.repeat(2))).unwrap(),
+        ([every_op(), every_op()].concat(), Vec::new())
+    );
 }
 
 #[test]
 fn more_names_than_the_dictionaries_hold_survive() {
-    let open = |n: u32, path: String| Event { pid: n, ..Event::system(0, Op::Open(File::named(path.as_bytes()))) };
+    let open = |n: u32, path: String| Event {
+        pid: n,
+        ..Event::system(0, Op::Open(File::named(path.as_bytes())))
+    };
     let many = (0..60_000).map(|n| open(n, format!("/{}", n % 55_000)));
     let long = (0..1100).map(|n| open(1, format!("{n:4095}")));
     let events: Vec<Event> = many.chain(long).collect();
@@ -170,10 +192,18 @@ impl Write for FillsUp {
 fn a_full_disk_fails_every_later_write_and_keeps_what_was_written() {
     let disk = Arc::<Mutex<Vec<u8>>>::default();
     let mut writer = Writer::native(FillsUp(Arc::clone(&disk), Some(150))).unwrap();
-    let kept = every_op().iter().take_while(|event| writer.write(event).and_then(|()| writer.flush()).is_ok()).count();
+    let kept = every_op()
+        .iter()
+        .take_while(|event| writer.write(event).and_then(|()| writer.flush()).is_ok())
+        .count();
     assert_eq!(writer.finish().unwrap_err().kind(), std::io::ErrorKind::StorageFull);
     let (events, warnings) = read(&*disk.lock().unwrap()).unwrap();
-    assert!(kept > 0 && events.len() >= kept && every_op().starts_with(&events) && warnings[0].contains("cut off"));
+    assert!(
+        kept > 0
+            && events.len() >= kept
+            && every_op().starts_with(&events)
+            && warnings[0].contains("cut off")
+    );
 }
 
 #[test]

@@ -25,9 +25,21 @@ strace: Process 12 attached
 
 #[test]
 fn children_follow_their_forks_and_the_first_process_learns_its_pid() {
-    let said = ["10 exec /bin/sh", "10 fork 11", "11 fork 12", "12 open /srv/a", "12 exit", "11 exec /bin/cat", "11 exit", "10 open /srv/fifo", "10 exit"];
+    let said = [
+        "10 exec /bin/sh",
+        "10 fork 11",
+        "11 fork 12",
+        "12 open /srv/a",
+        "12 exit",
+        "11 exec /bin/cat",
+        "11 exit",
+        "10 open /srv/fifo",
+        "10 exit",
+    ];
     assert_eq!(clean(TANGLED), said);
-    let quiet = TANGLED.replace("strace: Process 11 attached\n", "").replace("strace: Process 12 attached\n", "");
+    let quiet = TANGLED
+        .replace("strace: Process 11 attached\n", "")
+        .replace("strace: Process 12 attached\n", "");
     assert_eq!(clean(quiet), said);
 }
 
@@ -64,7 +76,8 @@ fn a_log_that_went_through_grep_keeps_its_forks_and_threads() {
 
 #[test]
 fn the_programs_output_may_land_before_within_or_between_calls() {
-    let text = r#"[pid 10] write(1, "open(\"/no\") = 3\n", 16hello
+    let text = r#"[pid 10] getpid() = 10
+        [pid 10] write(1, "open(\"/no\") = 3\n", 16hello
         ) = 16
         name? [pid 10] open("/a", O_RDONLY) = 3
         [pid 10] open("/b", O_RDONLYsay "when
@@ -75,7 +88,10 @@ fn the_programs_output_may_land_before_within_or_between_calls() {
 "#;
     let (events, warnings) = read(text).unwrap();
     assert_eq!(brief(&events), ["10 open /a", "10 open /b", "10 open /c"]);
-    assert_eq!(warnings, ["skipped 2 lines, the first because line 5 is not from strace: print(x)"]);
+    assert_eq!(
+        warnings,
+        ["skipped 2 lines, the first because line 6 is not from strace: print(x)"]
+    );
 }
 
 #[test]
@@ -93,7 +109,16 @@ fn relative_paths_follow_folders_and_descriptors() {
         1 openat(9</o) = 1 \76>, "y", O_RDONLY) = 8</o/y>
         1 openat(-1, "/z", O_RDONLY) = 9
         1 execveat(7, "", ["x"], NULL, AT_EMPTY_PATH) = 0"#;
-    let said = ["open a/c", "open /usr", "open /usr/lib", "open lost", "open /x", "open /o) = 1 >/y", "open /z", "exec /x"];
+    let said = [
+        "open a/c",
+        "open /usr",
+        "open /usr/lib",
+        "open lost",
+        "open /x",
+        "open /o) = 1 >/y",
+        "open /z",
+        "exec /x",
+    ];
     assert_eq!(clean(text), said.map(|what| format!("1 {what}")));
 }
 
@@ -115,12 +140,21 @@ fn a_clone_that_never_returns_holds_back_only_so_many_calls() {
 
 #[test]
 fn a_folder_is_merged_by_time_or_else_child_first() {
-    let lines = [(20, 1, "fork() = 5"), (20, 2, "creat(\"/a\", 0) = 3"), (5, 3, "creat(\"/b\", 0) = 3"), (20, 4, "creat(\"/c\", 0) = 3")];
-    for (timed, said) in [(true, ["20 open /a", "5 open /b"]), (false, ["5 open /b", "20 open /a"])] {
+    let lines = [
+        (20, 1, "fork() = 5"),
+        (20, 2, "creat(\"/a\", 0) = 3"),
+        (5, 3, "creat(\"/b\", 0) = 3"),
+        (20, 4, "creat(\"/c\", 0) = 3"),
+    ];
+    for (timed, said) in [(true, ["20 open /a", "5 open /b"]), (false, ["5 open /b", "20 open /a"])]
+    {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("README"), "notes").unwrap();
         for (pid, second, call) in lines {
-            let file = std::fs::File::options().create(true).append(true).open(folder.path().join(format!("t.{pid}")));
+            let file = std::fs::File::options()
+                .create(true)
+                .append(true)
+                .open(folder.path().join(format!("t.{pid}")));
             let time = if timed { format!("10:00:0{second} ") } else { String::new() };
             writeln!(file.unwrap(), "{time}{call}").unwrap();
         }
