@@ -103,6 +103,7 @@ fn every_spelling_of_strace_gives_the_same_opens() {
         "-X raw",
         "-X verbose -y",
         "-C",
+        "-z",
         "-e trace=%file,%process",
         "--timestamps=unix,ns",
         "-r -ttt -T -yy -Y -i -n",

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::formats::{self, Format, Parser, Skip};
 use super::{Comm, Event, File, Flags, Op, Touch};
@@ -17,10 +18,13 @@ pub const FORMAT: Format =
 
 #[derive(Default, Serialize, Deserialize)]
 struct Line<'a> {
-    ts: Option<serde_json::Number>,
+    #[serde(default, deserialize_with = "whole")]
+    ts: Option<u64>,
     #[serde(borrow)]
     op: Cow<'a, str>,
+    #[serde(default, deserialize_with = "whole")]
     pid: Option<u32>,
+    #[serde(default, deserialize_with = "whole")]
     uid: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     comm: Option<Cow<'a, str>>,
@@ -30,11 +34,11 @@ struct Line<'a> {
     path: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     path_hex: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "whole")]
     dev: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "whole")]
     ino: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "whole")]
     child: Option<u32>,
     // Other tools' traces may use the names below for something else, so any value is let in.
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
@@ -54,7 +58,22 @@ struct Line<'a> {
 fn lenient<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
     value: D,
 ) -> Result<Option<T>, D::Error> {
-    Ok(T::deserialize(serde_json::Value::deserialize(value)?).ok())
+    Ok(T::deserialize(Value::deserialize(value)?).ok())
+}
+
+/// jq, JavaScript and pandas write whole numbers as floating point, or as text to keep them exact.
+fn whole<'de, D: serde::Deserializer<'de>, T: TryFrom<u64>>(
+    value: D,
+) -> Result<Option<T>, D::Error> {
+    let rounded = |number: f64| (number >= 0.0).then_some(number as u64);
+    let number = match Value::deserialize(value)? {
+        Value::Null => return Ok(None),
+        Value::Number(number) => number.as_u64().or_else(|| rounded(number.as_f64()?)),
+        Value::String(text) => text.trim().parse().ok(),
+        _ => None,
+    };
+    let number = number.and_then(|number| number.try_into().ok());
+    number.map(Some).ok_or_else(|| serde::de::Error::custom("not a whole number"))
 }
 
 pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
@@ -74,7 +93,7 @@ pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
         Op::Tick => ("tick", Line::default()),
         Op::Boot { id } => ("boot", Line { id: Some(*id), ..Line::default() }),
     };
-    (line.ts, line.op) = (Some(event.ts.into()), op.into());
+    (line.ts, line.op) = (Some(event.ts), op.into());
     (line.pid, line.uid) = (Some(event.pid), Some(event.uid));
     if event.comm != Comm::default() {
         (line.comm, line.comm_hex) = spell(event.comm.as_bytes());
@@ -154,11 +173,9 @@ impl<'a> Line<'a> {
         };
         let of_no_process = matches!(op, Op::Lost { .. } | Op::Tick | Op::Boot { .. });
         let pid = self.pid.or(of_no_process.then_some(0)).ok_or("has no pid")?;
-        // jq and JavaScript turn large numbers into floating point.
-        let ts = self.ts.as_ref().and_then(|ts| ts.as_u64().or(ts.as_f64().map(|ts| ts as u64)));
         let comm = unspell(&self.comm, &self.comm_hex)?.map(|name| Comm::new(&name));
         Ok(Event {
-            ts: ts.unwrap_or(0),
+            ts: self.ts.unwrap_or(0),
             pid,
             uid: self.uid.unwrap_or(0),
             comm: comm.unwrap_or_default(),

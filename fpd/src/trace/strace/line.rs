@@ -38,19 +38,18 @@ impl<'a> Line<'a> {
     /// Also finds a line that starts after output of the traced program.
     pub fn find(text: &'a [u8]) -> Option<Self> {
         let line = Self::parse(text);
-        if line
+        // Output may itself look like the start of a line, but a real one has a quote before any
+        // text of the program's choosing.
+        let head = match line {
+            Some(_) => memchr::memchr(b'"', text).map_or(text, |quote| &text[..=quote]),
+            None => text,
+        };
+        let sure = line
             .as_ref()
-            .is_some_and(|line| line.has_prefix() || !matches!(line.body, Body::Call(..)))
-        {
-            return line;
-        }
-        // The line's own start lies before any of its strings.
-        let starts = scan::find(text, "[pid ").into_iter().chain(call::glued_start(text));
-        let quote = line.as_ref().and_then(|_| text.iter().position(|&byte| byte == b'"'));
-        starts
-            .filter(|&at| quote.is_none_or(|quote| at < quote))
-            .find_map(|at| Self::parse(&text[at..]))
-            .or(line)
+            .is_some_and(|line| line.has_prefix() || !matches!(line.body, Body::Call(..)));
+        let glued = if sure { None } else { call::glued_start(head) };
+        let starts = scan::find(head, "[pid ").into_iter().chain(glued);
+        starts.filter(|&at| at > 0).find_map(|at| Self::parse(&text[at..])).or(line)
     }
 
     fn parse(mut text: &'a [u8]) -> Option<Self> {

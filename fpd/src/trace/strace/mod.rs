@@ -29,6 +29,10 @@ pub const FORMAT: Format =
 /// the first process's pid to show.
 const MAX_HELD: usize = 1 << 16;
 
+/// The most calls that wait for a `clone` of which nothing was seen yet. `-z` prints a call only
+/// once it has returned.
+const MAX_HELD_UNSEEN: usize = 1 << 12;
+
 #[derive(Default)]
 struct Strace {
     joiner: Joiner,
@@ -79,7 +83,14 @@ impl Strace {
     /// wait for that result, which is then applied first.
     fn release(&mut self, at_end: bool) {
         while let Some(first) = self.held.front() {
-            let patient = self.joiner.awaits_clone() && !at_end && self.held.len() < MAX_HELD;
+            let room = if self.joiner.awaits_clone() {
+                MAX_HELD
+            } else if self.released > 0 {
+                MAX_HELD_UNSEEN
+            } else {
+                0
+            };
+            let patient = !at_end && self.held.len() < room;
             let active = first
                 .as_ref()
                 .filter(|record| !matches!(record.call, Call::Gone | Call::Attached(_)));

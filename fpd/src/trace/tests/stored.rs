@@ -217,6 +217,16 @@ fn an_old_file_is_emptied_and_made_private() {
 }
 
 #[test]
+fn json_numbers_may_come_as_floating_point_or_as_text() {
+    let events =
+        read(r#"{"op":"fork","pid":"40","uid":7.0,"child":41.0,"ts":"1700000000000000001"}"#)
+            .unwrap()
+            .0;
+    let fork = Event::system(1_700_000_000_000_000_001, Op::Fork { child: 41 });
+    assert_eq!(events, [Event { pid: 40, uid: 7, ..fork }]);
+}
+
+#[test]
 fn json_needs_few_keys_and_ignores_other_tools_keys() {
     let lines = r#"{"op":"open","pid":1,"path":"/a","ts":1.5e18,"uid":null,"flags":"O_RDONLY","id":"x","more":[{}]}
         {"op":"lost"}"#;

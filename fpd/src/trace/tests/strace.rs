@@ -44,6 +44,12 @@ fn children_follow_their_forks_and_the_first_process_learns_its_pid() {
 }
 
 #[test]
+fn a_child_follows_its_fork_where_calls_are_printed_only_as_they_return() {
+    let text = "10 chdir(\"/srv\") = 0\n11 creat(\"a\", 0) = 3\n10 vfork() = 11\n";
+    assert_eq!(clean(text), ["10 fork 11", "11 open /srv/a"]);
+}
+
+#[test]
 fn a_line_without_a_pid_belongs_to_the_task_that_is_left() {
     let text = "fork() = 11\n[pid 10] +++ exited with 0 +++\nopen(\"/a\", O_RDONLY) = 3\n+++ exited with 0 +++\n";
     assert_eq!(clean(text), ["10 fork 11", "10 exit", "11 open /a", "11 exit"]);
@@ -80,6 +86,7 @@ fn the_programs_output_may_land_before_within_or_between_calls() {
         [pid 10] write(1, "open(\"/no\") = 3\n", 16hello
         ) = 16
         name? [pid 10] open("/a", O_RDONLY) = 3
+        2 lines(s) [pid 10] open("/[pid 3] x(", O_RDONLY) = 3
         [pid 10] open("/b", O_RDONLYsay "when
         print(x)
         ) = 3
@@ -87,10 +94,10 @@ fn the_programs_output_may_land_before_within_or_between_calls() {
         Traceback: open("/no")
 "#;
     let (events, warnings) = read(text).unwrap();
-    assert_eq!(brief(&events), ["10 open /a", "10 open /b", "10 open /c"]);
+    assert_eq!(brief(&events), ["10 open /a", "10 open /[pid 3] x(", "10 open /b", "10 open /c"]);
     assert_eq!(
         warnings,
-        ["skipped 2 lines, the first because line 6 is not from strace: print(x)"]
+        ["skipped 2 lines, the first because line 7 is not from strace: print(x)"]
     );
 }
 
