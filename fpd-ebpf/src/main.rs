@@ -1,1 +1,11 @@
+//! The eBPF probes of fpd. They filter and report, and hold no policy.
+//!
+//! `cargo xtask build-ebpf` builds them. For any other target this is an empty program, so that
+//! the whole workspace builds on stable Rust.
+#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+
+#[cfg(target_arch = "bpf")]
+mod probes;
+
+#[cfg(not(target_arch = "bpf"))]
 fn main() {}

@@ -4,11 +4,15 @@
 //! this library only holds its code.
 
 mod cli;
+mod daemon;
+mod engine;
 mod install;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
 mod predict;
+mod prefetch;
+mod probe;
 mod replay;
 mod text;
 mod trace;

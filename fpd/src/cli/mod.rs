@@ -1,11 +1,27 @@
 //! The command line: one file per command, which parses and prints.
 
+mod config;
 mod convert;
+mod decisions;
+mod doctor;
+mod explain;
+mod forget;
 mod generate;
 mod install;
+mod model;
+mod names;
+mod reader;
 mod reading;
+mod record;
 mod replay;
+mod run;
+mod status;
+mod table;
+mod tail;
+mod target;
+mod trial;
 mod uninstall;
+mod warm;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -23,22 +39,47 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Try(trial::Args),
+    Run(run::Args),
+    Status(status::Args),
+    Tail(tail::Args),
+    Explain(explain::Args),
+    Warm(warm::Args),
+    Forget(forget::Args),
+    Model(model::Args),
+    Record(record::Args),
     Replay(replay::Args),
     Convert(convert::Args),
+    Doctor(doctor::Args),
+    Config(config::Args),
     Install(install::Args),
     Uninstall(uninstall::Args),
     #[command(hide = true)]
     Generate(generate::Args),
+    #[command(hide = true)]
+    Reader(reader::Args),
 }
 
 impl Command {
     fn run(self) -> Result<ExitCode> {
         match self {
+            Self::Try(args) => trial::run(args),
+            Self::Run(args) => run::run(args),
+            Self::Status(args) => status::run(args),
+            Self::Tail(args) => tail::run(args),
+            Self::Explain(args) => explain::run(args),
+            Self::Warm(args) => warm::run(args),
+            Self::Forget(args) => forget::run(args),
+            Self::Model(args) => model::run(args),
+            Self::Record(args) => record::run(args),
             Self::Replay(args) => replay::run(args),
             Self::Convert(args) => convert::run(args),
+            Self::Doctor(args) => doctor::run(args),
+            Self::Config(args) => config::run(args),
             Self::Install(args) => install::run(args),
             Self::Uninstall(args) => uninstall::run(args),
             Self::Generate(args) => generate::run(args),
+            Self::Reader(args) => reader::run(args),
         }
     }
 }

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
+use super::decisions;
 use super::reading::{self, Progress};
 use crate::predict::Spec;
 use crate::replay::{self, Options, Report, Scoring, Study, output};
@@ -41,6 +42,8 @@ pub struct Args {
     /// Also write a page with plots and every study to this file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    #[command(flatten)]
+    engine: decisions::Args,
 }
 
 fn alpha(text: &str) -> Result<f64, &'static str> {
@@ -49,6 +52,9 @@ fn alpha(text: &str) -> Result<f64, &'static str> {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
+    if args.engine.decisions {
+        return decisions::run(&args.trace, &args.engine);
+    }
     let page_to_stdout = args.html.as_deref() == Some(Path::new("-"));
     if args.csv && args.studies.len() > 1 {
         return Ok(reading::wrong_usage("--csv prints one table, so it takes at most one --study"));

@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-/// One line. Names are escaped by [`crate::text::escape`].
+use crate::engine::{Actor, Decision};
+use crate::text::escape;
+
+/// One line. Names are escaped by [`escape`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub ts: u64,
@@ -27,4 +30,33 @@ pub enum What {
     Prefetch { path: String, bytes: u64 },
     /// The reader was too slow, and missed this many lines.
     Dropped { lines: u64 },
+}
+
+impl Report {
+    pub fn new(ts: u64, actor: &Actor, what: What) -> Self {
+        let (program, comm) = (escape(&actor.program), escape(actor.comm.as_bytes()));
+        Self { ts, pid: actor.pid, uid: actor.uid, program, comm, what }
+    }
+}
+
+impl From<Decision> for What {
+    fn from(decision: Decision) -> Self {
+        match decision {
+            Decision::Prediction { id, trigger, path, predictor, weight } => Self::Prediction {
+                id,
+                trigger: escape(&trigger),
+                path: escape(&path),
+                predictor: predictor.to_string(),
+                weight,
+            },
+            Decision::Outcome { id, path, used } => Self::Outcome { id, path: escape(&path), used },
+            Decision::Plan { trigger, weight, requests, bytes } => Self::Plan {
+                trigger: escape(&trigger),
+                predictor: "planner".into(),
+                weight,
+                requests,
+                bytes,
+            },
+        }
+    }
 }

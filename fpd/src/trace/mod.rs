@@ -20,5 +20,6 @@ mod tests;
 mod writer;
 
 pub use event::{Comm, Event, File, Flags, MAX_PATH, Op, PAGE, Touch};
+pub use input::{Input, Meter};
 pub use reader::Reader;
 pub use writer::Writer;

@@ -1,0 +1,108 @@
+//! The records in the ring buffer. Each starts with a [`Header`].
+
+use bytemuck::{Pod, Zeroable};
+
+/// The longest path that is reported whole.
+pub const MAX_PATH: usize = 4095;
+
+/// Values of [`Header::kind`].
+pub mod kind {
+    /// A [`super::FileRecord`], then the path's components from the last to the first, each
+    /// followed by a slash.
+    pub const OPEN: u16 = 1;
+    /// Like `OPEN`.
+    pub const EXEC: u16 = 2;
+    /// Like `OPEN`, for the ELF interpreter.
+    pub const LOAD: u16 = 3;
+    /// A [`super::FileRecord`] of which only `root` is set, then the path as it was typed.
+    pub const LOOKUP: u16 = 4;
+    /// A [`super::ForkRecord`].
+    pub const FORK: u16 = 5;
+    /// The header alone.
+    pub const EXIT: u16 = 6;
+    /// A [`super::TouchRecord`].
+    pub const TOUCH: u16 = 7;
+}
+
+/// Bits of [`FileRecord::flags`].
+pub mod flag {
+    pub const DIRECTORY: u32 = 1;
+    pub const WRITE_ONLY: u32 = 1 << 1;
+    pub const CREATED: u32 = 1 << 2;
+    pub const TEMPORARY: u32 = 1 << 3;
+    pub const PRIVATE: u32 = 1 << 4;
+    pub const COLD: u32 = 1 << 5;
+    pub const PARTIAL: u32 = 1 << 6;
+    /// The process's pages are being reported.
+    pub const WATCHED: u32 = 1 << 7;
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Header {
+    /// `CLOCK_MONOTONIC`, in nanoseconds.
+    pub ts: u64,
+    /// The thread group, in the daemon's pid namespace.
+    pub pid: u32,
+    /// The uid that file permissions are checked against.
+    pub uid: u32,
+    pub comm: [u8; 16],
+    /// [`Shared::gaps`] at this moment, which places a loss in the stream.
+    pub gaps: u32,
+    /// [`Shared::leases`] at this moment.
+    pub leases: u16,
+    pub kind: u16,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct FileRecord {
+    pub header: Header,
+    /// The address of the process's root dentry. Only ever compared.
+    pub root: u64,
+    /// Where the file's pages are cached. On overlayfs that is the real file's cache.
+    pub cache: Cache,
+    pub ino: u64,
+    pub size: u64,
+    pub mtime: i64,
+    /// In the kernel's encoding.
+    pub dev: u32,
+    pub flags: u32,
+}
+
+/// Names a file's page cache. The inode number tells when the address has been reused.
+#[repr(C)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Pod, Zeroable)]
+pub struct Cache {
+    pub mapping: u64,
+    pub ino: u64,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct ForkRecord {
+    pub header: Header,
+    pub child: u64,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct TouchRecord {
+    pub header: Header,
+    pub cache: Cache,
+    /// Inclusive, in the machine's pages.
+    pub first: u64,
+    pub last: u64,
+}
+
+/// State that all CPUs write without a lock. Readers only ask whether a counter moved.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Shared {
+    /// When the reader was last woken.
+    pub woken: u64,
+    /// Moves when a record is lost.
+    pub gaps: u32,
+    /// Moves when a lease is taken.
+    pub leases: u32,
+}

@@ -1,0 +1,139 @@
+//! What the daemon tells the probes before it loads them.
+
+use bytemuck::{Pod, Zeroable};
+
+/// The size of the ring buffer.
+pub const RING_BYTES: u32 = 8 << 20;
+
+/// A record does not wake the reader if another did less than this long ago. The reader
+/// therefore looks again this long after it last found a record.
+pub const BATCH_NANOS: u64 = 4_000_000;
+
+/// `O_DSYNC`. The daemon's own opens are dropped unless they carry it, as its self-test does.
+pub const SELF_TEST_FLAG: u32 = 0o10000;
+
+/// Values of [`Settings::scope`].
+pub mod scope {
+    pub const SYSTEM: u32 = 0;
+    pub const CGROUP: u32 = 1;
+    /// What the daemon's main thread starts, and all that descends from it.
+    pub const TREE: u32 = 2;
+}
+
+/// Bits of [`Settings::calls`].
+pub mod call {
+    pub const OPENS: u8 = 1;
+    /// The first argument is a path.
+    pub const PATH_FIRST: u8 = 1 << 1;
+    /// The second argument is a path.
+    pub const PATH_SECOND: u8 = 1 << 2;
+    /// For a 32-bit process, this number is an open.
+    pub const OPENS_32: u8 = 1 << 3;
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Settings {
+    pub scope: u32,
+    /// The daemon, in its own pid namespace.
+    pub own_pid: u32,
+    /// The inode of that namespace, or 0 for the initial one.
+    pub pid_namespace: u32,
+    /// `PG_head` as a mask: the folio has several pages.
+    pub large_folio: u32,
+    /// In bytes, by [`Field`]. [`ABSENT`] where this kernel has no such field.
+    pub offsets: [u32; 64],
+    /// What each system call does, by its number.
+    pub calls: [u8; 512],
+}
+
+pub const ABSENT: u32 = u32::MAX;
+
+/// Where BTF describes a [`Field`].
+pub struct Source {
+    pub structure: &'static str,
+    /// The member's names over kernel versions. A dot enters a nested struct. None at all asks
+    /// for the size of the struct.
+    pub members: &'static [&'static str],
+    pub required: bool,
+}
+
+macro_rules! fields {
+    ($($name:ident: $required:literal $structure:literal [$($member:literal),*],)*) => {
+        /// The kernel's fields that the probes read. Rust emits no CO-RE relocations, so the
+        /// daemon looks each one up in the running kernel's BTF.
+        #[derive(Clone, Copy)]
+        pub enum Field { $($name),* }
+
+        /// In the order of [`Field`].
+        pub const SOURCES: &[Source] = &[
+            $(Source { structure: $structure, members: &[$($member),*], required: $required }),*
+        ];
+    };
+}
+
+fields! {
+    TaskPid: true "task_struct" ["pid"],
+    TaskTgid: true "task_struct" ["tgid"],
+    TaskLeader: true "task_struct" ["group_leader"],
+    TaskThreadPid: true "task_struct" ["thread_pid"],
+    TaskCred: true "task_struct" ["cred"],
+    TaskFs: true "task_struct" ["fs"],
+    TaskFiles: true "task_struct" ["files"],
+    TaskMm: true "task_struct" ["mm"],
+    TaskSignal: true "task_struct" ["signal"],
+    TaskStatus: false "task_struct" ["thread_info.status"],
+    SignalLive: true "signal_struct" ["live"],
+    CredFsuid: true "cred" ["fsuid"],
+    PidLevel: true "pid" ["level"],
+    PidNumbers: true "pid" ["numbers"],
+    UpidSize: true "upid" [],
+    UpidNr: true "upid" ["nr"],
+    UpidNs: true "upid" ["ns"],
+    PidNsInum: true "pid_namespace" ["ns.inum"],
+    FsRootMnt: true "fs_struct" ["root.mnt"],
+    FsRootDentry: true "fs_struct" ["root.dentry"],
+    FilesTable: true "files_struct" ["fdt"],
+    TableFds: true "fdtable" ["fd"],
+    MmAuxv: true "mm_struct" ["saved_auxv"],
+    VmaFile: true "vm_area_struct" ["vm_file"],
+    BinprmFile: true "linux_binprm" ["file"],
+    FilenameName: true "filename" ["name"],
+    FileFlags: true "file" ["f_flags"],
+    FileMode: true "file" ["f_mode"],
+    FilePath: true "file" ["f_path"],
+    FileInode: true "file" ["f_inode"],
+    FileMapping: true "file" ["f_mapping"],
+    FilePrivate: true "file" ["private_data"],
+    BackingUserPath: false "backing_file" ["user_path"],
+    InodeMode: true "inode" ["i_mode"],
+    InodeSb: true "inode" ["i_sb"],
+    InodeIno: true "inode" ["i_ino"],
+    InodeLinks: true "inode" ["i_nlink"],
+    InodeSize: true "inode" ["i_size"],
+    InodeMtime: true "inode" ["i_mtime_sec", "__i_mtime", "i_mtime"],
+    SbDev: true "super_block" ["s_dev"],
+    SbMagic: true "super_block" ["s_magic"],
+    MappingHost: true "address_space" ["host"],
+    MappingPages: true "address_space" ["nrpages"],
+    FolioMapping: true "folio" ["mapping"],
+    FolioIndex: true "folio" ["index"],
+    FolioFlags: true "folio" ["flags"],
+    FolioOrder: false "folio" ["_folio_order", "_flags_1"],
+    DentryParent: true "dentry" ["d_parent"],
+    DentryHashLen: true "dentry" ["d_name.hash_len"],
+    DentryName: true "dentry" ["d_name.name"],
+    DentryInode: true "dentry" ["d_inode"],
+    VfsmountRoot: true "vfsmount" ["mnt_root"],
+    MountMnt: true "mount" ["mnt"],
+    MountParent: true "mount" ["mnt_parent"],
+    MountPoint: true "mount" ["mnt_mountpoint"],
+    BtrfsVfsInode: false "btrfs_inode" ["vfs_inode"],
+    BtrfsRoot: false "btrfs_inode" ["root"],
+    BtrfsDev: false "btrfs_root" ["anon_dev"],
+    RegsCall: false "pt_regs" ["orig_ax"],
+    RegsFirst: false "pt_regs" ["di"],
+    RegsSecond: false "pt_regs" ["si"],
+}
+
+const _: () = assert!(SOURCES.len() <= 64);

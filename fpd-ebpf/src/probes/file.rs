@@ -1,0 +1,140 @@
+//! Turns a `struct file` into a record.
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::PerCpuArray;
+use fpd_common::record::{Cache, FileRecord, MAX_PATH, flag};
+use fpd_common::settings::Field;
+
+use super::kernel::{Address, Typed, has};
+use super::path::Walk;
+use super::ring;
+
+const S_IFMT: u16 = 0o170000;
+const S_IFDIR: u16 = 0o040000;
+const S_IFREG: u16 = 0o100000;
+
+const TMPFS: u64 = 0x0102_1994;
+const RAMFS: u64 = 0x8584_58f6;
+const OVERLAYFS: u64 = 0x794c_7630;
+const BTRFS: u64 = 0x9123_683e;
+
+/// A record and its path: too large for the stack.
+#[repr(C)]
+pub struct Draft {
+    pub record: FileRecord,
+    pub walk: Walk,
+}
+
+/// One per hook, since an fexit program can be preempted by another hook on its CPU.
+#[derive(Clone, Copy)]
+pub enum Slot {
+    Open,
+    Lookup,
+    Exec,
+}
+
+#[map]
+static DRAFTS: PerCpuArray<Draft> = PerCpuArray::with_max_entries(3, 0);
+
+impl Draft {
+    #[inline(always)]
+    pub fn take(slot: Slot, task: Typed) -> Option<&'static mut Self> {
+        // SAFETY: the slot belongs to one hook on this CPU, and a hook does not nest in itself.
+        let draft = unsafe { &mut *DRAFTS.get_ptr_mut(slot as u32)? };
+        draft.record.root = task.follow(Field::TaskFs).get(Field::FsRootDentry);
+        Some(draft)
+    }
+
+    /// Fills in all but the header. Returns false for what holds no stored data.
+    #[inline(always)]
+    pub fn describe(&mut self, task: Typed, file: Address) -> bool {
+        let inode = file.follow(Field::FileInode);
+        let kind = inode.get::<u16>(Field::InodeMode) & S_IFMT;
+        let sb = inode.follow(Field::InodeSb);
+        let magic = sb.get::<u64>(Field::SbMagic);
+        if kind != S_IFREG && kind != S_IFDIR || is_pseudo(magic) {
+            return false;
+        }
+        let record = &mut self.record;
+        record.ino = inode.get(Field::InodeIno);
+        record.dev = if magic == BTRFS && has(Field::BtrfsDev) {
+            // Each subvolume shows `stat` a device of its own.
+            inode.container(Field::BtrfsVfsInode).follow(Field::BtrfsRoot).get(Field::BtrfsDev)
+        } else {
+            sb.get(Field::SbDev)
+        };
+        record.flags = 0;
+        if magic == TMPFS || magic == RAMFS || inode.get::<u32>(Field::InodeLinks) == 0 {
+            record.flags = flag::TEMPORARY;
+        }
+        let (mut data, mut data_inode, mut data_ino) = (file, inode, record.ino);
+        if magic == OVERLAYFS && kind == S_IFREG {
+            data = real_file(file);
+            data_inode = data.follow(Field::FileInode);
+            data_ino = data_inode.get(Field::InodeIno);
+        }
+        let mapping = data.follow(Field::FileMapping);
+        record.cache = Cache { mapping: mapping.0, ino: data_ino };
+        record.size = data_inode.get(Field::InodeSize);
+        record.mtime = data_inode.get::<u64>(Field::InodeMtime) as i64;
+        if kind == S_IFDIR {
+            record.flags |= flag::DIRECTORY;
+        } else if record.flags == 0
+            && record.size > 0
+            && mapping.get::<u64>(Field::MappingPages) == 0
+        {
+            record.flags = flag::COLD;
+        }
+        self.walk.resolve(task, file.at(Field::FilePath));
+        true
+    }
+
+    #[inline(always)]
+    pub fn send(&mut self, patience: u64) {
+        self.record.flags |= self.walk.flags;
+        let len = size_of::<FileRecord>() + (self.walk.len as usize & MAX_PATH);
+        // SAFETY: the walk's text follows the record, and is longer than `MAX_PATH`.
+        unsafe { ring::send((&raw mut *self).cast(), len, patience) };
+    }
+}
+
+/// The file that holds an overlayfs file's pages. `private_data` points at it until Linux 6.12,
+/// and since 6.13 at a struct that starts with that pointer.
+#[inline(always)]
+fn real_file(file: Address) -> Address {
+    let private = file.follow(Field::FilePrivate);
+    let inner = Address(private.read());
+    let inode = inner.follow(Field::FileInode);
+    let is_file =
+        inode.0 != 0 && inner.follow(Field::FileMapping).follow(Field::MappingHost) == inode;
+    if is_file { inner } else { private }
+}
+
+/// The magic numbers are those of `linux/magic.h`.
+#[inline(always)]
+fn is_pseudo(magic: u64) -> bool {
+    matches!(
+        magic,
+        0x9fa0 // proc
+        | 0x6265_6572 // sysfs
+        | 0x1cd1 // devpts
+        | 0x0027_e0eb // cgroup
+        | 0x6367_7270 // cgroup2
+        | 0x6462_6720 // debugfs
+        | 0x7472_6163 // tracefs
+        | 0x7363_6673 // securityfs
+        | 0xf97c_ff8c // selinuxfs
+        | 0xcafe_4a11 // bpf
+        | 0x6e73_6673 // nsfs
+        | 0x5049_4446 // pidfs
+        | 0x0904_1934 // anon_inodefs
+        | 0xde5e_81e4 // efivarfs
+        | 0x6265_6570 // configfs
+        | 0x6165_676c // pstore
+        | 0x1980_0202 // mqueue
+        | 0x4249_4e4d // binfmt_misc
+        | 0x9584_58f6 // hugetlbfs
+        | 0x6573_5543 // fusectl
+        | 0x0187 // autofs
+    )
+}

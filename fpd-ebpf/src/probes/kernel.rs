@@ -1,0 +1,125 @@
+//! Reading the kernel's structs at the offsets that the daemon found in its BTF.
+
+use core::mem::MaybeUninit;
+use core::ptr::read_volatile;
+
+use aya_ebpf::helpers::generated as helpers;
+use fpd_common::settings::{ABSENT, Field, Settings};
+
+/// Filled in by the loader and then frozen, so the verifier sees each value as a constant.
+#[unsafe(no_mangle)]
+static SETTINGS: Settings = Settings {
+    scope: 0,
+    own_pid: 0,
+    pid_namespace: 0,
+    large_folio: 0,
+    offsets: [0; 64],
+    calls: [0; 512],
+};
+
+#[inline(always)]
+pub fn setting<T: Copy + 'static>(pick: impl FnOnce(&'static Settings) -> &'static T) -> T {
+    // SAFETY: a reference is valid to read. Volatile keeps the zeros above from being folded in.
+    unsafe { read_volatile(pick(&SETTINGS)) }
+}
+
+#[inline(always)]
+pub fn offset(field: Field) -> u64 {
+    u64::from(setting(|all| &all.offsets[field as usize]))
+}
+
+#[inline(always)]
+pub fn has(field: Field) -> bool {
+    offset(field) != u64::from(ABSENT)
+}
+
+/// Integers and arrays of them: any bytes are a value.
+pub trait Plain: Copy {}
+impl Plain for u8 {}
+impl Plain for u16 {}
+impl Plain for u32 {}
+impl Plain for u64 {}
+impl<const N: usize> Plain for [u64; N] {}
+
+/// Any kernel address. A read that fails gives zeros.
+#[derive(Clone, Copy, PartialEq)]
+#[repr(transparent)]
+pub struct Address(pub u64);
+
+impl Address {
+    #[inline(always)]
+    pub fn read<T: Plain>(self) -> T {
+        let mut value = MaybeUninit::<T>::uninit();
+        // SAFETY: the helper checks the source, and fills or zeroes the whole destination.
+        unsafe {
+            helpers::bpf_probe_read_kernel(
+                value.as_mut_ptr().cast(),
+                size_of::<T>() as u32,
+                self.0 as *const _,
+            );
+            value.assume_init()
+        }
+    }
+
+    #[inline(always)]
+    pub fn plus(self, bytes: u64) -> Self {
+        Self(self.0.wrapping_add(bytes))
+    }
+
+    #[inline(always)]
+    pub fn at(self, field: Field) -> Self {
+        self.plus(offset(field))
+    }
+
+    /// The struct of which this is the member `field`.
+    #[inline(always)]
+    pub fn container(self, field: Field) -> Self {
+        Self(self.0.wrapping_sub(offset(field)))
+    }
+
+    #[inline(always)]
+    pub fn get<T: Plain>(self, field: Field) -> T {
+        self.at(field).read()
+    }
+
+    #[inline(always)]
+    pub fn follow(self, field: Field) -> Self {
+        Self(self.get(field))
+    }
+}
+
+/// A pointer whose type the verifier knows: a hook's argument, the current task, or a pointer
+/// loaded from one of these. Its fields load directly, at a tenth of the cost of a helper call.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Typed(pub u64);
+
+impl Typed {
+    #[inline(always)]
+    pub fn current_task() -> Self {
+        // SAFETY: the helper takes nothing and cannot fail.
+        Self(unsafe { helpers::bpf_get_current_task_btf() } as u64)
+    }
+
+    #[inline(always)]
+    pub fn get<T: Plain>(self, field: Field) -> T {
+        // SAFETY: the verifier checks the load against BTF, and a fault reads as zero.
+        unsafe { read_volatile(self.0.wrapping_add(offset(field)) as *const T) }
+    }
+
+    #[inline(always)]
+    pub fn follow(self, field: Field) -> Self {
+        Self(self.get(field))
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> Address {
+        Address(self.0)
+    }
+}
+
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: the helper takes nothing and cannot fail.
+    unsafe { helpers::bpf_ktime_get_ns() }
+}

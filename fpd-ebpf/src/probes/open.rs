@@ -1,0 +1,152 @@
+//! Opens and lookups, seen in one of two ways.
+//!
+//! | Way | Hook | Yields |
+//! | --- | --- | --- |
+//! | fentry | the return of `do_filp_open` | `OPEN`, or `LOOKUP` if it failed |
+//! | | the return of `filename_lookup` | `LOOKUP` |
+//! | tracepoints | `sys_exit` | both |
+//!
+//! `generic_add_lease` yields no record. It only moves a counter, so that the daemon knows when
+//! its list of leased files is stale.
+
+use aya_ebpf::helpers::generated as helpers;
+use aya_ebpf::macros::{btf_tracepoint, fexit};
+use aya_ebpf::programs::{BtfTracePointContext, FExitContext};
+use fpd_common::record::{MAX_PATH, flag, kind};
+use fpd_common::settings::{Field, SELF_TEST_FLAG, call};
+
+use super::file::{Draft, Slot};
+use super::kernel::{Address, Typed, now, setting};
+use super::process::Process;
+use super::ring::{self, wake};
+
+const FMODE_READ: u32 = 1;
+const FMODE_WRITE: u32 = 2;
+const FMODE_CREATED: u32 = 0x10_0000;
+/// In `f_flags`: the kernel opened this file for an exec.
+const FMODE_EXEC: u32 = 0x20;
+/// In `thread_info.status` on x86: the current system call is a 32-bit one.
+const TS_COMPAT: u32 = 2;
+const MAX_ERRNO: u64 = 4095;
+
+#[fexit]
+pub fn open_returned(context: FExitContext) -> u32 {
+    let Some(process) = Process::current() else { return 0 };
+    let file: u64 = context.arg(3);
+    if file >= MAX_ERRNO.wrapping_neg() {
+        report_lookup(process, Slot::Open, Name::Kernel(Address(context.arg(1))));
+    } else if Address(file).get::<u32>(Field::FileFlags) & FMODE_EXEC == 0 {
+        report_open(process, Address(file));
+    }
+    0
+}
+
+#[fexit]
+pub fn lookup_returned(context: FExitContext) -> u32 {
+    if let Some(process) = Process::current() {
+        report_lookup(process, Slot::Lookup, Name::Kernel(Address(context.arg(1))));
+    }
+    0
+}
+
+#[btf_tracepoint(function = "sys_exit")]
+pub fn call_returned(context: BtfTracePointContext) -> u32 {
+    let registers = Typed(context.arg(0));
+    let number = registers.get::<u64>(Field::RegsCall) as usize;
+    if number >= 512 {
+        return 0;
+    }
+    let mut does = setting(|all| &all.calls[number]);
+    if does == 0 {
+        return 0;
+    }
+    if Typed::current_task().get::<u32>(Field::TaskStatus) & TS_COMPAT != 0 {
+        does = if does & call::OPENS_32 != 0 { call::OPENS } else { 0 };
+    }
+    if does & !call::OPENS_32 == 0 {
+        return 0;
+    }
+    let Some(process) = Process::current() else { return 0 };
+    let result: i64 = context.arg(1);
+    if does & call::OPENS != 0 && result >= 0 {
+        let table = process.task.follow(Field::TaskFiles).follow(Field::FilesTable);
+        let file = table.address().follow(Field::TableFds).plus(result as u64 * 8).read();
+        report_open(process, Address(file));
+    } else if does & (call::PATH_FIRST | call::PATH_SECOND) != 0 {
+        let (first, second) = (registers.get(Field::RegsFirst), registers.get(Field::RegsSecond));
+        let path = if does & call::PATH_FIRST != 0 { first } else { second };
+        report_lookup(process, Slot::Lookup, Name::User(path));
+    }
+    0
+}
+
+#[btf_tracepoint(function = "generic_add_lease")]
+pub fn lease_taken(_: BtfTracePointContext) -> u32 {
+    if let Some(shared) = ring::shared() {
+        shared.leases = shared.leases.wrapping_add(1);
+    }
+    0
+}
+
+#[inline(always)]
+fn report_open(process: Process, file: Address) {
+    if process.is_daemon() && file.get::<u32>(Field::FileFlags) & SELF_TEST_FLAG == 0 {
+        return;
+    }
+    let Some(draft) = Draft::take(Slot::Open, process.task) else { return };
+    if !draft.describe(process.task, file) {
+        return;
+    }
+    let mode = file.get::<u32>(Field::FileMode);
+    let mut flags = draft.record.flags;
+    if mode & (FMODE_READ | FMODE_WRITE) == FMODE_WRITE {
+        flags = flags & !flag::COLD | flag::WRITE_ONLY;
+    }
+    if mode & FMODE_CREATED != 0 {
+        flags |= flag::CREATED;
+    }
+    let (now, cold) = (now(), flags & flag::COLD != 0);
+    // A process that starts to wait for the disk is worth learning from, however old it is.
+    if process.watched(now) || cold && process.watch(now) {
+        flags |= flag::WATCHED;
+    }
+    draft.record.flags = flags;
+    ring::begin(&mut draft.record.header, kind::OPEN, process.task, process.pid, now);
+    draft.send(if cold { wake::SOON } else { wake::BATCHED });
+}
+
+enum Name {
+    /// A `struct filename`.
+    Kernel(Address),
+    User(u64),
+}
+
+/// Reports absolute paths only: a relative one would cost a walk, for a small gain.
+#[inline(always)]
+fn report_lookup(process: Process, slot: Slot, name: Name) {
+    let now = now();
+    let Some(mark) = process.mark.filter(|mark| mark.watched(now)) else { return };
+    let Some(draft) = Draft::take(slot, process.task) else { return };
+    let (text, room) = (draft.walk.text.as_mut_ptr().cast(), MAX_PATH as u32 + 1);
+    // SAFETY: the helpers check the source, and `text` is longer than `room`.
+    let stored = unsafe {
+        match name {
+            Name::Kernel(name) => helpers::bpf_probe_read_kernel_str(
+                text,
+                room,
+                name.get::<u64>(Field::FilenameName) as *const _,
+            ),
+            Name::User(path) => helpers::bpf_probe_read_user_str(text, room, path as *const _),
+        }
+    };
+    // A path that fills the room may have been cut short.
+    if stored < 2 || stored >= i64::from(room) || draft.walk.text[0] != b'/' {
+        return;
+    }
+    mark.spend_record();
+    draft.walk.len = stored as u64 - 1;
+    draft.walk.flags = 0;
+    draft.record.flags = flag::PRIVATE;
+    ring::begin(&mut draft.record.header, kind::LOOKUP, process.task, process.pid, now);
+    draft.send(wake::BATCHED);
+}

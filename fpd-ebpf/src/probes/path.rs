@@ -1,0 +1,127 @@
+//! Walks from a dentry up to the process's root, across mounts.
+//!
+//! `bpf_d_path` is not offered to tracepoints, and would not tell who may read each folder.
+
+use core::ffi::c_void;
+
+use aya_ebpf::helpers::generated as helpers;
+use fpd_common::record::{MAX_PATH, flag};
+use fpd_common::settings::Field;
+
+use super::kernel::{Address, Typed, offset};
+
+const NAME_MAX: u64 = 255;
+/// A component takes at least two bytes. The rest is for crossing mounts.
+const MAX_STEPS: u32 = MAX_PATH as u32 / 2 + 256;
+
+const OTHERS_READ: u32 = 0o004;
+const OTHERS_READ_AND_ENTER: u32 = 0o005;
+
+/// Lives in a map value, where the verifier does not track what each step changes.
+#[repr(C)]
+pub struct Walk {
+    /// Comes first, to follow the record that it belongs to. The slack takes one more name.
+    pub text: [u8; MAX_PATH + 1 + 264],
+    pub len: u64,
+    /// `PARTIAL` and `PRIVATE`.
+    pub flags: u32,
+    needed_mode: u32,
+    dentry: Address,
+    mount: Address,
+    mount_root: Address,
+    root_dentry: Address,
+    root_mount: Address,
+}
+
+impl Walk {
+    /// Spells out the `struct path` at `path`, last component first.
+    #[inline(always)]
+    pub fn resolve(&mut self, task: Typed, path: Address) {
+        let fs = task.follow(Field::TaskFs);
+        let [mount, dentry] = path.read::<[u64; 2]>();
+        self.root_mount = Address(fs.get(Field::FsRootMnt));
+        self.root_dentry = Address(fs.get(Field::FsRootDentry));
+        self.enter(Address(mount), Address(dentry));
+        self.len = 0;
+        self.flags = flag::PARTIAL;
+        self.needed_mode = OTHERS_READ;
+        let mut context: &mut Self = self;
+        // SAFETY: `step` takes this context, which outlives the call.
+        unsafe { helpers::bpf_loop(MAX_STEPS, step as *mut c_void, (&raw mut context).cast(), 0) };
+    }
+
+    #[inline(always)]
+    fn enter(&mut self, mount: Address, dentry: Address) {
+        self.mount = mount;
+        self.dentry = dentry;
+        self.mount_root = mount.follow(Field::VfsmountRoot);
+    }
+
+    #[inline(always)]
+    fn check_mode(&mut self, inode: Address) {
+        if u32::from(inode.get::<u16>(Field::InodeMode)) & self.needed_mode != self.needed_mode {
+            self.flags |= flag::PRIVATE;
+        }
+        self.needed_mode = OTHERS_READ_AND_ENTER;
+    }
+
+    /// Returns whether to go on.
+    #[inline(always)]
+    fn climb(&mut self) -> bool {
+        if self.dentry == self.root_dentry && self.mount == self.root_mount {
+            self.flags &= !flag::PARTIAL;
+            return false;
+        }
+        if self.dentry == self.mount_root {
+            self.check_mode(self.dentry.follow(Field::DentryInode));
+            let mount = self.mount.container(Field::MountMnt);
+            let parent = mount.follow(Field::MountParent);
+            self.enter(parent.at(Field::MountMnt), mount.follow(Field::MountPoint));
+            // The mount point is covered, so its own mode does not count.
+            self.needed_mode = 0;
+            return parent != mount;
+        }
+        let [parent, hash_len, name, inode] = dentry_fields(self.dentry);
+        let (at, len) = (self.len, hash_len >> 32);
+        if parent == self.dentry.0 || len > NAME_MAX || at >= MAX_PATH as u64 {
+            return false;
+        }
+        // SAFETY: `at` and `len` are bounded above, so both writes end within `text`.
+        unsafe {
+            let slot = self.text.as_mut_ptr().add(at as usize);
+            if helpers::bpf_probe_read_kernel(slot.cast(), len as u32, name as *const _) != 0 {
+                return false;
+            }
+            *slot.add(len as usize) = b'/';
+        }
+        if at + len + 1 > MAX_PATH as u64 {
+            return false;
+        }
+        self.len = at + len + 1;
+        self.check_mode(Address(inode));
+        self.dentry = Address(parent);
+        true
+    }
+}
+
+extern "C" fn step(_index: u64, walk: &mut &mut Walk) -> u64 {
+    u64::from(!walk.climb())
+}
+
+/// One read where the four fields are adjacent, as they are in every kernel so far.
+#[inline(always)]
+fn dentry_fields(dentry: Address) -> [u64; 4] {
+    let first = offset(Field::DentryParent);
+    if offset(Field::DentryHashLen) == first + 8
+        && offset(Field::DentryName) == first + 16
+        && offset(Field::DentryInode) == first + 24
+    {
+        return dentry.get(Field::DentryParent);
+    }
+    [
+        dentry.get(Field::DentryParent),
+        dentry.get(Field::DentryHashLen),
+        dentry.get(Field::DentryName),
+        dentry.get(Field::DentryInode),
+    ]
+}

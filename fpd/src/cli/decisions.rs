@@ -1,0 +1,60 @@
+//! `fpd replay --decisions`: runs the daemon's own engine over a trace.
+
+use std::io::{self, BufWriter, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use super::reading;
+use crate::daemon::config::Config;
+use crate::daemon::report::Report;
+use crate::daemon::store;
+use crate::engine::{Action, Engine, Policy};
+
+#[derive(clap::Args)]
+#[group(id = "engine")]
+#[command(next_help_heading = "The daemon's decisions")]
+pub struct Args {
+    /// Instead of scores, print what the daemon decides on this trace, as `fpd tail --json` does
+    #[arg(long, conflicts_with_all = ["predictors", "score", "alpha", "studies", "all", "csv", "html"])]
+    pub decisions: bool,
+    /// The daemon's policy
+    #[arg(long, value_enum, requires = "decisions")]
+    policy: Option<Policy>,
+    /// The daemon's configuration [default: none]
+    #[arg(long, value_name = "FILE", requires = "decisions")]
+    config: Option<PathBuf>,
+    /// Start from the model in this folder, which is left as it is [default: an empty model]
+    #[arg(long, value_name = "DIR", requires = "decisions")]
+    state_dir: Option<PathBuf>,
+}
+
+pub fn run(trace: &Path, args: &Args) -> Result<ExitCode> {
+    let mut config =
+        args.config.as_deref().map_or(Ok(Config::default()), |file| Config::load(Some(file)))?;
+    config.policy = args.policy.unwrap_or(config.policy);
+    let settings = config.settings();
+    let mut engine = match &args.state_dir {
+        Some(folder) => store::read(folder, &settings)?,
+        None => Engine::new(settings),
+    };
+    let (mut reader, mut out, mut actions) =
+        (reading::open(trace)?, BufWriter::new(io::stdout().lock()), Vec::new());
+    for event in &mut reader {
+        let event = event?;
+        engine.handle(&event, &mut actions);
+        for action in actions.drain(..) {
+            if let Action::Tell(actor, decision) = action {
+                writeln!(
+                    out,
+                    "{}",
+                    serde_json::to_string(&Report::new(event.ts, &actor, decision.into()))?
+                )?;
+            }
+        }
+    }
+    out.flush()?;
+    reading::warn(&reader);
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,158 @@
+//! `fpd record`: writes a trace, and prefetches nothing.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal};
+use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitCode};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+
+use super::names;
+use super::table::count;
+use crate::daemon::config::{Config, Level};
+use crate::daemon::logging;
+use crate::daemon::recorder::FLUSH_EVERY;
+use crate::probe::{BATCH, Probes, Scope};
+use crate::trace::{Op, Writer};
+
+/// Record a trace of a command, a cgroup or the whole system
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where to write, or - for standard output; a name ending in .jsonl gives JSON Lines
+    #[arg(short, long, value_name = "FILE")]
+    output: PathBuf,
+    /// Trace only this cgroup v2 folder and its descendants
+    #[arg(long, value_name = "DIR", conflicts_with = "command")]
+    cgroup: Option<PathBuf>,
+    /// Stop recording after this long, such as 30s or 5m
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    duration: Option<Duration>,
+    /// The configuration, of which only the hooks count [default: /etc/fpd/fpd.toml, if it exists]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Run this, trace only its process tree, and exit with its status
+    #[arg(last = true, value_name = "CMD")]
+    command: Vec<OsString>,
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let seconds = || Duration::try_from_secs_f64(text.parse().ok()?).ok();
+    humantime::parse_duration(text)
+        .ok()
+        .or_else(seconds)
+        .ok_or("it must be a time, such as 30s or 5m")
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let to_stdout = args.output == *"-";
+    ensure!(
+        !to_stdout || !io::stdout().is_terminal(),
+        "a native trace is binary; redirect standard output, or name a file"
+    );
+    let config = Config::load(args.config.as_deref())?;
+    logging::start(Level::Warn);
+    let scope = if args.command.is_empty() {
+        args.cgroup.map_or(Scope::System, Scope::Cgroup)
+    } else {
+        Scope::Tree
+    };
+    let signal = Arc::new(AtomicUsize::new(0));
+    for number in [SIGINT, SIGTERM, SIGHUP] {
+        signal_hook::flag::register_usize(number, signal.clone(), number as usize)?;
+    }
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
+    let probes = Probes::start(&scope, config.open_hook, config.page_hook)?;
+    let writer = Writer::create(&args.output)?;
+    let mut child = args
+        .command
+        .split_first()
+        .map(|(program, rest)| start(program, rest, to_stdout))
+        .transpose()?;
+    if child.is_none() {
+        eprintln!("fpd: recording by {}; Ctrl-C stops it", probes.hooks.open);
+    }
+    let started = Instant::now();
+    let is_over = || {
+        let signal = Signal::from_named_raw(signal.swap(0, Ordering::Relaxed) as i32);
+        let ended = child.as_mut().map_or(signal.is_some(), |child| has_ended(child, signal));
+        ended || args.duration.is_some_and(|limit| started.elapsed() >= limit)
+    };
+    let copied = copy(probes, writer, &args.output, is_over);
+    // The command is not ours to kill, even when the trace has failed or is long enough.
+    let exit = loop {
+        let Some(child) = &mut child else { break None };
+        if has_ended(child, Signal::from_named_raw(signal.swap(0, Ordering::Relaxed) as i32)) {
+            break Some(child.wait()?);
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    };
+    copied?;
+    let code = exit.and_then(|exit| exit.code().or(exit.signal().map(|signal| 128 + signal)));
+    Ok(ExitCode::from(code.unwrap_or(0) as u8))
+}
+
+fn start(program: &OsString, args: &[OsString], trace_to_stdout: bool) -> Result<Child> {
+    let mut command = Command::new(program);
+    if trace_to_stdout {
+        command.stdout(io::stderr());
+    }
+    command.args(args).spawn().with_context(|| format!("cannot run {}", names::shown(program)))
+}
+
+/// Passes on a signal that we got, unless a terminal has sent it to the command too.
+fn has_ended(child: &mut Child, signal: Option<Signal>) -> bool {
+    let ended = !matches!(child.try_wait(), Ok(None));
+    let from_terminal = |signal: &Signal| *signal == Signal::INT && io::stdin().is_terminal();
+    if let Some(signal) = signal.filter(|signal| !ended && !from_terminal(signal)) {
+        let _ = kill_process(Pid::from_child(child), signal);
+    }
+    ended
+}
+
+fn copy(
+    mut probes: Probes,
+    mut writer: Writer,
+    path: &Path,
+    mut is_over: impl FnMut() -> bool,
+) -> Result<()> {
+    let failed = |error: io::Error| {
+        anyhow!("cannot write {}: {error}; it keeps what was written", path.display())
+    };
+    let (waiter, mut batch, mut flushed) = (probes.waiter()?, Vec::new(), Instant::now());
+    let (mut events, mut lost, mut ended) = (0u64, 0, None);
+    loop {
+        ended = ended.or_else(|| is_over().then(crate::probe::now));
+        probes.drain(&mut batch);
+        let drained =
+            batch.len() < BATCH || batch.last().zip(ended).is_some_and(|(last, end)| last.ts > end);
+        if drained {
+            probes.check_losses(&mut batch);
+        }
+        for event in &batch {
+            lost += if let Op::Lost { count } = event.op { count } else { 0 };
+            writer.write(event).map_err(failed)?;
+        }
+        events += batch.len() as u64;
+        if flushed.elapsed() >= FLUSH_EVERY {
+            flushed = Instant::now();
+            writer.flush().map_err(failed)?;
+        }
+        match (drained, ended) {
+            (true, Some(_)) => break,
+            (true, None) => drop(waiter.wait(!batch.is_empty(), Duration::from_millis(50))),
+            (false, _) => {}
+        }
+        batch.clear();
+    }
+    writer.finish().map_err(failed)?;
+    let losses =
+        if lost > 0 { format!(", and lost {lost} to a full ring buffer") } else { String::new() };
+    eprintln!("fpd: recorded {}{losses}", count(events, "event"));
+    Ok(())
+}

@@ -1,0 +1,107 @@
+//! Hands decisions to whoever is watching. A watcher that falls behind loses lines, and is told.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use super::report::{Report, What};
+use crate::engine::{Actor, Decision};
+use crate::text::{base_name, escape, unescape};
+
+/// What is left out matches all.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Filter {
+    /// Paths or names, escaped. One must match.
+    pub programs: Vec<String>,
+    pub uid: Option<u32>,
+    pub pid: Option<u32>,
+}
+
+/// Cheap to make: the watcher's side turns it into text.
+pub enum Item {
+    Decision(Decision),
+    Prefetch { path: Arc<[u8]>, bytes: u64 },
+}
+
+struct Watcher {
+    filter: Filter,
+    programs: Vec<Vec<u8>>,
+    queue: mpsc::Sender<(u64, Actor, Item)>,
+    dropped: Arc<AtomicU64>,
+}
+
+#[derive(Default)]
+pub struct Audience(Vec<Watcher>);
+
+impl Audience {
+    /// At most `room` lines wait for the new watcher.
+    pub fn join(&mut self, filter: Filter, room: usize) -> Feed {
+        self.0.retain(|watcher| !watcher.queue.is_closed());
+        let ((queue, lines), dropped) = (mpsc::channel(room), Arc::default());
+        let feed = Feed { lines, dropped: Arc::clone(&dropped), uid: filter.uid.unwrap_or(0) };
+        let programs = filter.programs.iter().map(|name| unescape(name)).collect();
+        self.0.push(Watcher { filter, programs, queue, dropped });
+        feed
+    }
+
+    pub fn tell(&mut self, ts: u64, actor: &Actor, item: impl Fn() -> Item) {
+        self.0.retain(|watcher| {
+            if watcher.wants(actor) {
+                match watcher.queue.try_reserve() {
+                    Ok(slot) => slot.send((ts, actor.clone(), item())),
+                    Err(_) => drop(watcher.dropped.fetch_add(1, Ordering::Relaxed)),
+                }
+            }
+            !watcher.queue.is_closed()
+        });
+    }
+}
+
+impl Watcher {
+    fn wants(&self, actor: &Actor) -> bool {
+        let names = [&actor.program, base_name(&actor.program), actor.comm.as_bytes()];
+        self.filter.uid.is_none_or(|uid| uid == actor.uid)
+            && self.filter.pid.is_none_or(|pid| pid == actor.pid)
+            && (self.programs.is_empty()
+                || self.programs.iter().any(|name| names.contains(&name.as_slice())))
+    }
+}
+
+/// A watcher's end.
+pub struct Feed {
+    lines: mpsc::Receiver<(u64, Actor, Item)>,
+    dropped: Arc<AtomicU64>,
+    uid: u32,
+}
+
+impl Feed {
+    /// Waits for the next lines. None come once the daemon is gone.
+    pub async fn next(&mut self) -> Vec<Report> {
+        let mut items = Vec::new();
+        self.lines.recv_many(&mut items, 256).await;
+        let mut reports: Vec<Report> = items
+            .into_iter()
+            .map(|(ts, actor, item)| match item {
+                Item::Decision(decision) => Report::new(ts, &actor, decision.into()),
+                Item::Prefetch { path, bytes } => {
+                    Report::new(ts, &actor, What::Prefetch { path: escape(&path), bytes })
+                }
+            })
+            .collect();
+        if let lines @ 1.. = self.dropped.swap(0, Ordering::Relaxed) {
+            let (program, comm) = Default::default();
+            reports.push(Report {
+                ts: crate::probe::now(),
+                pid: 0,
+                uid: self.uid,
+                program,
+                comm,
+                what: What::Dropped { lines },
+            });
+        }
+        reports
+    }
+}

@@ -1,0 +1,136 @@
+//! The daemon's main loop: signals, and what is done from time to time.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use futures_util::StreamExt;
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGUSR1};
+use signal_hook_tokio::Signals;
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use super::audience::Filter;
+use super::config::Config;
+use super::service::{Chore, Service};
+use super::{Options, heap, logging, metrics};
+
+/// The machine is looked at this often, and more rarely while nothing happens on it.
+const BUSY_TICK: Duration = Duration::from_secs(1);
+const QUIET_TICK: Duration = Duration::from_secs(5);
+const LOGGED_LINES: usize = 4096;
+
+/// Work that waits for a disk. One that is stuck is not started again.
+struct Periodic {
+    last: Instant,
+    task: Option<JoinHandle<()>>,
+}
+
+impl Periodic {
+    /// Returns how long it is until the next time.
+    fn poll(&mut self, every: Duration, work: impl FnOnce() + Send + 'static) -> Duration {
+        if self.last.elapsed() >= every {
+            self.last = Instant::now();
+            if self.task.as_ref().is_none_or(JoinHandle::is_finished) {
+                self.task = Some(spawn_blocking(work));
+            }
+        }
+        every.saturating_sub(self.last.elapsed())
+    }
+}
+
+/// Returns when a signal asks the daemon to stop.
+pub async fn run(
+    service: &Arc<Service>,
+    options: &Options,
+    mut config: Config,
+    mut signals: Signals,
+) {
+    let [mut saving, mut exporting] =
+        [(); 2].map(|()| Periodic { last: Instant::now(), task: None });
+    let mut logger = log_predictions(service, &config);
+    let (watchdog, mut events) = (sd_notify::watchdog_enabled(), 0);
+    loop {
+        // This takes the pump's lock, so the watchdog also vouches for the event thread.
+        service.tick();
+        if watchdog.is_some() {
+            notify(&[NotifyState::Watchdog]);
+        }
+        let (seen, calm) = {
+            let core = &service.pump.lock().core;
+            (
+                core.events,
+                core.guard.throttle() == crate::prefetch::Throttle::Free
+                    && core.prefetcher.queued() == 0,
+            )
+        };
+        let mut wait = if std::mem::replace(&mut events, seen) == seen && calm {
+            QUIET_TICK
+        } else {
+            BUSY_TICK
+        };
+        if config.idle.enabled {
+            wait = wait.min(config.idle.after.max(BUSY_TICK));
+        }
+        wait = wait.min(saving.poll(config.save_every, save(service)));
+        if config.metrics.textfile != *"" {
+            let (service, path) = (service.clone(), config.metrics.textfile.clone());
+            let export = move || {
+                service.note(Chore::Metrics, &metrics::write_textfile(&path, &service.status(0)))
+            };
+            wait = wait.min(exporting.poll(config.metrics.every, export));
+        }
+        match tokio::time::timeout(wait.min(watchdog.unwrap_or(Duration::MAX) / 3), signals.next())
+            .await
+        {
+            Err(_) => {}
+            Ok(Some(SIGUSR1)) => drop(spawn_blocking(save(service))),
+            Ok(Some(SIGHUP)) => {
+                let reloaded =
+                    reload(service, options, &mut config).context("the old settings stay in force");
+                service.note(Chore::Reload, &reloaded);
+                logger.inspect(|task| task.abort());
+                logger = log_predictions(service, &config);
+            }
+            Ok(_) => return,
+        }
+    }
+}
+
+fn save(service: &Arc<Service>) -> impl FnOnce() + use<> {
+    let service = service.clone();
+    move || {
+        service.pump.lock().catch_up();
+        // A failure is logged, and shown in the status.
+        let _ = service.save();
+        heap::trim();
+    }
+}
+
+fn reload(service: &Service, options: &Options, config: &mut Config) -> Result<()> {
+    let new = options.config()?;
+    let fixed = |config: &Config| {
+        (config.state_dir.clone(), config.socket.clone(), config.open_hook, config.page_hook)
+    };
+    if fixed(&new) != fixed(config) {
+        tracing::warn!("state_dir, socket, open_hook and page_hook take effect at a restart");
+    }
+    logging::set_level(new.log.level);
+    service.pump.lock().core.configure(new.clone());
+    service.note(Chore::Metrics, &Ok(()));
+    *config = new;
+    tracing::info!("the configuration is reloaded");
+    Ok(())
+}
+
+fn log_predictions(service: &Service, config: &Config) -> Option<JoinHandle<()>> {
+    let feed = config.log.predictions.then(|| service.watch(Filter::default(), LOGGED_LINES));
+    feed.map(|feed| tokio::spawn(logging::log_predictions(feed)))
+}
+
+/// Does nothing outside systemd.
+pub fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::warn!("cannot reach systemd: {error}");
+    }
+}

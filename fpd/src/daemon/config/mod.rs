@@ -1,0 +1,275 @@
+//! `fpd.toml`. The commented file in the crate's root shows every key with its default.
+
+#[cfg(test)]
+mod tests;
+mod values;
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Deserialize;
+
+pub use values::User;
+
+use crate::engine::{Policy, Rule, Settings};
+use crate::predict::Spec;
+use crate::prefetch::{Limits, MountRules};
+use crate::probe::{OpenHook, PageHook};
+use crate::text::{escape, read_saved};
+use values::{Absolute, Name, Percent, Size};
+
+pub const DEFAULT_FILE: &str = crate::install::CONFIG;
+const VERSION: i64 = 1;
+const MAX_BYTES: u64 = 1 << 20;
+const MIB: u64 = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    version: i64,
+    pub policy: Policy,
+    #[serde(deserialize_with = "values::predictors")]
+    pub predictors: Vec<Spec>,
+    pub dry_run: bool,
+    pub state_dir: PathBuf,
+    pub socket: PathBuf,
+    pub open_hook: OpenHook,
+    pub page_hook: PageHook,
+    #[serde(deserialize_with = "values::time")]
+    pub save_every: Duration,
+    pub budget: Budget,
+    include: Include,
+    exclude: Exclude,
+    pub guard: Guard,
+    pub boot: Boot,
+    pub idle: Idle,
+    pub log: Log,
+    pub metrics: Metrics,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Budget {
+    pub per_launch: Size,
+    per_second: Size<4096>,
+    unmapped_file: Size,
+    model: Size<MIB, { 4096 * MIB }>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Include {
+    paths: Vec<Absolute>,
+    programs: Vec<Name>,
+    users: Vec<User>,
+    filesystems: Vec<Name>,
+    mounts: Vec<Absolute>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Exclude {
+    paths: Vec<Absolute>,
+    programs: Vec<Name>,
+    users: Vec<User>,
+    filesystems: Vec<Name>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Guard {
+    pub min_available: Size,
+    pub memory_pressure_percent: Percent,
+    pub io_pressure_percent: Percent,
+    #[serde(deserialize_with = "values::time")]
+    pub resume_after: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Boot {
+    pub enabled: bool,
+    #[serde(deserialize_with = "values::time")]
+    pub window: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Idle {
+    pub enabled: bool,
+    #[serde(deserialize_with = "values::time")]
+    pub after: Duration,
+    pub budget: Size,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    pub level: Level,
+    pub predictions: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Metrics {
+    pub textfile: PathBuf,
+    #[serde(deserialize_with = "values::time")]
+    pub every: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            version: VERSION,
+            policy: Policy::default(),
+            predictors: ["context", "composite", "pulns:2"]
+                .iter()
+                .flat_map(|spec| spec.parse())
+                .collect(),
+            dry_run: false,
+            state_dir: "/var/lib/fpd".into(),
+            socket: "/run/fpd/fpd.sock".into(),
+            open_hook: OpenHook::default(),
+            page_hook: PageHook::default(),
+            save_every: Duration::from_secs(300),
+            budget: Budget::default(),
+            include: Include::default(),
+            exclude: Exclude::default(),
+            guard: Guard::default(),
+            boot: Boot::default(),
+            idle: Idle::default(),
+            log: Log::default(),
+            metrics: Metrics::default(),
+        }
+    }
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self {
+            per_launch: Size(512 * MIB),
+            per_second: Size(1024 * MIB),
+            unmapped_file: Size(2 * MIB),
+            model: Size(24 * MIB),
+        }
+    }
+}
+
+impl Default for Guard {
+    fn default() -> Self {
+        Self {
+            min_available: Size(128 * MIB),
+            memory_pressure_percent: Percent(10.0),
+            io_pressure_percent: Percent(40.0),
+            resume_after: Duration::from_secs(10),
+        }
+    }
+}
+
+impl Default for Boot {
+    fn default() -> Self {
+        Self { enabled: true, window: Duration::from_secs(180) }
+    }
+}
+
+impl Default for Idle {
+    fn default() -> Self {
+        Self { enabled: true, after: Duration::from_secs(30), budget: Size(512 * MIB) }
+    }
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self { textfile: PathBuf::new(), every: Duration::from_secs(15) }
+    }
+}
+
+impl Config {
+    /// Reads the named file, or else the default one if that exists.
+    pub fn load(named: Option<&Path>) -> Result<Self> {
+        let path = named.unwrap_or(Path::new(DEFAULT_FILE));
+        let text = match std::fs::File::open(path) {
+            Err(error) if named.is_none() && error.kind() == ErrorKind::NotFound => {
+                return Ok(Self::default());
+            }
+            opened => opened.map_err(Into::into).and_then(|file| read_saved(file, MAX_BYTES)),
+        };
+        let text = text.with_context(|| format!("cannot read {}", path.display()))?;
+        Self::parse(&text).with_context(|| path.display().to_string())
+    }
+
+    pub fn parse(text: &str) -> Result<Self> {
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        // A newer file's keys would only give a misleading error.
+        let table: toml::Table = text.parse().map_err(|error| explain(&text, &error))?;
+        let version = table.get("version").and_then(toml::Value::as_integer).unwrap_or(VERSION);
+        ensure!(
+            version == VERSION,
+            "it has version {version}, and this fpd reads version {VERSION}"
+        );
+        toml::from_str(&text).map_err(|error| explain(&text, &error))
+    }
+
+    pub fn settings(&self) -> Settings {
+        let (include, exclude) = (&self.include, &self.exclude);
+        Settings {
+            policy: self.policy,
+            predictors: self.predictors.clone(),
+            launch_bytes: self.budget.per_launch.0,
+            unmapped_bytes: self.budget.unmapped_file.0,
+            model_bytes: usize::try_from(self.budget.model.0).unwrap_or(usize::MAX),
+            boot_nanos: u64::try_from(self.boot.window.as_nanos()).unwrap_or(u64::MAX),
+            paths: rule(&include.paths, &exclude.paths, |path| path.0.clone()),
+            programs: rule(&include.programs, &exclude.programs, |name| {
+                name.0.clone().into_bytes()
+            }),
+            users: rule(&include.users, &exclude.users, |user| user.0),
+        }
+    }
+
+    pub fn limits(&self) -> Limits {
+        let types =
+            rule(&self.include.filesystems, &self.exclude.filesystems, |name| name.0.clone());
+        let opted_in = self.include.mounts.iter().map(|point| point.0.clone()).collect();
+        Limits {
+            bytes_per_second: self.budget.per_second.0,
+            mounts: MountRules { types, opted_in },
+        }
+    }
+}
+
+fn rule<T, U>(include: &[T], exclude: &[T], plain: impl Fn(&T) -> U) -> Rule<U> {
+    Rule {
+        include: include.iter().map(&plain).collect(),
+        exclude: exclude.iter().map(&plain).collect(),
+    }
+}
+
+/// One line, with the line's number and, for a wrong name, the nearest right one.
+fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
+    let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+    let line = before.matches('\n').count() + 1;
+    let message = error.message().trim();
+    let unknown = [("unknown field `", "key"), ("unknown variant `", "value")].iter().find_map(
+        |(start, what)| {
+            let (wrong, known) = message.strip_prefix(start)?.rsplit_once("`, expected ")?;
+            let likeness =
+                |name: &&str| (strsim::jaro_winkler(&wrong.to_lowercase(), name) * 1000.0) as u32;
+            let nearest = known.split('`').skip(1).step_by(2).max_by_key(likeness)?;
+            Some(format!("unknown {what} `{wrong}`; did you mean `{nearest}`?"))
+        },
+    );
+    anyhow!("line {line}: {}", escape(unknown.as_deref().unwrap_or(message).as_bytes()))
+}

@@ -1,0 +1,145 @@
+//! Values as people write them. Each is checked where it is read, so that an error has a line.
+
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Component, Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+use toml::Value;
+
+use crate::predict::Spec;
+use crate::text::size;
+
+const MAX_PREDICTORS: usize = 16;
+const SHORTEST: Duration = Duration::from_millis(10);
+const LONGEST: Duration = Duration::from_secs(365 * 86_400);
+
+/// Bytes, as a number or as text with a unit.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Value")]
+pub struct Size<const MIN: u64 = 0, const MAX: u64 = { 1 << 60 }>(pub u64);
+
+impl<const MIN: u64, const MAX: u64> TryFrom<Value> for Size<MIN, MAX> {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        let bytes = match &value {
+            Value::Integer(bytes) => u64::try_from(*bytes).ok(),
+            Value::String(text) => {
+                text.trim().parse::<bytesize::ByteSize>().ok().map(|size| size.0)
+            }
+            _ => None,
+        };
+        match bytes {
+            Some(bytes) if (MIN..=MAX).contains(&bytes) => Ok(Self(bytes)),
+            Some(_) => Err(format!("{value} is not between {} and {}", size(MIN), size(MAX))),
+            None => Err(format!("{value} is not a size; write one like \"512 MiB\"")),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "f64")]
+pub struct Percent(pub f64);
+
+impl TryFrom<f64> for Percent {
+    type Error = String;
+
+    fn try_from(value: f64) -> Result<Self, String> {
+        (0.0..=100.0)
+            .contains(&value)
+            .then_some(Self(value))
+            .ok_or(format!("{value} is not between 0 and 100"))
+    }
+}
+
+/// A path as the probes spell it, with no doubled or trailing slash.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Absolute(pub Vec<u8>);
+
+impl TryFrom<String> for Absolute {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let parts = Path::new(&text).components();
+        if !text.starts_with('/') || parts.clone().any(|part| part == Component::ParentDir) {
+            return Err(format!("`{text}` must start with / and hold no .."));
+        }
+        if text.contains('*') {
+            return Err(format!(
+                "`{text}` looks like a pattern; name a folder, which covers all below it"
+            ));
+        }
+        Ok(Self(parts.collect::<PathBuf>().into_os_string().into_vec()))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Name(pub String);
+
+impl TryFrom<String> for Name {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        if text.is_empty() { Err("a name is empty") } else { Ok(Self(text)) }
+    }
+}
+
+/// A uid, given as such or by name.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "Value")]
+pub struct User(pub u32);
+
+impl FromStr for User {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let named =
+            || nix::unistd::User::from_name(text).ok().flatten().map(|user| user.uid.as_raw());
+        text.parse().ok().or_else(named).map(Self).ok_or(format!("there is no user `{text}`"))
+    }
+}
+
+impl TryFrom<Value> for User {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
+    }
+}
+
+/// Seconds as a number, or text with a unit.
+pub fn time<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    let value = Value::deserialize(input)?;
+    let time = match &value {
+        Value::Integer(seconds) => u64::try_from(*seconds).ok().map(Duration::from_secs),
+        Value::String(text) => humantime::parse_duration(text).ok(),
+        _ => None,
+    };
+    match time {
+        Some(time) if (SHORTEST..=LONGEST).contains(&time) => Ok(time),
+        Some(_) => Err(D::Error::custom(format!("{value} is not between 10 ms and a year"))),
+        None => Err(D::Error::custom(format!(
+            "{value} is not a time; write one like \"30s\" or \"5m\""
+        ))),
+    }
+}
+
+pub fn predictors<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Spec>, D::Error> {
+    let texts = Vec::<String>::deserialize(input)?;
+    if !(1..=MAX_PREDICTORS).contains(&texts.len()) {
+        return Err(D::Error::custom(format!("name from 1 to {MAX_PREDICTORS} predictors")));
+    }
+    let mut specs: Vec<Spec> = Vec::new();
+    for text in texts {
+        let spec = text.parse().map_err(D::Error::custom)?;
+        if !specs.contains(&spec) {
+            specs.push(spec);
+        }
+    }
+    Ok(specs)
+}

@@ -1,0 +1,142 @@
+//! Carries out what the engine decides, and keeps the account of it.
+
+use anyhow::Result;
+
+use super::audience::{Audience, Item};
+use super::config::Config;
+use super::guard::Guard;
+use super::recorder::Recorder;
+use crate::engine::{Action, Batch, Engine, Policy, Purpose};
+use crate::prefetch::{Ledger, Prefetcher, Skip, Throttle};
+use crate::probe::now;
+use crate::trace::{Event, Op};
+
+pub struct Core {
+    pub config: Config,
+    pub engine: Engine,
+    pub prefetcher: Prefetcher,
+    pub ledger: Ledger,
+    pub guard: Guard,
+    pub audience: Audience,
+    pub recorder: Option<Recorder>,
+    pub events: u64,
+    pub lost_events: u64,
+    /// The bytes that were read for `fpd warm`.
+    pub manual_bytes: u64,
+    actions: Vec<Action>,
+}
+
+impl Core {
+    pub fn new(config: Config, engine: Engine) -> Result<Self> {
+        Ok(Self {
+            prefetcher: Prefetcher::start(config.limits())?,
+            config,
+            engine,
+            ledger: Ledger::default(),
+            guard: Guard::default(),
+            audience: Audience::default(),
+            recorder: None,
+            events: 0,
+            lost_events: 0,
+            manual_bytes: 0,
+            actions: Vec::new(),
+        })
+    }
+
+    pub fn configure(&mut self, config: Config) {
+        self.engine.configure(config.settings());
+        self.prefetcher.configure(config.limits());
+        self.guard = Guard::default();
+        self.config = config;
+        self.check_guard();
+    }
+
+    pub fn feed(&mut self, events: &[Event]) {
+        self.collect();
+        if let Some(recorder) = &mut self.recorder {
+            recorder.record(events);
+        }
+        for event in events {
+            match event.op {
+                Op::Lost { count } => {
+                    self.lost_events += count;
+                    tracing::warn!(
+                        lost_events = self.lost_events,
+                        "the ring buffer was full, and events were lost"
+                    );
+                }
+                Op::Tick | Op::Boot { .. } => {}
+                _ => self.events += 1,
+            }
+            self.with_engine(event.ts, |engine, out| engine.handle(event, out));
+        }
+    }
+
+    /// Carries out the actions that `change` puts out.
+    pub fn with_engine<T>(
+        &mut self,
+        ts: u64,
+        change: impl FnOnce(&mut Engine, &mut Vec<Action>) -> T,
+    ) -> T {
+        let mut actions = std::mem::take(&mut self.actions);
+        let result = change(&mut self.engine, &mut actions);
+        for action in actions.drain(..) {
+            match action {
+                Action::Fetch(batch) => self.submit(batch),
+                Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
+                Action::Cold(launch) => self.prefetcher.mark_cold(launch),
+                Action::End(launch) => {
+                    self.prefetcher.end(launch);
+                    self.ledger.ended(launch, ts);
+                }
+                Action::Used { file, pages } => self.ledger.used(file, pages),
+                Action::Tell(actor, decision) => {
+                    self.audience.tell(ts, &actor, || Item::Decision(decision.clone()))
+                }
+            }
+        }
+        self.actions = actions;
+        result
+    }
+
+    pub fn submit(&mut self, batch: Batch) {
+        if self.config.dry_run {
+            return;
+        }
+        // The papers' policy reads whole files, which is wasteful by design.
+        let judged = batch.purpose == Purpose::Launch && self.config.policy == Policy::Lookahead;
+        if self.check_guard() == Throttle::Paused {
+            self.prefetcher.skip(Skip::Paused, batch.requests.len());
+        } else if judged && self.ledger.backs_off(batch.launch, &batch.actor) {
+            self.prefetcher.skip(Skip::BackedOff, batch.requests.len());
+        } else {
+            self.prefetcher.submit(batch);
+        }
+    }
+
+    /// Books what the workers have read.
+    pub fn collect(&mut self) {
+        let now = now();
+        for fetched in self.prefetcher.collect() {
+            let (bytes, ticket) = (self.ledger.fetched(&fetched, now), &fetched.ticket);
+            self.guard.note_own_reads();
+            self.manual_bytes += if ticket.purpose == Purpose::Manual { bytes } else { 0 };
+            if bytes > 0 {
+                self.audience.tell(now, &ticket.actor, || Item::Prefetch {
+                    path: fetched.path.clone(),
+                    bytes,
+                });
+            }
+        }
+        self.ledger.settle(now);
+    }
+
+    /// Looks at the machine again, unless that was just done.
+    pub fn check_guard(&mut self) -> Throttle {
+        if self.guard.is_due() {
+            self.guard.sample(&self.config.guard, self.engine.has_cold_launch(now()));
+            self.prefetcher.throttle(self.guard.throttle());
+        }
+        self.guard.throttle()
+    }
+}

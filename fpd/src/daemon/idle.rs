@@ -1,0 +1,136 @@
+//! Warms the likeliest launches while the machine has nothing else to do.
+
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+use super::core::Core;
+use super::machine;
+use crate::engine::{Policy, Purpose, RunId};
+use crate::prefetch::{Activity, Throttle};
+use crate::probe::now;
+
+/// A disk that is busy for more than this share of the time is not quiet.
+const QUIET: f64 = 0.2;
+/// With less free memory than twice this, nothing is warmed.
+const LEAST_BUDGET: u64 = 16 << 20;
+const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
+
+#[derive(Default)]
+pub struct Idle {
+    /// What it is doing or waiting for.
+    pub state: &'static str,
+    activity: Activity,
+    quiet_since: Option<Instant>,
+    schedule: Schedule,
+}
+
+impl Idle {
+    pub fn tick(&mut self, core: &mut Core) {
+        self.state = self.attempt(core).unwrap_or_else(|obstacle| {
+            self.quiet_since = None;
+            core.prefetcher.drop_idle_work();
+            obstacle
+        });
+    }
+
+    fn attempt(&mut self, core: &mut Core) -> Result<&'static str, &'static str> {
+        let (settings, at) = (core.config.idle.clone(), Instant::now());
+        if !settings.enabled || core.config.policy != Policy::Lookahead || core.config.dry_run {
+            return Err("off");
+        }
+        let busy = self.activity.sample() > QUIET;
+        if core.check_guard() != Throttle::Free {
+            return Err("waiting for the pressure to end");
+        }
+        if core.prefetcher.queued_for(Purpose::Idle) > 0 {
+            self.quiet_since = None;
+            return if machine::on_battery() {
+                Err("waiting for mains power")
+            } else {
+                Ok("warming")
+            };
+        }
+        if busy {
+            return Err("waiting for a quiet disk");
+        }
+        if at - *self.quiet_since.get_or_insert(at) < settings.after {
+            return Ok(if matches!(self.state, "" | "off") {
+                "waiting for a quiet disk"
+            } else {
+                self.settled()
+            });
+        }
+        if machine::on_battery() {
+            return Err("waiting for mains power");
+        }
+        // Only free memory is used, so that warming evicts nothing.
+        let spare = machine::memory().map_or(0, |memory| memory.free / 2);
+        if spare < LEAST_BUDGET {
+            return Err("waiting for free memory");
+        }
+        self.quiet_since = Some(at);
+        let budget = spare.min(settings.budget.0);
+        let due =
+            self.schedule.due(&core.engine.likely_launches(now(), budget), settings.after, at);
+        core.prefetcher.set_awake(&self.activity);
+        let mut left = budget;
+        for mut batch in core.engine.warm(&due, Purpose::Idle, budget) {
+            batch.requests.retain(|request| {
+                left.checked_sub(request.need.bytes()).map(|rest| left = rest).is_some()
+            });
+            core.submit(batch);
+        }
+        Ok(if due.is_empty() { "nothing to warm" } else { "warming" })
+    }
+
+    fn settled(&self) -> &'static str {
+        if self.state == "warming" { "nothing to warm" } else { self.state }
+    }
+}
+
+/// Each time that a run is warmed without being launched, it waits four times as long. So pages
+/// that something keeps evicting are not read back in a loop.
+#[derive(Default)]
+struct Schedule(HashMap<RunId, Turn>);
+
+struct Turn {
+    launches: u32,
+    wait: Duration,
+    warmed: Instant,
+}
+
+impl Schedule {
+    fn due(&mut self, likely: &[(RunId, u32)], first_wait: Duration, now: Instant) -> Vec<RunId> {
+        self.0.retain(|_, turn| now - turn.warmed < 2 * LONGEST_WAIT);
+        let mut due = Vec::new();
+        for &(id, launches) in likely {
+            let wait = match self.0.get(&id).filter(|turn| turn.launches == launches) {
+                Some(turn) if now - turn.warmed < turn.wait => continue,
+                Some(turn) => turn.wait,
+                None => first_wait,
+            };
+            self.0.insert(id, Turn { launches, wait: LONGEST_WAIT.min(4 * wait), warmed: now });
+            due.push(id);
+        }
+        due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_run_that_is_not_launched_is_warmed_ever_more_rarely() {
+        let (mut schedule, start, second) =
+            (Schedule::default(), Instant::now(), Duration::from_secs(1));
+        let launches = |at| if at < 100 { 2 } else { 3 };
+        let warmed = |at: &u32| {
+            !schedule
+                .due(&[(RunId::default(), launches(*at))], second, start + second * *at)
+                .is_empty()
+        };
+        assert_eq!((0..110).filter(warmed).collect::<Vec<_>>(), [0, 4, 20, 84, 100, 104]);
+    }
+}

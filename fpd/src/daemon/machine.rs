@@ -1,0 +1,69 @@
+//! What procfs and sysfs say of the machine as a whole.
+
+use std::path::Path;
+use std::time::Duration;
+
+use procfs::{Current, IoPressure, Meminfo, MemoryPressure, Uptime};
+
+use crate::engine::digest;
+
+pub struct Memory {
+    pub available: u64,
+    /// Can be used without evicting anything.
+    pub free: u64,
+}
+
+pub fn memory() -> Option<Memory> {
+    let info = Meminfo::current().ok()?;
+    Some(Memory { available: info.mem_available?, free: info.mem_free })
+}
+
+/// The share of the last ten seconds in which some task was stalled on memory, in percent.
+pub fn memory_pressure() -> f64 {
+    MemoryPressure::current().map_or(0.0, |pressure| pressure.some.avg10.into())
+}
+
+pub fn io_stall() -> Duration {
+    Duration::from_micros(IoPressure::current().map_or(0, |pressure| pressure.some.total))
+}
+
+/// How long ago the kernel started, and a number that differs from boot to boot.
+pub fn boot() -> Option<(Duration, u32)> {
+    let id = std::fs::read("/proc/sys/kernel/random/boot_id").ok()?;
+    Some((Uptime::current().ok()?.uptime_duration(), digest(&[&id])))
+}
+
+pub fn on_battery() -> bool {
+    discharges(Path::new("/sys/class/power_supply"))
+}
+
+fn discharges(supplies: &Path) -> bool {
+    std::fs::read_dir(supplies).into_iter().flatten().flatten().any(|supply| {
+        let says = |file: &str, word: &str| {
+            std::fs::read_to_string(supply.path().join(file)).is_ok_and(|text| text.trim() == word)
+        };
+        // A mouse's battery has the scope `Device`.
+        (says("type", "Battery") || says("type", "UPS"))
+            && !says("scope", "Device")
+            && says("status", "Discharging")
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_a_discharging_battery_of_the_machine_itself_counts() {
+        for (status, scope, expected) in [
+            ("Discharging", "System", true),
+            ("Charging", "System", false),
+            ("Discharging", "Device", false),
+        ] {
+            let sys = tempfile::tempdir().unwrap();
+            std::fs::create_dir(sys.path().join("BAT0")).unwrap();
+            for (file, text) in [("type", "Battery"), ("status", status), ("scope", scope)] {
+                std::fs::write(sys.path().join("BAT0").join(file), format!("{text}\n")).unwrap();
+            }
+            assert_eq!(super::discharges(sys.path()), expected, "{status} {scope}");
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Wires the probes, the engine and the prefetcher to a configuration, a socket and saved state.
+//!
+//! One thread pumps events. The main thread runs the socket, the timers and the signals.
+
+pub mod audience;
+mod chores;
+pub mod config;
+pub mod core;
+mod guard;
+mod heap;
+mod idle;
+pub mod logging;
+mod machine;
+pub mod metrics;
+pub mod model_file;
+mod orders;
+pub mod pump;
+pub mod recorder;
+pub mod report;
+mod service;
+pub mod socket;
+pub mod status;
+pub mod store;
+pub mod trial;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGXFSZ};
+use signal_hook_tokio::Signals;
+
+use self::core::Core;
+use crate::engine::Policy;
+use crate::probe::{self, Probes, Scope};
+use crate::text::escape;
+use crate::trace::{Event, Op};
+use config::Config;
+use pump::Pump;
+use recorder::Recorder;
+use service::Service;
+use socket::server::{self, Socket};
+use store::{Claim, Store};
+
+/// The flags of `fpd run`. They override the file, also after a reload.
+pub struct Options {
+    pub config: Option<PathBuf>,
+    pub state_dir: Option<PathBuf>,
+    pub socket: Option<PathBuf>,
+    pub policy: Option<Policy>,
+    pub dry_run: bool,
+    pub scope: Scope,
+    pub record: Option<PathBuf>,
+}
+
+impl Options {
+    fn config(&self) -> Result<Config> {
+        let mut config = Config::load(self.config.as_deref())?;
+        config.state_dir = self.state_dir.clone().unwrap_or(config.state_dir);
+        config.socket = self.socket.clone().unwrap_or(config.socket);
+        config.policy = self.policy.unwrap_or(config.policy);
+        config.dry_run |= self.dry_run;
+        Ok(config)
+    }
+}
+
+/// Runs the daemon until a signal stops it.
+pub fn run(options: &Options) -> Result<()> {
+    probe::check_privileges()?;
+    let config = options.config()?;
+    logging::start(config.log.level);
+    heap::restrain();
+    // A daemon that has lost a thread would look alive and do nothing. systemd restarts a dead one.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(8).build();
+    let runtime = runtime.context("cannot start the event loop")?;
+    let result = runtime.block_on(serve(options, config));
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(options: &Options, config: Config) -> Result<()> {
+    let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1])?;
+    // A file size limit then fails the write, as a full disk does.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
+    let Claim::Ours(store) = Store::claim(&config.state_dir)? else {
+        bail!(
+            "another fpd is using {}; stop it, or give this one its own --state-dir",
+            config.state_dir.display()
+        );
+    };
+    server::check_free(&config.socket)?;
+    let engine = store.load(&config.settings())?;
+    let (saved, programs) = (engine.revision(), engine.size().programs);
+    let mut core = Core::new(config.clone(), engine)?;
+    let probes = Probes::start(&options.scope, config.open_hook, config.page_hook)?;
+    let socket = Socket::bind(&config.socket)?;
+    core.recorder = options.record.as_deref().map(Recorder::start).transpose()?;
+    core.prefetcher.note_leases(probes.lease_count());
+    core.feed(boot(&config, &options.scope).as_slice());
+    let hooks = probes.hooks.clone();
+    let scope = match &options.scope {
+        Scope::Cgroup(folder) => escape(folder.as_os_str().as_encoded_bytes()),
+        _ => "system".into(),
+    };
+    let pump = Pump::start(core, probes)?;
+    store.announce(&config.socket);
+    heap::trim();
+
+    let (open_hook, page_hook, policy) = (hooks.open, hooks.pages, config.policy.name());
+    for refusal in hooks.fentry_refused.iter().chain(&hooks.touches_refused) {
+        tracing::debug!("{refusal}");
+    }
+    tracing::info!(%scope, %policy, programs, "tracing opens by {open_hook} and pages by {page_hook}");
+    let service = Arc::new(Service::new(pump, store, saved, scope));
+    chores::notify(&[NotifyState::Ready]);
+    tokio::select! {
+        biased;
+        () = chores::run(&service, options, config, signals) => {}
+        () = socket.serve(service.clone()) => {}
+    }
+
+    chores::notify(&[NotifyState::Stopping]);
+    let recorder = {
+        let mut pump = service.pump.lock();
+        pump.stop();
+        pump.core.prefetcher.throttle(crate::prefetch::Throttle::Paused);
+        pump.core.recorder.take()
+    };
+    let saved = service.save();
+    if let Some(recorder) = recorder {
+        recorder.finish();
+    }
+    saved
+}
+
+/// The event that starts the boot's prefetching and learning, if the boot is still going on.
+fn boot(config: &Config, scope: &Scope) -> Option<Event> {
+    let (uptime, id) =
+        machine::boot().filter(|_| config.boot.enabled && *scope == Scope::System)?;
+    let start = probe::now().saturating_sub(uptime.as_nanos() as u64);
+    (uptime < config.boot.window).then(|| Event::system(start, Op::Boot { id }))
+}

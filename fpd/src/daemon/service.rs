@@ -1,0 +1,202 @@
+//! The running daemon as its socket, timers and signals see it.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use parking_lot::Mutex;
+use rustix::time::{ClockId, clock_gettime};
+use serde_json::Value;
+
+use super::audience::{Feed, Filter};
+use super::idle::Idle;
+use super::pump::Pump;
+use super::socket::protocol::Request;
+use super::status::{ModelStatus, PredictorStatus, ProgramStatus, Status};
+use super::store::Store;
+use crate::probe::now;
+use crate::text::escape;
+
+/// How many programs the status lists.
+const TOP_PROGRAMS: usize = 20;
+
+/// What can fail without ending the daemon.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Chore {
+    Reload,
+    Save,
+    Metrics,
+}
+
+pub struct Service {
+    pub pump: Arc<Mutex<Pump>>,
+    store: Store,
+    scope: String,
+    started: Instant,
+    /// Locked after the pump.
+    idle: Mutex<Idle>,
+    /// The revision that is on disk. Locked before the pump, for the whole of a save.
+    saved: Mutex<u64>,
+    saves: AtomicU64,
+    problems: Mutex<BTreeMap<Chore, String>>,
+}
+
+impl Service {
+    pub fn new(pump: Arc<Mutex<Pump>>, store: Store, saved: u64, scope: String) -> Self {
+        let (idle, saves, problems) = Default::default();
+        Self {
+            pump,
+            store,
+            scope,
+            started: Instant::now(),
+            idle,
+            saved: saved.into(),
+            saves,
+            problems,
+        }
+    }
+
+    pub fn tick(&self) {
+        let core = &mut self.pump.lock().core;
+        core.check_guard();
+        self.idle.lock().tick(core);
+    }
+
+    pub fn watch(&self, filter: Filter, room: usize) -> Feed {
+        self.pump.lock().core.audience.join(filter, room)
+    }
+
+    pub fn answer(&self, request: &Request, peer: u32) -> Result<Value> {
+        self.pump.lock().catch_up();
+        let answer = match request {
+            Request::Status => serde_json::to_value(self.status(peer))?,
+            Request::Save => Value::Null,
+            Request::Import => self.import()?.into(),
+            _ => self.pump.lock().core.obey(request)?,
+        };
+        if matches!(request, Request::Save | Request::Import | Request::Forget(_)) {
+            self.save()?;
+        }
+        Ok(answer)
+    }
+
+    /// Saves the model if it has changed. Events are held up for one run at a time.
+    pub fn save(&self) -> Result<()> {
+        let mut saved = self.saved.lock();
+        let (revision, ids) = {
+            let engine = &self.pump.lock().core.engine;
+            (engine.revision(), engine.run_ids())
+        };
+        if revision == *saved {
+            return Ok(());
+        }
+        let result = self
+            .store
+            .save(ids.into_iter().filter_map(|id| self.pump.lock().core.engine.saved_run(id)));
+        self.note(Chore::Save, &result);
+        result.map(|()| {
+            *saved = revision;
+            self.saves.fetch_add(1, Ordering::Relaxed);
+        })
+    }
+
+    fn import(&self) -> Result<u64> {
+        let mut added = 0;
+        self.store.take_import(|run| {
+            added += u64::from(self.pump.lock().core.engine.merge(run, now())?);
+            Ok(())
+        })?;
+        self.pump.lock().core.engine.retrain();
+        Ok(added)
+    }
+
+    /// Keeps a failure for the status until the chore succeeds. Logs it unless it is an old one.
+    pub fn note(&self, chore: Chore, result: &Result<()>) {
+        let Err(error) = result else { return drop(self.problems.lock().remove(&chore)) };
+        let problem = format!("{error:#}");
+        let before = self.problems.lock().insert(chore, problem.clone());
+        if chore == Chore::Reload || before.as_ref() != Some(&problem) {
+            tracing::error!("{problem}");
+        }
+    }
+
+    pub fn status(&self, peer: u32) -> Status {
+        let mut pump = self.pump.lock();
+        let Pump { core, probes, .. } = &mut *pump;
+        // Read first: once it is 0, all that the workers did can be collected.
+        let queued = core.prefetcher.queued();
+        core.collect();
+        core.check_guard();
+        let (engine, total, size) = (&core.engine, core.ledger.total, core.engine.size());
+        let mut programs: Vec<_> =
+            core.ledger.programs().filter(|&(_, uid, ..)| peer == 0 || uid == peer).collect();
+        programs.sort_by_key(|&(_, _, tally, _)| Reverse(tally.prefetched));
+        let programs =
+            programs.into_iter().take(TOP_PROGRAMS).map(|(path, uid, tally, backed_off)| {
+                ProgramStatus {
+                    program: escape(path),
+                    uid,
+                    prefetched_bytes: tally.prefetched,
+                    useful_bytes: tally.useful,
+                    wasted_bytes: tally.wasted,
+                    backed_off,
+                }
+            });
+        let predictors = engine.voters().iter().map(|voter| PredictorStatus {
+            spec: voter.name.to_string(),
+            predictions: voter.predictions,
+            correct: voter.correct,
+            wins: voter.wins,
+        });
+        let recording = core.recorder.as_ref().and_then(|recorder| recorder.failure());
+        let shown = |problem: &String| {
+            if peer == 0 {
+                problem.clone()
+            } else {
+                "something failed; `sudo fpd status` says what".into()
+            }
+        };
+        let statm = procfs::process::Process::myself().and_then(|own| own.statm());
+        Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            policy: core.config.policy.name().into(),
+            dry_run: core.config.dry_run,
+            scope: self.scope.clone(),
+            open_hook: probes.hooks.open.to_string(),
+            page_hook: probes.hooks.pages.to_string(),
+            events: core.events,
+            lost_events: core.lost_events,
+            predictions: engine.predictions,
+            correct_predictions: engine.correct,
+            predictors: predictors.collect(),
+            prefetched_bytes: total.prefetched,
+            useful_bytes: total.useful,
+            wasted_bytes: total.wasted,
+            warmed_bytes: core.ledger.warmed,
+            queued: queued.max(core.prefetcher.queued()),
+            skipped: core.prefetcher.skipped(),
+            paused: core.guard.paused().cloned(),
+            yielding: core.guard.yielding().cloned(),
+            idle: self.idle.lock().state.into(),
+            problems: self.problems.lock().values().chain(recording).map(shown).collect(),
+            programs: programs.collect(),
+            model: ModelStatus {
+                programs: size.programs as u64,
+                runs: size.runs as u64,
+                files: size.files as u64,
+                bytes: size.bytes as u64,
+                processes: size.processes as u64,
+                saves: self.saves.load(Ordering::Relaxed),
+            },
+            cpu_seconds: Duration::try_from(clock_gettime(ClockId::ProcessCPUTime))
+                .unwrap_or_default()
+                .as_secs_f64(),
+            resident_bytes: statm.map_or(0, |statm| statm.resident * procfs::page_size()),
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! The control socket.
+
+pub mod client;
+pub mod protocol;
+mod seats;
+pub(super) mod server;

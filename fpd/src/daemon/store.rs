@@ -1,0 +1,148 @@
+//! The state folder: one owner at a time, and a model that is replaced only by a whole one.
+
+use std::ffi::OsString;
+use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+use super::model_file::{self, Newer, Source};
+use crate::engine::{Engine, SavedRun, Settings};
+
+const MODEL: &str = "model";
+/// A checked model that waits for the running daemon to merge it.
+const IMPORT: &str = "import";
+/// Where the owner's socket is, so that a command which is given this folder can find it.
+const OWNER: &str = "owner";
+
+/// A state folder that nobody else may write to while this lives.
+pub struct Store {
+    folder: PathBuf,
+    _lock: File,
+}
+
+pub enum Claim {
+    Ours(Store),
+    /// With the socket of the daemon that has it.
+    Taken(PathBuf),
+}
+
+impl Store {
+    pub fn claim(folder: &Path) -> Result<Claim> {
+        let open = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            File::open(folder)
+        };
+        // A lock on the folder itself also works on a full or read-only disk.
+        let lock = open().map_err(|error| refusal(folder, error))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Claim::Ours(Self { folder: folder.into(), _lock: lock })),
+            Err(TryLockError::WouldBlock) => {
+                let socket = std::fs::read(folder.join(OWNER)).unwrap_or_default();
+                Ok(Claim::Taken(OsString::from_vec(socket).into()))
+            }
+            Err(TryLockError::Error(error)) => Err(refusal(folder, error)),
+        }
+    }
+
+    pub fn announce(&self, socket: &Path) {
+        let write = |file: &mut File| {
+            io::Write::write_all(file, std::path::absolute(socket)?.as_os_str().as_bytes())
+        };
+        if let Err(error) = replace(&self.folder.join(OWNER), write) {
+            tracing::debug!("cannot note the socket in the state folder: {error}");
+        }
+    }
+
+    /// The saved model, or an empty one if there is none or it is damaged.
+    pub fn load(&self, settings: &Settings) -> Result<Engine> {
+        let path = self.folder.join(MODEL);
+        let error = match read(&self.folder, settings) {
+            Ok(engine) => return Ok(engine),
+            Err(error) => error,
+        };
+        if error.is::<Newer>() {
+            bail!("{error:#}; upgrade fpd, or move that file away to start afresh");
+        }
+        let denied = error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|cause| cause.kind() == ErrorKind::PermissionDenied);
+        if denied {
+            return Err(error);
+        }
+        let aside = path.with_extension("damaged");
+        match std::fs::rename(&path, &aside) {
+            Ok(()) => tracing::warn!(
+                "{error:#}; it is set aside as {}, and fpd starts afresh",
+                aside.display()
+            ),
+            Err(why) => {
+                tracing::warn!("{error:#}; fpd starts afresh, and cannot set it aside: {why}")
+            }
+        }
+        Ok(Engine::new(settings.clone()))
+    }
+
+    pub fn save(&self, runs: impl Iterator<Item = SavedRun>) -> Result<()> {
+        write(&self.folder.join(MODEL), runs)
+    }
+
+    /// Hands each run of the waiting import to `take`, and removes the file.
+    pub fn take_import(&self, take: impl FnMut(SavedRun) -> Result<()>) -> Result<()> {
+        let path = self.folder.join(IMPORT);
+        let file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        std::fs::remove_file(&path)?;
+        Source::new(file)?.read(take)
+    }
+}
+
+/// The model as it was last saved. Needs no claim.
+pub fn read(folder: &Path, settings: &Settings) -> Result<Engine> {
+    let (path, mut engine) = (folder.join(MODEL), Engine::new(settings.clone()));
+    let loaded = match File::open(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        opened => opened
+            .map_err(Into::into)
+            .and_then(Source::new)
+            .and_then(|source| source.read(|run| engine.restore(run))),
+    };
+    loaded.with_context(|| format!("cannot read the model {}", path.display()))?;
+    engine.retrain();
+    Ok(engine)
+}
+
+/// Leaves runs for the daemon that owns `folder`.
+pub fn offer_import(folder: &Path, runs: impl Iterator<Item = SavedRun>) -> Result<()> {
+    write(&folder.join(IMPORT), runs)
+}
+
+fn write(path: &Path, runs: impl Iterator<Item = SavedRun>) -> Result<()> {
+    replace(path, |file| model_file::write_packed(runs, file).map(drop))
+        .with_context(|| format!("cannot save {}", path.display()))
+}
+
+/// The draft has a fixed name, so that crashes leave at most one behind.
+fn replace(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    let _ = std::fs::remove_file(&draft);
+    let attempt = || {
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+        fill(&mut file)?;
+        file.sync_all()?;
+        std::fs::rename(&draft, path)?;
+        path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
+    };
+    attempt().inspect_err(|_| drop(std::fs::remove_file(&draft)))
+}
+
+fn refusal(folder: &Path, error: io::Error) -> anyhow::Error {
+    let remedy = if error.kind() == ErrorKind::PermissionDenied {
+        "run this with sudo"
+    } else {
+        "choose another with --state-dir"
+    };
+    anyhow::anyhow!("cannot use the state folder {}: {error}; {remedy}", folder.display())
+}

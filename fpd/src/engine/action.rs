@@ -1,0 +1,120 @@
+//! What the engine puts out.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::PageRange;
+use super::pages::PageSet;
+use crate::predict::FileId;
+use crate::trace::Comm;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    Fetch(Batch),
+    /// The run has diverged from these requests.
+    Cancel {
+        launch: LaunchId,
+        keys: Vec<RequestKey>,
+    },
+    /// The launch has met a file that is not cached.
+    Cold(LaunchId),
+    End(LaunchId),
+    /// Some process used these pages.
+    Used {
+        file: FileId,
+        pages: PageRange,
+    },
+    Tell(Actor, Decision),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LaunchId(pub u64);
+
+/// Equal for requests that ask for the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RequestKey(pub u64);
+
+/// On whose behalf something is done.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Actor {
+    /// 0 for work that no process is waiting for.
+    pub pid: u32,
+    pub uid: u32,
+    pub comm: Comm,
+    pub program: Arc<[u8]>,
+    /// Its paths mean something only under its own root.
+    pub foreign: bool,
+}
+
+/// Why files are read, most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    Launch,
+    Manual,
+    Boot,
+    Idle,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Batch {
+    pub launch: LaunchId,
+    pub purpose: Purpose,
+    pub actor: Actor,
+    pub requests: Vec<Request>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    pub key: RequestKey,
+    /// Lower is needed sooner.
+    pub rank: u32,
+    pub file: FileId,
+    pub path: Arc<[u8]>,
+    pub need: Need,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Need {
+    /// The folders on the way, and the inode.
+    Lookup,
+    /// A folder's entries.
+    List,
+    /// These pages if the file still has this stamp, else its first `fallback` pages.
+    Pages { pages: PageSet, stamp: Stamp, fallback: u32 },
+}
+
+impl Need {
+    pub fn bytes(&self) -> u64 {
+        match self {
+            Self::Pages { pages, .. } => pages.bytes(),
+            Self::Lookup | Self::List => 0,
+        }
+    }
+}
+
+/// Stands for a file's content. It leaves out the inode and fractions of a second, which do not
+/// survive the rebuilding of an image.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Stamp(pub u32);
+
+impl Stamp {
+    pub fn of(size: u64, mtime: i64) -> Self {
+        Self(digest(&[&size.to_le_bytes(), &mtime.to_le_bytes()]))
+    }
+}
+
+/// A hash that models store, so it must never change.
+pub fn digest(parts: &[&[u8]]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.finalize()
+}
+
+/// What `fpd tail` shows.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Decision {
+    Prediction { id: u64, trigger: Arc<[u8]>, path: Arc<[u8]>, predictor: Arc<str>, weight: f32 },
+    Outcome { id: u64, path: Arc<[u8]>, used: bool },
+    Plan { trigger: Arc<[u8]>, weight: f32, requests: u64, bytes: u64 },
+}

@@ -1,0 +1,250 @@
+//! The engine's answer to a reference: score the standing prediction, learn, then predict.
+
+use super::action::{Action, Actor, Decision, LaunchId, Stamp, digest};
+use super::files::Space;
+use super::launch::Launch;
+use super::pages::PageRange;
+use super::process::{Process, Standing};
+use super::run::{Label, RunKind, StepKind};
+use super::{Engine, MAX_PROCESSES, MAX_USERS};
+use crate::predict::{FileId, History, ProgramId};
+use crate::trace::{Event, File, Flags};
+
+impl Engine {
+    pub(super) fn open(&mut self, event: &Event, file: &File, out: &mut Vec<Action>) {
+        let lasting = self.young.is_lasting(event, file, |pid| self.processes.contains_key(&pid));
+        if !lasting || !self.model.settings.covers_path(&file.path) {
+            return;
+        }
+        let Some(process) =
+            self.processes.get(&event.pid).filter(|process| self.covers(event, &process.path))
+        else {
+            return;
+        };
+        let (actor, space) = (process.actor(event, file), process.space_of(file));
+        let launch = self.launch_for(event, actor.foreign, out);
+        let id = self.intern_opened(space, event.uid, file);
+        self.score_and_learn(&actor, id, out);
+        let kind =
+            if file.flags.contains(Flags::DIRECTORY) { StepKind::List } else { StepKind::Open };
+        self.record(launch, event, kind, id, file, out);
+        self.predict(&actor, id, file, out);
+        self.model.files.release(id);
+    }
+
+    /// An exec is the old program's last reference, and the start of the new one's launch.
+    pub(super) fn exec(&mut self, event: &Event, file: &File, out: &mut Vec<Action>) {
+        let room = self.processes.len() < MAX_PROCESSES || self.processes.contains_key(&event.pid);
+        if !room || file.flags.contains(Flags::PARTIAL) || !self.covers(event, &file.path) {
+            return self.exit(event.pid, out);
+        }
+        let abroad = Space::foreign(Stamp::of(file.size, file.mtime).0);
+        let foreign = file.flags.contains(Flags::FOREIGN);
+        let id = self.intern_opened(if foreign { abroad } else { Space::HOST }, event.uid, file);
+        let (mut origin, mut parent, mut history) = (0, None, History::default());
+        if let Some(old) = self.processes.get(&event.pid) {
+            let last =
+                old.history.back(0).map(|last| self.model.files.path(last)).unwrap_or_default();
+            (origin, parent, history) =
+                (digest(&[&old.path, &last]), old.launch, old.history.clone());
+            self.score_and_learn(&old.actor(event, file), id, out);
+            self.launches.update(parent, |launch| {
+                launch.last_event = event.ts;
+                if launch.recording.label.uid == event.uid
+                    && launch.recording.note(
+                        StepKind::Spawn,
+                        id,
+                        file,
+                        origin,
+                        &mut self.model.files,
+                    )
+                {
+                    launch.observe(&self.model, id);
+                    launch.retract(&self.model, out);
+                }
+            });
+        }
+        let nested = self
+            .launches
+            .get(parent)
+            .is_some_and(|launch| launch.recording.label.kind == RunKind::Launch);
+        self.exit(event.pid, out);
+
+        let label = Label {
+            kind: RunKind::Launch,
+            program: ProgramId(id),
+            uid: event.uid,
+            comm: event.comm,
+            origin,
+        };
+        let mut launch =
+            Launch::new(self.launches.next_id(), label, foreign, event.ts, &mut self.model);
+        launch.parent = parent;
+        if !nested
+            && (self.last_launch.len() < MAX_USERS || self.last_launch.contains_key(&event.uid))
+        {
+            launch.after = self.last_launch.insert(event.uid, digest(&[&file.path]));
+        }
+        let path = self.model.files.path(id);
+        // The process takes over the hold on its program.
+        let process = Process {
+            program: label.program,
+            path,
+            abroad,
+            history,
+            launch: Some(launch.id),
+            standing: None,
+        };
+        let (actor, launch_id) = (process.actor(event, file), process.launch);
+        self.launches.insert(launch);
+        self.processes.insert(event.pid, process);
+        self.record(launch_id, event, StepKind::Start, id, file, out);
+        self.predict(&actor, id, file, out);
+    }
+
+    /// Records what a launch needs, though no predictor sees it.
+    pub(super) fn beside(
+        &mut self,
+        event: &Event,
+        kind: StepKind,
+        file: &File,
+        out: &mut Vec<Action>,
+    ) {
+        let Some(process) = self.processes.get(&event.pid) else { return };
+        let own = self
+            .launches
+            .get(process.launch)
+            .is_some_and(|launch| launch.recording.label.uid == event.uid);
+        if !own
+            || file.flags.intersects(Flags::PARTIAL | Flags::TEMPORARY)
+            || !self.model.settings.covers_path(&file.path)
+        {
+            return;
+        }
+        let (launch, space) = (process.launch, process.space_of(file));
+        // Anyone can look up any name, so a lookup proves no right to the file.
+        let id = match kind {
+            StepKind::Lookup => self.model.files.intern(space, &file.path).0,
+            _ => self.intern_opened(space, event.uid, file),
+        };
+        self.record(launch, event, kind, id, file, out);
+        self.model.files.release(id);
+    }
+
+    fn covers(&self, event: &Event, program: &[u8]) -> bool {
+        self.model.settings.covers_user(event.uid)
+            && self.model.settings.covers_program(program, event.comm.as_bytes())
+    }
+
+    fn intern_opened(&mut self, space: Space, uid: u32, file: &File) -> FileId {
+        let (id, entry) = self.model.files.intern(space, &file.path);
+        entry.public = !file.flags.contains(Flags::PRIVATE);
+        entry.opened_by(uid);
+        id
+    }
+
+    /// The process's launch, or a new episode if that has ended or belongs to another uid.
+    fn launch_for(
+        &mut self,
+        event: &Event,
+        foreign: bool,
+        out: &mut Vec<Action>,
+    ) -> Option<LaunchId> {
+        let process = self.processes.get_mut(&event.pid)?;
+        match self.launches.get(process.launch) {
+            Some(launch) if launch.recording.is_full() => {
+                self.launches.end(launch.id, &mut self.model, out)
+            }
+            Some(launch) if launch.recording.label.uid == event.uid => return process.launch,
+            _ => self.launches.leave(process.launch, &mut self.model, out),
+        }
+        let label = Label {
+            kind: RunKind::Episode,
+            program: process.program,
+            uid: event.uid,
+            comm: event.comm,
+            origin: 0,
+        };
+        let episode =
+            Launch::new(self.launches.next_id(), label, foreign, event.ts, &mut self.model);
+        process.launch = Some(episode.id);
+        self.launches.insert(episode);
+        process.launch
+    }
+
+    fn record(
+        &mut self,
+        launch: Option<LaunchId>,
+        event: &Event,
+        kind: StepKind,
+        id: FileId,
+        file: &File,
+        out: &mut Vec<Action>,
+    ) {
+        self.launches.update(launch, |launch| {
+            launch.last_event = event.ts;
+            let first = launch.recording.note(kind, id, file, 0, &mut self.model.files);
+            if first && matches!(kind, StepKind::Open | StepKind::List) {
+                launch.observe(&self.model, id);
+            }
+            if file.flags.contains(Flags::COLD) && !std::mem::replace(&mut launch.cold, true) {
+                out.push(Action::Cold(launch.id));
+            }
+        });
+        if kind.opens_data() && !file.flags.contains(Flags::TOUCHES) {
+            // Where touches cannot be seen, to open a file is to use it.
+            out.push(Action::Used { file: id, pages: PageRange::ALL });
+        } else if matches!(kind, StepKind::Start | StepKind::Load) {
+            out.push(Action::Used { file: id, pages: PageRange::head(1) });
+        }
+        if let Some(boot) = self.boot.as_mut().filter(|_| !file.flags.contains(Flags::FOREIGN))
+            && boot.note(event.uid, kind, id, file, &mut self.model)
+            && event.uid != 0
+        {
+            // The user's home may not have been mounted when the boot was first planned.
+            self.plan_boot(Some(event.uid), out);
+        }
+    }
+
+    fn score_and_learn(&mut self, actor: &Actor, next: FileId, out: &mut Vec<Action>) {
+        let Some(process) = self.processes.get_mut(&actor.pid) else { return };
+        if let Some(Standing { id, file, path, ballots }) = process.standing.take() {
+            self.vote.score(&ballots, next);
+            self.correct += u64::from(file == next);
+            out.push(Action::Tell(
+                actor.clone(),
+                Decision::Outcome { id, path, used: file == next },
+            ));
+        }
+        self.vote.learn(&self.model, process.context(actor.uid), next);
+    }
+
+    fn predict(&mut self, actor: &Actor, current: FileId, trigger: &File, out: &mut Vec<Action>) {
+        let Some(process) = self.processes.get_mut(&actor.pid) else { return };
+        let model = &self.model;
+        process.history.push(current);
+        let allowed = |file| {
+            model.files.get(file).is_some_and(|entry| {
+                entry.shared_with(actor.uid) && model.settings.covers_path(&entry.path)
+            })
+        };
+        let (ballots, winner) = self.vote.hold(process.context(actor.uid), allowed);
+        self.launches.update(process.launch, |launch| {
+            launch.replan(model, actor, &trigger.path, out);
+            launch.follow_vote(model, actor, current, &ballots, out);
+        });
+        if let Some((predictor, best)) = winner {
+            self.predictions += 1;
+            let (id, path) = (self.predictions, model.files.path(best.file));
+            let decision = Decision::Prediction {
+                id,
+                trigger: trigger.path.clone(),
+                path: path.clone(),
+                predictor,
+                weight: best.weight,
+            };
+            out.push(Action::Tell(actor.clone(), decision));
+            process.standing = Some(Standing { id, file: best.file, path, ballots });
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! Serves one request: finds which pages are missing, and has the kernel read them.
+
+use std::mem::MaybeUninit;
+use std::num::NonZeroU64;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use rustix::fs::{Advice, FileType, RawDir, fadvise};
+use serde::{Deserialize, Serialize};
+
+use super::cache;
+use super::credentials::Credentials;
+use super::job::Skip;
+use super::leases::Leases;
+use super::mounts::{MountRules, Mounts};
+use super::open::Place;
+use crate::engine::{Need, PageRange, PageSet, Stamp, pages_for};
+use crate::trace::PAGE;
+
+/// A worker waits for a read of this many pages to finish. That bounds what is queued at the
+/// disk, ahead of the program's own reads and beyond our power to drop.
+const AWAITED_PAGES: u32 = 64;
+/// The most entries that are listed of one folder.
+const MAX_ENTRIES: usize = 16_384;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Task {
+    pub place: Arc<Place>,
+    pub path: Arc<[u8]>,
+    pub need: Need,
+    pub leased: Arc<Vec<u64>>,
+    pub chunk_pages: u32,
+}
+
+impl Task {
+    /// Calls `approve` with the missing pages before it reads them.
+    pub fn serve(&self, approve: impl FnOnce(&PageSet) -> Result<(), Skip>) -> Result<(), Skip> {
+        let found = match self.place.find(&self.path) {
+            // To learn that a name is absent was the point.
+            Err(Skip::Missing | Skip::NotAFile) if self.need == Need::Lookup => return Ok(()),
+            found => found?,
+        };
+        let (pages, stamp, fallback) = match &self.need {
+            Need::Lookup => return Ok(()),
+            Need::List => return list(&found.open(FileType::Directory, &[])?),
+            Need::Pages { pages, stamp, fallback } => (pages, *stamp, *fallback),
+        };
+        let file = found.open(FileType::RegularFile, &self.leased)?;
+        let unchanged = stamp == Stamp::of(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
+        let head = [PageRange::head(fallback)];
+        let extent = PageRange::head(pages_for(found.stat.stx_size));
+        let mut missing = PageSet::default();
+        for range in if unchanged { pages.ranges() } else { &head } {
+            cache::add_missing(
+                &file,
+                range.within(extent),
+                self.place.mount.kind == "overlay",
+                &mut missing,
+            );
+        }
+        let Some(&last) = missing.ranges().last() else { return Ok(()) };
+        approve(&missing)?;
+        for chunk in missing.ranges().iter().flat_map(|range| range.chunks(self.chunk_pages)) {
+            fadvise(
+                &file,
+                u64::from(chunk.start) * PAGE,
+                NonZeroU64::new(u64::from(chunk.count()) * PAGE),
+                Advice::WillNeed,
+            )?;
+        }
+        if missing.count() >= AWAITED_PAGES {
+            // RANDOM holds for our descriptor only, and keeps this read from starting readahead.
+            fadvise(&file, 0, None, Advice::Random)?;
+            rustix::io::pread(&file, &mut [0u8], u64::from(last.end - 1) * PAGE)?;
+        }
+        Ok(())
+    }
+
+    /// Where on the disk the first wanted page lies.
+    pub fn position(&self) -> Option<u64> {
+        let Need::Pages { pages, .. } = &self.need else { return None };
+        let file =
+            self.place.find(&self.path).ok()?.open(FileType::RegularFile, &self.leased).ok()?;
+        cache::physical_offset(&file, u64::from(pages.ranges().first()?.start) * PAGE)
+    }
+}
+
+fn list(folder: &OwnedFd) -> Result<(), Skip> {
+    let mut buffer = [MaybeUninit::uninit(); 16_384];
+    let mut entries = RawDir::new(folder, &mut buffer);
+    for _ in 0..MAX_ENTRIES {
+        if entries.next().transpose()?.is_none() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Drops these pages of these files from the page cache, with the rest of each file. Returns the
+/// files of which some stayed, as pages do that another process has mapped, and how many bytes.
+pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'a [u8], u64)> {
+    let (mounts, leased) = (Mounts::of("/proc/self"), Leases::default().inodes());
+    let stayed = |(path, pages): &'a (Vec<u8>, PageSet)| {
+        let attempt = || {
+            let (mount, _) = mounts.as_ref()?.locate(path, rules).ok()?;
+            let place = Place {
+                root: "/".into(),
+                at_home: true,
+                credentials: Credentials::of(0, 0),
+                mount: mount.clone(),
+            };
+            let found = place.find(path).ok()?;
+            let file = found.open(FileType::RegularFile, &leased).ok()?;
+            // Dirty pages cannot be dropped.
+            let _ = rustix::fs::fdatasync(&file);
+            fadvise(&file, 0, None, Advice::DontNeed).ok()?;
+            let mut missing = PageSet::default();
+            pages.ranges().iter().for_each(|&range| {
+                cache::add_missing(&file, range, mount.kind == "overlay", &mut missing)
+            });
+            Some(pages.bytes() - missing.bytes())
+        };
+        Some((path.as_slice(), attempt().unwrap_or(pages.bytes()))).filter(|&(_, bytes)| bytes > 0)
+    };
+    files.iter().filter_map(stayed).collect()
+}

@@ -1,0 +1,213 @@
+//! One device's queue, and the workers that serve it. Workers start on demand and end when idle.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::cache::set_idle_priority;
+use super::disk::Disk;
+use super::fetch::Task;
+use super::isolated::Reader;
+use super::job::{Fetched, Shared, Skip, Throttle, Ticket};
+use super::mounts::Mount;
+use super::open::Place;
+use crate::engine::{Need, PageSet, Purpose, Request};
+
+/// Each open of a cold file waits for the disk, so it takes many at once to keep that busy.
+const WORKERS: usize = 16;
+const REMOTE_WORKERS: usize = 8;
+/// The most that serve at once while yielding, or for idle work.
+const FEW_WORKERS: usize = 2;
+/// A stuck device can hold no more of the queue than this.
+const MAX_JOBS: usize = 16_384;
+const REMOTE_JOBS: usize = 4096;
+const IDLE_EXIT: Duration = Duration::from_secs(5);
+const STACK: usize = 256 << 10;
+
+pub struct Job {
+    ticket: Arc<Ticket>,
+    place: Arc<Place>,
+    request: Request,
+    /// Its offset on the disk, once that has been asked.
+    position: Option<u64>,
+}
+
+impl Job {
+    pub fn new(ticket: Arc<Ticket>, place: Arc<Place>, request: Request) -> Self {
+        Self { ticket, place, request, position: None }
+    }
+}
+
+pub struct Lane {
+    pub disk: Disk,
+    remote: bool,
+    shared: Arc<Shared>,
+    queue: Mutex<Queue>,
+    work: Condvar,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// By purpose, position, rank and arrival.
+    jobs: BTreeMap<(Purpose, Option<u64>, u32, u64), Job>,
+    arrivals: u64,
+    workers: usize,
+    busy: usize,
+}
+
+impl Lane {
+    pub fn new(mount: &Mount, remote: bool, shared: Arc<Shared>) -> Self {
+        Self {
+            disk: Disk::under(mount),
+            remote,
+            shared,
+            queue: Mutex::default(),
+            work: Condvar::new(),
+        }
+    }
+
+    pub fn push(self: &Arc<Self>, job: Job) -> Result<(), Skip> {
+        let (max_workers, max_jobs) =
+            if self.remote { (REMOTE_WORKERS, REMOTE_JOBS) } else { (WORKERS, MAX_JOBS) };
+        let mut queue = self.queue.lock();
+        if queue.jobs.len() >= max_jobs {
+            return Err(Skip::QueueFull);
+        }
+        if queue.workers < max_workers && queue.workers <= queue.busy + queue.jobs.len() {
+            let lane = self.clone();
+            let worker = std::thread::Builder::new()
+                .name("fpd-worker".into())
+                .stack_size(STACK)
+                .spawn(move || lane.work());
+            queue.workers += usize::from(worker.is_ok());
+        }
+        if queue.workers == 0 {
+            return Err(Skip::Failed);
+        }
+        queue.insert(job);
+        drop(queue);
+        self.work.notify_one();
+        Ok(())
+    }
+
+    fn work(&self) {
+        let (mut reader, mut idle) = (None, false);
+        let mut finished = false;
+        while let Some(mut job) = self.next(std::mem::replace(&mut finished, true)) {
+            let purpose = job.ticket.purpose;
+            if idle != (purpose == Purpose::Idle) {
+                idle = !idle;
+                set_idle_priority(idle);
+            }
+            let result = match self.shared.admits(&job.ticket, job.request.key) {
+                Ok(()) if self.sorts(&job) => {
+                    job.position = Some(self.task(&job).position().unwrap_or(0));
+                    self.queue.lock().insert(job);
+                    continue;
+                }
+                Ok(()) => self.serve(&job, &mut reader),
+                refused => refused,
+            };
+            if let Err(reason) = result {
+                self.shared.skip(reason, 1);
+            }
+            self.shared.done(purpose, 1);
+        }
+    }
+
+    fn next(&self, finished: bool) -> Option<Job> {
+        let mut queue = self.queue.lock();
+        queue.busy -= usize::from(finished);
+        loop {
+            let few =
+                |purpose: Purpose| purpose == Purpose::Idle || self.shared.is(Throttle::Yielding);
+            let ready = queue
+                .jobs
+                .first_key_value()
+                .is_some_and(|(key, _)| !few(key.0) || queue.busy < FEW_WORKERS);
+            if ready {
+                queue.busy += 1;
+                return queue.jobs.pop_first().map(|(_, job)| job);
+            }
+            if self.work.wait_for(&mut queue, IDLE_EXIT).timed_out() && queue.jobs.is_empty() {
+                queue.workers -= 1;
+                return None;
+            }
+        }
+    }
+
+    /// Work that no launch waits for goes over a rotating disk in two sweeps: one for the inodes
+    /// and positions, then one for the data in the order in which it lies.
+    fn sorts(&self, job: &Job) -> bool {
+        let data = matches!(job.request.need, Need::Pages { .. });
+        self.disk.rotating
+            && !self.remote
+            && data
+            && job.ticket.purpose != Purpose::Launch
+            && job.position.is_none()
+    }
+
+    fn task(&self, job: &Job) -> Task {
+        let Request { path, need, .. } = job.request.clone();
+        Task {
+            place: job.place.clone(),
+            path,
+            need,
+            leased: self.shared.leases.inodes(),
+            chunk_pages: self.disk.chunk_pages,
+        }
+    }
+
+    fn serve(&self, job: &Job, reader: &mut Option<Reader>) -> Result<(), Skip> {
+        let (task, Job { ticket, request, .. }) = (self.task(job), job);
+        let announce = |pages: &PageSet| {
+            self.shared.admits(ticket, request.key)?;
+            if !self.shared.try_pay(pages.bytes()) {
+                return Err(Skip::Paused);
+            }
+            let fetched = Fetched {
+                ticket: ticket.clone(),
+                file: request.file,
+                path: request.path.clone(),
+                pages: pages.clone(),
+            };
+            self.shared.fetched.lock().push(fetched);
+            Ok(())
+        };
+        loop {
+            let result = if self.remote {
+                serve_remote(&task, reader, announce)
+            } else {
+                task.serve(announce)
+            };
+            if result != Err(Skip::Paused) {
+                return result;
+            }
+            // The rate limit is waited out with the file closed, so that its mount is not kept busy.
+            self.shared.admits(ticket, request.key)?;
+            std::thread::sleep(
+                self.shared.debt().clamp(Duration::from_millis(1), Duration::from_millis(100)),
+            );
+        }
+    }
+}
+
+fn serve_remote(
+    task: &Task,
+    reader: &mut Option<Reader>,
+    announce: impl FnMut(&PageSet) -> Result<(), Skip>,
+) -> Result<(), Skip> {
+    let mut process = reader.take().or_else(Reader::start).ok_or(Skip::Failed)?;
+    let result = process.serve(task, announce).map_err(|_| Skip::Failed)?;
+    *reader = Some(process);
+    result
+}
+
+impl Queue {
+    fn insert(&mut self, job: Job) {
+        self.arrivals += 1;
+        self.jobs.insert((job.ticket.purpose, job.position, job.request.rank, self.arrivals), job);
+    }
+}

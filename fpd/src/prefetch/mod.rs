@@ -1,0 +1,199 @@
+//! Has the kernel read what the engine asks for.
+//!
+//! [`Prefetcher`] runs on the event path, and only decides. A router thread finds each request's
+//! mount. Each device then has a lane of workers, so that a stuck one stalls no other.
+
+mod allowance;
+mod cache;
+mod credentials;
+mod disk;
+mod fetch;
+mod isolated;
+mod job;
+mod lane;
+mod leases;
+mod ledger;
+mod mounts;
+mod open;
+mod router;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::SyncSender;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use anyhow::Result;
+use foldhash::HashMap;
+
+pub use disk::Activity;
+pub use fetch::evict;
+pub use isolated::serve as serve_isolated;
+pub use job::{Fetched, Limits, Skip, Throttle};
+pub use ledger::Ledger;
+pub use mounts::MountRules;
+
+use crate::engine::{Batch, LaunchId, Purpose, Request, RequestKey};
+use allowance::Allowances;
+use job::{Shared, Ticket};
+
+/// The most requests that wait for workers, and the most that wait for a sign of cold.
+const MAX_QUEUED: u64 = 32_768;
+const MAX_PARKED: usize = 32_768;
+
+pub struct Prefetcher {
+    shared: Arc<Shared>,
+    router: SyncSender<(Arc<Ticket>, Vec<Request>)>,
+    launches: HashMap<LaunchId, Open>,
+    allowances: Allowances,
+    parked: usize,
+    idle: Vec<Weak<Ticket>>,
+}
+
+/// A launch that has asked for something.
+#[derive(Default)]
+struct Open {
+    ticket: Option<Arc<Ticket>>,
+    cold: bool,
+    parked: Vec<Request>,
+}
+
+impl Prefetcher {
+    pub fn start(limits: Limits) -> Result<Self> {
+        let shared = Arc::new(Shared::new(limits));
+        let router = router::start(shared.clone())?;
+        Ok(Self {
+            shared,
+            router,
+            launches: HashMap::default(),
+            allowances: Allowances::default(),
+            parked: 0,
+            idle: Vec::new(),
+        })
+    }
+
+    pub fn configure(&self, limits: Limits) {
+        *self.shared.limits.lock() = Arc::new(limits);
+    }
+
+    pub fn throttle(&self, throttle: Throttle) {
+        self.shared.throttle.store(throttle as u8, Ordering::Relaxed);
+    }
+
+    /// Names the disks that idle work may use.
+    pub fn set_awake(&self, activity: &Activity) {
+        *self.shared.awake.lock() = activity.awake();
+    }
+
+    pub fn note_leases(&self, count: Option<u16>) {
+        self.shared.leases.note(count);
+    }
+
+    /// Warm is the common case, and even to find a file cached costs an open. So a program may
+    /// have only so many requests served until its launch proves cold. The rest are parked.
+    pub fn submit(&mut self, batch: Batch) {
+        let Batch { launch, purpose, actor, mut requests } = batch;
+        let ticket = Ticket::new(launch, purpose, actor);
+        if purpose != Purpose::Launch {
+            let ticket = Arc::new(ticket);
+            if purpose == Purpose::Idle {
+                self.idle.retain(|ticket| ticket.strong_count() > 0);
+                self.idle.push(Arc::downgrade(&ticket));
+            }
+            return self.send(ticket, requests);
+        }
+        let open = self.launches.entry(launch).or_default();
+        let ticket = open.ticket.get_or_insert_with(|| Arc::new(ticket)).clone();
+        ticket.renew(&requests);
+        if !open.cold {
+            let allowed = self.allowances.take(&ticket.actor, requests.len(), Instant::now());
+            let before = open.parked.len();
+            open.parked.extend(requests.drain(allowed..).take(MAX_PARKED - self.parked));
+            self.parked += open.parked.len() - before;
+        }
+        self.send(ticket, requests);
+    }
+
+    /// The launch has met a file that is not cached.
+    pub fn mark_cold(&mut self, launch: LaunchId) {
+        let open = self.launches.entry(launch).or_default();
+        open.cold = true;
+        let parked = std::mem::take(&mut open.parked);
+        self.parked -= parked.len();
+        if let Some(ticket) = open.ticket.clone() {
+            self.allowances.refill(&ticket.actor);
+            self.send(ticket, parked);
+        }
+    }
+
+    pub fn cancel(&mut self, launch: LaunchId, keys: &[RequestKey]) {
+        if let Some(ticket) = self.launches.get(&launch).and_then(|open| open.ticket.as_ref()) {
+            ticket.cancel(keys);
+        }
+    }
+
+    pub fn end(&mut self, launch: LaunchId) {
+        if let Some(open) = self.launches.remove(&launch) {
+            self.parked -= open.parked.len();
+            open.ticket.inspect(|ticket| ticket.end());
+        }
+    }
+
+    pub fn drop_idle_work(&mut self) {
+        self.idle.drain(..).filter_map(|ticket| ticket.upgrade()).for_each(|ticket| ticket.end());
+    }
+
+    /// What workers have found missing since the last call. A worker says so before it reads, so
+    /// this is known before any event in which a process uses those pages.
+    pub fn collect(&mut self) -> Vec<Fetched> {
+        let fetched = std::mem::take(&mut *self.shared.fetched.lock());
+        for launch in fetched.iter().map(|fetched| fetched.ticket.launch) {
+            if self.launches.get(&launch).is_some_and(|open| !open.cold) {
+                self.mark_cold(launch);
+            }
+        }
+        fetched
+    }
+
+    pub fn queued(&self) -> u64 {
+        self.shared.queued.iter().map(|count| count.load(Ordering::Acquire)).sum()
+    }
+
+    pub fn queued_for(&self, purpose: Purpose) -> u64 {
+        self.shared.queued[purpose as usize].load(Ordering::Acquire)
+    }
+
+    pub fn skipped(&self) -> BTreeMap<String, u64> {
+        self.shared
+            .skipped
+            .lock()
+            .iter()
+            .map(|(reason, &count)| (reason.name().into(), count))
+            .collect()
+    }
+
+    pub fn skip(&self, reason: Skip, requests: usize) {
+        self.shared.skip(reason, requests);
+    }
+
+    fn send(&self, ticket: Arc<Ticket>, mut requests: Vec<Request>) {
+        let room = MAX_QUEUED.saturating_sub(self.queued()) as usize;
+        self.skip(Skip::QueueFull, requests.len().saturating_sub(room));
+        requests.truncate(room);
+        let (purpose, count) = (ticket.purpose, requests.len());
+        if count > 0 {
+            self.shared.queued[purpose as usize].fetch_add(count as u64, Ordering::AcqRel);
+            if self.router.try_send((ticket, requests)).is_err() {
+                self.shared.done(purpose, count);
+                self.skip(Skip::QueueFull, count);
+            }
+        }
+    }
+}
+
+impl Drop for Prefetcher {
+    /// Workers are not waited for: one may be stuck on a dead disk.
+    fn drop(&mut self) {
+        self.throttle(Throttle::Paused);
+    }
+}

@@ -1,0 +1,179 @@
+//! From the ring's records to events. Kernel addresses go no further than this file.
+
+use std::sync::Arc;
+
+use bytemuck::Pod;
+use fpd_common::record::{Cache, FileRecord, ForkRecord, Header, TouchRecord, flag, kind};
+use hashlink::LruCache;
+use rustix::time::{ClockId, clock_gettime};
+
+use super::PageHook;
+use crate::trace::{Comm, Event, File, Flags, Op, PAGE, Touch};
+
+/// Touches are attributed to this many of the most recently used files.
+const OPEN_FILES: usize = 16_384;
+
+const FLAGS: [(u32, Flags); 7] = [
+    (flag::DIRECTORY, Flags::DIRECTORY),
+    (flag::WRITE_ONLY, Flags::WRITE_ONLY),
+    (flag::CREATED, Flags::CREATED),
+    (flag::TEMPORARY, Flags::TEMPORARY),
+    (flag::PRIVATE, Flags::PRIVATE),
+    (flag::COLD, Flags::COLD),
+    (flag::PARTIAL, Flags::PARTIAL),
+];
+
+pub struct Decoder {
+    /// What `WATCHED` promises on this kernel.
+    sight: Flags,
+    own_root: u64,
+    /// The epoch time at which the monotonic clock was zero.
+    epoch: u64,
+    gaps: u32,
+    pub leases: u16,
+    /// The device and inode under which each cache was last opened.
+    opened: LruCache<Cache, (u64, u64)>,
+    path: Vec<u8>,
+}
+
+impl Decoder {
+    pub fn new(pages: PageHook) -> Self {
+        Self {
+            sight: if pages == PageHook::Touches { Flags::TOUCHES } else { Flags::MISSES },
+            own_root: 0,
+            epoch: 0,
+            gaps: 0,
+            leases: 0,
+            opened: LruCache::new(OPEN_FILES),
+            path: Vec::new(),
+        }
+    }
+
+    /// Returns whether this is the self-test's record.
+    pub fn learn_own_root(&mut self, record: &[u8]) -> bool {
+        let ours = split::<FileRecord>(record).filter(|(open, path)| {
+            open.header.kind == kind::OPEN
+                && open.header.pid == std::process::id()
+                && path.is_empty()
+                && open.flags & flag::PARTIAL == 0
+        });
+        ours.map(|(open, _)| self.own_root = open.root).is_some()
+    }
+
+    /// Follows a suspend or a step of the clock, but not its jitter, which would reorder events.
+    pub fn follow_clock(&mut self) {
+        let epoch = now().saturating_sub(nanos(ClockId::Monotonic));
+        if epoch.abs_diff(self.epoch) > 500_000_000 {
+            self.epoch = epoch;
+        }
+    }
+
+    /// Whether records were lost just before this one.
+    pub fn follows_gap(&mut self, record: &[u8]) -> bool {
+        let Some((header, _)) = split::<Header>(record) else { return false };
+        // Records of two CPUs can carry the counter in the wrong order.
+        let moved = header.gaps.wrapping_sub(self.gaps).cast_signed() > 0;
+        if moved {
+            self.gaps = header.gaps;
+        }
+        moved
+    }
+
+    pub fn decode(&mut self, record: &[u8]) -> Option<Event> {
+        let (header, _) = split::<Header>(record)?;
+        self.leases = header.leases;
+        let op = match header.kind {
+            kind::OPEN if header.pid == std::process::id() => return None,
+            kind::OPEN => Op::Open(self.file(record)?),
+            kind::EXEC => Op::Exec(self.file(record)?),
+            kind::LOAD => Op::Load(self.file(record)?),
+            kind::LOOKUP => {
+                let (lookup, path) = split::<FileRecord>(record)?;
+                Op::Lookup(File { flags: self.flags(&lookup), ..File::named(path) })
+            }
+            kind::FORK => Op::Fork { child: split::<ForkRecord>(record)?.0.child as u32 },
+            kind::EXIT => Op::Exit,
+            kind::TOUCH => Op::Touch(self.touch(split(record)?.0)?),
+            _ => return None,
+        };
+        let ts = self.epoch.saturating_add(header.ts);
+        Some(Event { ts, pid: header.pid, uid: header.uid, comm: Comm::new(&header.comm), op })
+    }
+
+    fn file(&mut self, record: &[u8]) -> Option<File> {
+        let (file, components) = split::<FileRecord>(record)?;
+        let flags = self.flags(&file);
+        let dev = rustix::fs::makedev(file.dev >> 20, file.dev & 0xf_ffff);
+        if !flags.contains(Flags::DIRECTORY) {
+            self.opened.insert(file.cache, (dev, file.ino));
+        }
+        let path = self.path(components, flags.contains(Flags::PARTIAL));
+        Some(File { path, dev, ino: file.ino, size: file.size, mtime: file.mtime, flags })
+    }
+
+    /// A partial path starts with `...`, so that nobody takes it for a whole one.
+    fn path(&mut self, components: &[u8], partial: bool) -> Arc<[u8]> {
+        self.path.clear();
+        for name in components.rsplit(|&byte| byte == b'/').skip(1) {
+            self.path.push(b'/');
+            self.path.extend_from_slice(name);
+        }
+        if partial {
+            let excess = (self.path.len() + 3).saturating_sub(crate::trace::MAX_PATH);
+            self.path.splice(..excess, *b"...");
+        } else if self.path.is_empty() {
+            self.path.push(b'/');
+        }
+        self.path.as_slice().into()
+    }
+
+    fn flags(&self, file: &FileRecord) -> Flags {
+        let mut flags: Flags =
+            FLAGS.iter().filter(|(bit, _)| file.flags & bit != 0).map(|&(_, flag)| flag).collect();
+        flags.set(self.sight, file.flags & flag::WATCHED != 0);
+        flags.set(Flags::FOREIGN, file.root != self.own_root);
+        flags
+    }
+
+    fn touch(&mut self, touch: TouchRecord) -> Option<Touch> {
+        let &(dev, ino) = self.opened.get(&touch.cache)?;
+        let scale = (rustix::param::page_size() as u64 / PAGE).max(1);
+        let first = u32::try_from(touch.first.checked_mul(scale)?).ok()?;
+        let count = touch.last.checked_sub(touch.first)?.saturating_add(1).saturating_mul(scale);
+        Some(Touch { dev, ino, first, count: u32::try_from(count).unwrap_or(u32::MAX) })
+    }
+}
+
+fn split<T: Pod>(record: &[u8]) -> Option<(T, &[u8])> {
+    let (head, rest) = record.split_at_checked(size_of::<T>())?;
+    Some((bytemuck::pod_read_unaligned(head), rest))
+}
+
+/// Nanoseconds since the epoch: the clock of events.
+pub fn now() -> u64 {
+    nanos(ClockId::Realtime)
+}
+
+fn nanos(clock: ClockId) -> u64 {
+    let time = clock_gettime(clock);
+    time.tv_sec
+        .max(0)
+        .cast_unsigned()
+        .saturating_mul(1_000_000_000)
+        .saturating_add(time.tv_nsec as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn components_come_last_first_and_a_partial_path_is_never_absolute() {
+        let mut decoder = Decoder::new(PageHook::Touches);
+        assert_eq!(&*decoder.path(b"ls/bin/usr/", false), b"/usr/bin/ls");
+        assert_eq!(&*decoder.path(b"", false), b"/");
+        assert_eq!(&*decoder.path(b"ls/bin/", true), b".../bin/ls");
+        let long = decoder.path(&b"ab/".repeat(1365), true);
+        assert!(long.starts_with(b"...") && long.len() == crate::trace::MAX_PATH);
+    }
+}

@@ -1,0 +1,100 @@
+//! Where the running kernel keeps the fields that the probes read.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use btf_rs::{Btf, Struct, Type};
+use fpd_common::settings::{ABSENT, Field, SOURCES, Source};
+
+const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
+const BTRFS: &str = "/sys/kernel/btf/btrfs";
+
+pub struct Layout {
+    pub(super) offsets: [u32; 64],
+    pub(super) large_folio: u32,
+}
+
+impl Layout {
+    pub fn of_running_kernel() -> Result<Self> {
+        ensure!(
+            Path::new(VMLINUX).exists(),
+            "this kernel has no BTF at {VMLINUX}; mount /sys, or boot a kernel built with CONFIG_DEBUG_INFO_BTF=y"
+        );
+        let kernel = Btf::from_file(VMLINUX)
+            .with_context(|| format!("cannot read the BTF at {VMLINUX}; boot another kernel"))?;
+        // A module's BTF extends the kernel's.
+        let btf = Btf::from_split_file(BTRFS, &kernel).unwrap_or(kernel);
+        let mut offsets = [ABSENT; 64];
+        for (slot, source) in offsets.iter_mut().zip(SOURCES) {
+            *slot = locate(&btf, source).unwrap_or(ABSENT);
+            ensure!(
+                *slot != ABSENT || !source.required,
+                "this kernel's struct {} lacks {}; fpd needs Linux 6.1 or later",
+                source.structure,
+                source.members.join(" or ")
+            );
+        }
+        let head = constant(&btf, "pageflags", "PG_head");
+        Ok(Self { offsets, large_folio: head.and_then(|bit| 1u32.checked_shl(bit)).unwrap_or(0) })
+    }
+
+    pub(super) fn has(&self, field: Field) -> bool {
+        self.offsets[field as usize] != ABSENT
+    }
+}
+
+fn locate(btf: &Btf, source: &Source) -> Option<u32> {
+    btf.resolve_types_by_name(source.structure).ok()?.into_iter().find_map(|found| {
+        let Type::Struct(outer) = found else { return None };
+        if source.members.is_empty() {
+            return u32::try_from(outer.size()).ok();
+        }
+        source.members.iter().find_map(|path| {
+            let start = (0, Some(outer.clone()));
+            let (offset, _) = path.split('.').try_fold(start, |(offset, within), name| {
+                let (more, inner) = member(btf, &within?, name)?;
+                Some((offset + more, inner))
+            })?;
+            Some(offset)
+        })
+    })
+}
+
+/// A member's offset, and its type if that has members. Looks through anonymous structs and unions.
+fn member(btf: &Btf, within: &Struct, name: &str) -> Option<(u32, Option<Struct>)> {
+    within.members.iter().find_map(|candidate| {
+        let offset = candidate.bit_offset() / 8;
+        match btf.resolve_name(candidate).unwrap_or_default().as_str() {
+            "" => {
+                let (more, inner) =
+                    member(btf, &compound(btf, btf.resolve_chained_type(candidate).ok()?)?, name)?;
+                Some((offset + more, inner))
+            }
+            found if found == name => {
+                Some((offset, compound(btf, btf.resolve_chained_type(candidate).ok()?)))
+            }
+            _ => None,
+        }
+    })
+}
+
+fn compound(btf: &Btf, found: Type) -> Option<Struct> {
+    match found {
+        Type::Struct(inner) | Type::Union(inner) => Some(inner),
+        Type::Const(_) | Type::Volatile(_) | Type::Typedef(_) => {
+            compound(btf, btf.resolve_chained_type(found.as_btf_type()?).ok()?)
+        }
+        _ => None,
+    }
+}
+
+fn constant(btf: &Btf, enumeration: &str, name: &str) -> Option<u32> {
+    btf.resolve_types_by_name(enumeration).ok()?.into_iter().find_map(|found| {
+        let Type::Enum(values) = found else { return None };
+        let wanted = values
+            .members
+            .iter()
+            .find(|value| btf.resolve_name(*value).is_ok_and(|found| found == name));
+        wanted.map(|value| value.val())
+    })
+}

@@ -1,0 +1,210 @@
+//! Loads the probes into the kernel, and turns their records into events.
+
+mod attach;
+mod calls;
+mod decode;
+mod elders;
+mod layout;
+
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use aya::maps::{CgroupArray, MapData, PerCpuArray, RingBuf};
+use aya::{Ebpf, EbpfLoader};
+use aya_log::EbpfLogger;
+use fpd_common::settings::{BATCH_NANOS, SELF_TEST_FLAG, Settings, scope};
+use rustix::event::{Timespec, epoll};
+use rustix::fs::{Mode, OFlags};
+use rustix::thread::CapabilitySet;
+
+pub use attach::{Hooks, OpenHook, PageHook};
+pub use decode::now;
+pub use layout::Layout;
+
+use crate::trace::{Event, Op};
+use decode::Decoder;
+use elders::Elders;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!("fpd.bpf.o");
+
+/// The most events that one call of [`Probes::drain`] returns, give or take a few.
+pub const BATCH: usize = 4096;
+
+/// Which processes are traced.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Scope {
+    System,
+    /// A cgroup v2 folder, with its descendants.
+    Cgroup(PathBuf),
+    /// The commands that our main thread starts, with their descendants.
+    Tree,
+}
+
+/// Attached probes. Dropping this detaches them.
+pub struct Probes {
+    _programs: Ebpf,
+    ring: RingBuf<MapData>,
+    lost: PerCpuArray<MapData, u64>,
+    lost_reported: u64,
+    diagnostics: Option<EbpfLogger<&'static dyn log::Log>>,
+    decoder: Decoder,
+    elders: Elders,
+    pub hooks: Hooks,
+}
+
+impl Probes {
+    /// Attaches the probes, and proves that an open yields an event.
+    pub fn start(scope: &Scope, open: OpenHook, pages: PageHook) -> Result<Self> {
+        check_privileges()?;
+        let layout = Layout::of_running_kernel()?;
+        let settings = Settings {
+            scope: match scope {
+                Scope::System => scope::SYSTEM,
+                Scope::Cgroup(_) => scope::CGROUP,
+                Scope::Tree => scope::TREE,
+            },
+            own_pid: std::process::id(),
+            pid_namespace: pid_namespace()?,
+            large_folio: layout.large_folio,
+            offsets: layout.offsets,
+            calls: calls::table(),
+        };
+        let btf = aya::Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
+        let mut programs = EbpfLoader::new()
+            .btf(Some(&btf))
+            .override_global("SETTINGS", bytemuck::bytes_of(&settings), true)
+            .load(OBJECT)
+            .context("the kernel refuses the probes' maps; run `fpd doctor`")?;
+        if let Scope::Cgroup(folder) = scope {
+            let map = programs.map_mut("CGROUP").context("the probes lack CGROUP")?;
+            let mut cgroups = CgroupArray::try_from(map)?;
+            let set = |folder: std::fs::File| Ok(cgroups.set(0, folder, 0)?);
+            std::fs::File::open(folder).map_err(anyhow::Error::from).and_then(set).with_context(|| {
+                format!("{folder:?} is not a cgroup v2 folder; `findmnt -t cgroup2` shows where they are")
+            })?;
+        }
+        let hooks = attach::all(&mut programs, &btf, &layout, open, pages)?;
+        let diagnostics = EbpfLogger::init(&mut programs).ok();
+        let mut take =
+            |name: &str| programs.take_map(name).with_context(|| format!("the probes lack {name}"));
+        let mut probes = Self {
+            ring: take("EVENTS")?.try_into()?,
+            lost: take("LOST")?.try_into()?,
+            _programs: programs,
+            lost_reported: 0,
+            diagnostics,
+            decoder: Decoder::new(hooks.pages),
+            elders: Elders::default(),
+            hooks,
+        };
+        probes.self_test()?;
+        Ok(probes)
+    }
+
+    /// Opens our root and looks for the record, which also tells the decoder which root is ours.
+    fn self_test(&mut self) -> Result<()> {
+        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC | OFlags::from_bits_retain(SELF_TEST_FLAG);
+        for _ in 0..100 {
+            rustix::fs::open("/", flags, Mode::empty())
+                .context("cannot open / for the self-test")?;
+            while let Some(record) = self.ring.next() {
+                if self.decoder.learn_own_root(&record) {
+                    return Ok(());
+                }
+            }
+            // Another CPU's unfinished record can hold ours back.
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        bail!(
+            "the probes are attached by {}, but an open yields no event; try the other `open_hook`",
+            self.hooks.open
+        )
+    }
+
+    /// Appends the events that are waiting, up to [`BATCH`].
+    pub fn drain(&mut self, events: &mut Vec<Event>) {
+        self.decoder.follow_clock();
+        while events.len() < BATCH {
+            let Some(record) = self.ring.next() else { break };
+            let gap = self.decoder.follows_gap(&record);
+            let event = self.decoder.decode(&record);
+            drop(record);
+            if gap {
+                self.report_loss(true, event.as_ref().map_or_else(now, |event| event.ts), events);
+            }
+            if let Some(event) = event {
+                events.extend(self.elders.introduce(&event));
+                events.push(event);
+            }
+        }
+        if let Some(diagnostics) = &mut self.diagnostics {
+            diagnostics.flush();
+        }
+    }
+
+    /// Appends a loss that no record has followed yet. Call it when the ring is empty.
+    pub fn check_losses(&mut self, events: &mut Vec<Event>) {
+        self.report_loss(false, now(), events);
+    }
+
+    fn report_loss(&mut self, gap: bool, ts: u64, events: &mut Vec<Event>) {
+        let total = self.lost.get(&0, 0).map_or(0, |per_cpu| per_cpu.iter().sum::<u64>());
+        let count = total.saturating_sub(self.lost_reported);
+        self.lost_reported += count;
+        if gap || count > 0 {
+            self.elders = Elders::default();
+            events.push(Event::system(ts, Op::Lost { count }));
+        }
+    }
+
+    /// Moves whenever a lease was taken, up to the last event. `None` if the kernel does not tell.
+    pub fn lease_count(&self) -> Option<u16> {
+        self.hooks.leases.then_some(self.decoder.leases)
+    }
+
+    pub fn waiter(&self) -> Result<Waiter> {
+        let poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+        // Edge-triggered: the probes decide when a record is worth a wake-up.
+        let flags = epoll::EventFlags::IN | epoll::EventFlags::ET;
+        epoll::add(&poll, self.ring.as_fd(), epoll::EventData::new_u64(0), flags)?;
+        Ok(Waiter(poll))
+    }
+}
+
+/// Sleeps until there are events, without borrowing the probes.
+pub struct Waiter(OwnedFd);
+
+impl Waiter {
+    /// Waits at most `longest`, and returns whether the probes woke it. Pass `busy` after that or
+    /// after a drain that found events, since those that follow closely wake nobody.
+    pub fn wait(&self, busy: bool, longest: Duration) -> bool {
+        let timeout = if busy { Duration::from_nanos(BATCH_NANOS) } else { longest };
+        let timeout = Timespec::try_from(timeout).ok();
+        // An interrupted wait is only a short one.
+        epoll::wait(&self.0, &mut [MaybeUninit::uninit()], timeout.as_ref())
+            .is_ok_and(|(ready, _)| !ready.is_empty())
+    }
+}
+
+pub fn check_privileges() -> Result<()> {
+    let held = rustix::thread::capabilities(None)?.effective;
+    ensure!(
+        held.contains(CapabilitySet::SYS_ADMIN)
+            || held.contains(CapabilitySet::BPF | CapabilitySet::PERFMON),
+        "tracing needs root (CAP_BPF and CAP_PERFMON); run this with sudo"
+    );
+    Ok(())
+}
+
+fn pid_namespace() -> Result<u32> {
+    /// `PROC_PID_INIT_INO`.
+    const INITIAL: u64 = 0xefff_fffc;
+    let inode = std::fs::metadata("/proc/self/ns/pid")
+        .context("cannot read /proc/self/ns/pid; mount /proc")?
+        .ino();
+    Ok(if inode == INITIAL { 0 } else { inode as u32 })
+}
