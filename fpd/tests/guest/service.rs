@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::machine::{MIB, service};
+use crate::machine::{MIB, debian, service};
 
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
@@ -86,11 +86,11 @@ fn a_reload_a_crash_and_a_reboot_keep_the_model() {
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
 fn what_one_boot_read_is_read_ahead_at_the_next() {
-    let mut guest = service();
-    guest.sh("make_file root /srv/used 1; make_file root /srv/unused 1
-              boot=true configure 'boot.window = \"1h\"'");
-    guest.reboot();
-    guest.sh("await 'systemctl is-active fpd'; as one /opt/reader /srv/used <<< go; settle");
+    let mut guest = debian();
+    guest.sh("make_file root /srv/used 1; make_file root /srv/unused 1; evict /srv/used
+              boot=true configure 'boot.window = \"1h\"'
+              dpkg --force-confold --install /opt/fpd_1_*.deb
+              as one /opt/reader /srv/used <<< go; settle");
 
     guest.reboot();
 

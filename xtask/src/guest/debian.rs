@@ -16,8 +16,8 @@ const RECIPE: &[&str] = &[
     "--customize-hook=echo '/dev/vda / ext4 defaults 0 0' > $1/etc/fstab",
     "--customize-hook=echo guest > $1/etc/hostname; rm -f $1/etc/resolv.conf",
     "--customize-hook=for user in one two; do chroot $1 useradd -m -K HOME_MODE=0700 $user; done",
-    // Timers would start jobs in the middle of a test.
-    "--customize-hook=rm $1/etc/systemd/system/timers.target.wants/*",
+    // Timers would start jobs in the middle of a test, and there is no LVM to scrub.
+    "--customize-hook=cd $1/etc/systemd/system; rm timers.target.wants/* */e2scrub_reap.service",
     "bookworm",
 ];
 
