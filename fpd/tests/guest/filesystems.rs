@@ -1,23 +1,33 @@
-//! Filesystems whose files have another identity in the kernel than `stat` reports.
+//! Filesystems on Debian's kernels, where each is a module that may be loaded after fpd has started.
 
 use xtask::guest::Kernel;
 
 use crate::machine::{bare, on_each_kernel};
 
-on_each_kernel!(a_btrfs_subvolume_is_prefetched_and_unmounts);
-fn a_btrfs_subvolume_is_prefetched_and_unmounts(kernel: Kernel) {
-    bare(kernel).sh("mkfs.btrfs -qf /dev/vdb; mount /dev/vdb /mnt
-         btrfs subvolume create /mnt/volume; make_file root /mnt/volume/data 4
-         start_daemon; train one /mnt/volume/data
-         prefetches one /mnt/volume/data
-         umount /mnt");
-}
+/// Each mounts a filesystem at `/mnt`, with a file `volume/data` of 8 MiB.
+const MOUNTS: [&str; 4] = [
+    "mkfs.btrfs -qf /dev/vdb; mount /dev/vdb /mnt
+     btrfs subvolume create /mnt/volume; make_file root /mnt/volume/data 8",
+    "cd /srv; mkdir -p lower/volume upper work; make_file root lower/volume/data 8
+     mount -t overlay overlay -o lowerdir=/srv/lower,upperdir=/srv/upper,workdir=/srv/work /mnt",
+    "modprobe loop; mount -o loop /opt/xfs.img /mnt
+     mkdir /mnt/volume; make_file root /mnt/volume/data 8",
+    "mkfs.vfat /dev/vdb; mount -t vfat /dev/vdb /mnt
+     mkdir /mnt/volume; make_file root /mnt/volume/data 8",
+];
 
-on_each_kernel!(an_overlay_is_prefetched_and_unmounts);
-fn an_overlay_is_prefetched_and_unmounts(kernel: Kernel) {
-    bare(kernel).sh("cd /srv; mkdir lower upper work; make_file root lower/data 4
-         mount -t overlay overlay -o lowerdir=/srv/lower,upperdir=/srv/upper,workdir=/srv/work /mnt
-         start_daemon; train one /mnt/data
-         prefetches one /mnt/data
-         umount /mnt");
+on_each_kernel!(btrfs_overlayfs_xfs_and_vfat_get_their_used_pages_and_unmount);
+fn btrfs_overlayfs_xfs_and_vfat_get_their_used_pages_and_unmount(kernel: Kernel) {
+    let mut guest = bare(kernel);
+    guest.sh("start_daemon");
+    for mount in MOUNTS {
+        guest.sh(mount);
+        guest.sh("train one /mnt/volume/data 3 7");
+
+        let ahead = guest.number("cached_ahead one /mnt/volume/data 3 7");
+
+        assert!((128 << 10..=1 << 20).contains(&ahead), "{ahead} bytes after:\n{mount}");
+        assert_eq!(guest.number("resident /mnt/volume/data"), ahead, "after:\n{mount}");
+        guest.sh("umount /mnt; settle; fpd forget /opt/reader");
+    }
 }

@@ -5,8 +5,15 @@
 # it warm a file by itself. Sections and dotted keys do not mix, so LINE uses the latter.
 configure() {
     mkdir -p /etc/fpd
-    printf '%s\n' 'exclude.programs = ["fincore", "dd"]' 'idle.enabled = false' \
+    printf '%s\n' 'exclude.programs = ["fincore", "dd"]' "idle.enabled = ${idle:-false}" \
         "boot.enabled = ${boot:-false}" "$@" > /etc/fpd/fpd.toml
+}
+
+# drop_in [SETTING...]: changes the service as `systemctl edit` would.
+drop_in() {
+    mkdir -p /etc/systemd/system/fpd.service.d
+    printf '%s\n' '[Service]' "$@" > /etc/systemd/system/fpd.service.d/test.conf
+    systemctl daemon-reload
 }
 
 as() {

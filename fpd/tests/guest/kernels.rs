@@ -68,3 +68,27 @@ fn a_page_map_from_misses_takes_in_new_pages_and_keeps_the_hidden_ones() {
     assert_eq!(guest.number("resident /srv/large"), ahead, "the reader had to go to the disk");
     assert!(ahead <= MIB, "{ahead} bytes were prefetched");
 }
+
+#[test]
+#[ignore = "needs root and QEMU: run cargo xtask test"]
+fn a_kernel_without_btf_gets_one_line_that_says_what_to_do() {
+    let mut guest = bare(Kernel::Linux6_1);
+    let hidden =
+        |command| format!("unshare -m sh -c 'mount -t tmpfs none /sys/kernel/btf; {command}'");
+
+    for command in ["fpd run", "fpd record -o /srv/trace -- true"] {
+        let said = guest.refuses(&hidden(command));
+        assert!(said.contains("CONFIG_DEBUG_INFO_BTF") && !said.contains('\n'), "{said}");
+    }
+    assert!(guest.refuses(&hidden("fpd doctor")).contains("CONFIG_DEBUG_INFO_BTF"));
+}
+
+on_each_kernel!(doctor_passes_and_try_needs_no_service);
+fn doctor_passes_and_try_needs_no_service(kernel: Kernel) {
+    let mut guest = bare(kernel);
+    guest.sh("fpd doctor; make_file root /srv/data 4");
+
+    let said = guest.sh("fpd try -- cksum /srv/data");
+
+    assert!(said.contains("cold") && said.contains("warm"), "{said}");
+}

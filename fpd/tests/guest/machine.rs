@@ -1,17 +1,21 @@
 //! Lends guests to tests. A boot is slow, so a guest is reused once its test has passed.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::{LazyLock, Mutex};
 use std::thread;
 
 use serde_json::Value;
+use xtask::command::Run;
 use xtask::guest::{Guest, Init, Kernel, Machine};
 
 pub const MIB: u64 = 1 << 20;
 
 static IDLE: Mutex<Vec<((Kernel, Init), Guest)>> = Mutex::new(Vec::new());
 
-/// What every guest has in `/opt`: the binary, two versions of the package, and our scripts.
+/// What every guest has in `/opt`: the binary, two versions of the package, our scripts, and an
+/// empty XFS.
 static FILES: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
     let binary = Path::new(env!("CARGO_BIN_EXE_fpd"));
     // In the cache and not in `target`, where root's files would be in a user's way.
@@ -19,6 +23,11 @@ static FILES: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
     let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/guest");
     let mut files = vec![binary.to_owned(), scripts.join("reader"), scripts.join("helpers.sh")];
     files.extend(["1", "2"].map(|version| xtask::deb::build(binary, version, &folder).unwrap()));
+    // mkfs.xfs would bring Python into the guests.
+    let xfs = folder.join("xfs.img");
+    File::create(&xfs).and_then(|image| image.set_len(300 * MIB)).unwrap();
+    Command::new("/sbin/mkfs.xfs").arg("-q").arg(&xfs).run().unwrap();
+    files.push(xfs);
     files
 });
 

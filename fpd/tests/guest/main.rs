@@ -3,10 +3,12 @@
 //! Scripts run as root in the guest, with the functions of `helpers.sh`. A command that fails there
 //! fails the test.
 
+mod boot;
 mod filesystems;
 mod guards;
 mod install;
 mod kernels;
 mod machine;
 mod package;
+mod sandbox;
 mod service;

@@ -4,30 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::machine::{MIB, debian, service};
-
-#[test]
-#[ignore = "needs root and QEMU: run cargo xtask test"]
-fn the_sandbox_is_tight_and_still_prefetches_in_a_home_and_in_tmp() {
-    let mut guest = service();
-    guest.sh(
-        "systemd-analyze security --threshold=30 fpd; systemd-analyze verify --man=no fpd.service",
-    );
-
-    guest.sh("make_file one /home/one/data 1; make_file two /tmp/data 1
-              train one /home/one/data; train two /tmp/data
-              prefetches one /home/one/data; prefetches two /tmp/data");
-    guest.sh("evict /home/one/data; evict /tmp/data; fpd warm /opt/reader
-              await '(( $(resident /home/one/data) && $(resident /tmp/data) ))'; rm /tmp/data");
-
-    let status = guest.status();
-    assert_eq!(status["open_hook"], "fentry");
-    assert!(status["useful_bytes"].as_u64() >= Some(MIB), "{status}");
-    let pid = &status["pid"];
-    let journal = |filter| format!("journalctl -q _PID={pid} -b _TRANSPORT=journal {filter}");
-    assert!(guest.sh(&journal("-p info -o verbose")).contains("fentry"));
-    assert_eq!(guest.sh(&journal("-p warning")), "");
-}
+use crate::machine::service;
 
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
@@ -85,73 +62,48 @@ fn a_reload_a_crash_and_a_reboot_keep_the_model() {
 
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
-fn what_one_boot_read_is_read_ahead_at_the_next() {
-    let mut guest = debian();
-    guest.sh("make_file root /srv/used 1; make_file root /srv/unused 1; evict /srv/used
-              boot=true configure 'boot.window = \"1h\"'
-              dpkg --force-confold --install /opt/fpd_1_*.deb
-              as one /opt/reader /srv/used <<< go; settle");
-
-    guest.reboot();
-
-    guest.sh(&format!("await '(( $(resident /srv/used) == {MIB} ))'; settle"));
-    assert_eq!(guest.number("resident /srv/unused"), 0);
-    assert!(guest.status()["warmed_bytes"].as_u64() >= Some(MIB));
-}
-
-#[test]
-#[ignore = "needs root and QEMU: run cargo xtask test"]
-fn a_boot_does_not_wait_for_a_daemon_that_hangs() {
+fn the_watchdog_replaces_a_daemon_that_is_stuck_and_no_other() {
     let mut guest = service();
-    guest.sh("mkdir /etc/systemd/system/fpd.service.d
-              printf '[Service]\\nExecStart=\\nExecStart=/bin/sleep infinity\\nTimeoutStartSec=infinity\\n' \\
-                  > /etc/systemd/system/fpd.service.d/hang.conf");
+    guest.sh("drop_in WatchdogSec=6s WatchdogSignal=SIGKILL; systemctl restart fpd");
+    let pid = guest.status()["pid"].clone();
 
-    guest.reboot();
+    guest.sh("sleep 8");
+    assert_eq!(guest.status()["pid"], pid);
 
-    let states = guest.sh("systemctl is-active multi-user.target fpd");
-    assert_eq!(states, "active\nactivating");
+    guest.sh(&format!("kill -STOP {pid}; await '[ ! -e /proc/{pid} ] && fpd status'"));
 }
 
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
-fn the_sandbox_sees_a_home_mounted_later_and_keeps_no_disk_busy() {
-    // ext4 lists a device in /sys for as long as any namespace has it mounted.
-    service().sh("mkfs.ext4 -qF /dev/vdb; mount /dev/vdb /home; install -d -o one /home/one
-         make_file one /home/one/data 1; train one /home/one/data; prefetches one /home/one/data
-         evict /home/one/data; fpd warm /opt/reader; await '(( $(resident /home/one/data) ))'
-         umount /home; await '[ ! -e /sys/fs/ext4/vdb ]'
-
-         mount /dev/vdb /home; systemctl restart fpd; prefetches one /home/one/data
-         umount /home; await '[ ! -e /sys/fs/ext4/vdb ]'");
-}
-
-#[test]
-#[ignore = "needs root and QEMU: run cargo xtask test"]
-fn no_automount_is_triggered() {
+fn the_journal_gets_levels_and_fields_few_repeats_and_predictions_on_request() {
     let mut guest = service();
-    guest.sh(
-        "mkfs.ext4 -qF /dev/vdb; systemd-mount --automount=yes --fsck=no --type=ext4 /dev/vdb /mnt
-              make_file root /mnt/data 1; train one /mnt/data; prefetches one /mnt/data
-              systemctl stop mnt.mount",
-    );
+    guest.sh("make_file one /home/one/data 1; train one /home/one/data");
+    let pid = guest.status()["pid"].clone();
+    let journal = |filter: &str| format!("journalctl --sync; journalctl -qb _PID={pid} {filter}");
 
-    // The held reader is killed before it opens the file, which would rightly mount the disk.
-    let mounts = guest.sh("sleep infinity | setpriv --reuid one /opt/reader /mnt/data &
-                           sleep 1; settle; fpd warm /opt/reader &> /dev/null || true; settle
-                           systemctl restart fpd; kill $! $(jobs -p)
-                           awk '$2 == \"/mnt\" { print $3 }' /proc/mounts");
+    let quiet = guest.sh(&journal("-o cat"));
+    assert!(quiet.lines().count() <= 3 && !quiet.contains("/home"), "{quiet}");
+    assert_eq!(guest.sh(&journal("PRIORITY=6 OPEN_HOOK=fentry -o cat")).lines().count(), 1);
+    assert_eq!(guest.sh(&journal("-p warning")), "");
 
-    assert_eq!(mounts, "autofs");
-    guest.sh("ls /mnt/data; systemd-umount /mnt");
+    guest.sh("configure 'log.predictions = true'; systemctl reload fpd");
+    let predictions = journal("-u fpd -o cat");
+    guest.sh(&format!(
+        "await 'as one /opt/reader /home/one/data <<< go; [[ $({predictions}) = *one/data* ]]'"
+    ));
+
+    guest.sh(&format!(
+        "configure 'polcy = 1'; for _ in {{1..30}}; do kill -HUP {pid}; sleep 0.1; done"
+    ));
+    let warnings = guest.sh(&journal("-p warning -o cat"));
+    assert!((1..=10).contains(&warnings.matches("polcy").count()), "{warnings}");
 }
 
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
 fn a_drop_in_lets_the_metrics_reach_an_exporter() {
-    service().sh(r#"mkdir /srv/metrics /etc/systemd/system/fpd.service.d
-         printf '[Service]\nReadWritePaths=/srv/metrics\n' > /etc/systemd/system/fpd.service.d/metrics.conf
+    service().sh(r#"mkdir /srv/metrics; drop_in ReadWritePaths=/srv/metrics
          configure 'metrics.textfile = "/srv/metrics/fpd.prom"' 'metrics.every = "1s"'
-         systemctl daemon-reload; systemctl restart fpd
+         systemctl restart fpd
          await 'as one grep -qs ^fpd_ /srv/metrics/fpd.prom'"#);
 }

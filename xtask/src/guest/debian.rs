@@ -11,10 +11,12 @@ use crate::setup;
 
 const RECIPE: &[&str] = &[
     "--variant=essential",
-    "--include=systemd-sysv,udev,dbus,libpam-systemd,e2fsprogs,btrfs-progs",
+    "--include=systemd-sysv,udev,dbus,libpam-systemd,kmod,e2fsprogs,btrfs-progs,dosfstools,fuse2fs,fuse3",
     "--hook-dir=/usr/share/mmdebstrap/hooks/merged-usr",
     "--customize-hook=echo '/dev/vda / ext4 defaults 0 0' > $1/etc/fstab",
     "--customize-hook=echo guest > $1/etc/hostname; rm -f $1/etc/resolv.conf",
+    // The initramfs brings the modules of whichever kernel boots.
+    "--customize-hook=ln -s /run/modules $1/usr/lib/modules",
     "--customize-hook=for user in one two; do chroot $1 useradd -m -K HOME_MODE=0700 $user; done",
     // Timers would start jobs in the middle of a test, and there is no LVM to scrub.
     "--customize-hook=cd $1/etc/systemd/system; rm timers.target.wants/* */e2scrub_reap.service",

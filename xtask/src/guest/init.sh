@@ -12,7 +12,8 @@ for module in $(echo "$modules" | tr , ' '); do
     modprobe "$module"
 done
 
-# In /run, the agent leaves no mark on the disk under test.
+# In /run, these leave no mark on the disk under test.
+mv /lib/modules /run/modules
 cp /agent.sh /run/agent
 chmod 755 /run/agent
 mkdir -p /run/systemd/system/multi-user.target.wants

@@ -11,8 +11,20 @@ use crate::setup;
 
 /// What a guest needs to reach its disks and the host.
 pub(super) const BOOT_MODULES: [&str; 3] = ["virtio_pci", "virtio_blk", "virtio_console"];
-/// What a guest can load besides. Its root holds no modules.
-const SPARE_MODULES: [&str; 3] = ["autofs4", "btrfs", "overlay"];
+/// What a guest can load besides, when it needs to.
+const SPARE_MODULES: &[&str] = &[
+    "autofs4",
+    "btrfs",
+    "fuse",
+    "loop",
+    "nls_ascii",
+    "nls_cp437",
+    "overlay",
+    "scsi_debug",
+    "sd_mod",
+    "vfat",
+    "xfs",
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Kernel {
@@ -36,7 +48,7 @@ impl Kernel {
     /// A folder with `vmlinuz` and, in `initramfs`, the modules.
     pub(super) fn fetch(self) -> Result<PathBuf> {
         let name =
-            super::cache_name(self.metapackage(), &[&BOOT_MODULES[..], &SPARE_MODULES].concat());
+            super::cache_name(self.metapackage(), &[&BOOT_MODULES[..], SPARE_MODULES].concat());
         setup::cached(&name, |folder| {
             setup::apt_update();
             let depends = Command::new("apt-cache").args(["depends", self.metapackage()]).read()?;

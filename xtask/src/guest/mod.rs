@@ -100,15 +100,15 @@ impl Machine {
     }
 
     fn command_line(&self) -> String {
-        let (next, modules) = match self.init {
-            Init::Bare => ("/run/agent", "btrfs,overlay"),
-            Init::Systemd => ("/sbin/init", "autofs4"),
+        let next = match self.init {
+            Init::Bare => "/run/agent",
+            Init::Systemd => "/sbin/init",
         };
         // The timer check and the crypto self-tests are for real hardware: under emulation the
         // first fails at random and the second takes seconds.
         format!(
             "console=ttyS0 quiet no_timer_check cryptomgr.notests mitigations=off \
-             systemd.show_status=0 next={next} modules={},{modules}",
+             systemd.show_status=0 next={next} modules={}",
             kernel::BOOT_MODULES.join(",")
         )
     }
