@@ -86,6 +86,9 @@ impl Walk {
         if parent == self.dentry.0 || len > NAME_MAX || at >= MAX_PATH as u64 {
             return false;
         }
+        // Linux 6.1's verifier loses a bound that was tested on a copy, so it gets a mask too.
+        // SAFETY: a reference is valid to read. Volatile keeps the mask from being optimised away.
+        let len = unsafe { core::ptr::read_volatile(&len) } & NAME_MAX;
         // SAFETY: `at` and `len` are bounded above, so both writes end within `text`.
         unsafe {
             let slot = self.text.as_mut_ptr().add(at as usize);
