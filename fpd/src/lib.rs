@@ -22,3 +22,15 @@ mod trace;
 pub fn main() -> std::process::ExitCode {
     cli::main()
 }
+
+/// The configuration of every property test: the same few cases each time.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases: 128,
+        max_shrink_time: 5000,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,12 +1,12 @@
 //! The requests that need only a model, and so also work on that of a stopped daemon.
 
 use anyhow::{Result, bail, ensure};
-use foldhash::HashSet;
+use foldhash::HashMap;
 use serde_json::{Value, to_value};
 
 use super::core::Core;
 use super::socket::protocol::{Progress, Request, Warming};
-use crate::engine::{Need, Purpose, Selection};
+use crate::engine::{Need, PageSet, Purpose, Selection};
 use crate::probe::now;
 
 impl Core {
@@ -40,14 +40,15 @@ impl Core {
         }
         let runs = self.engine.select(selection);
         let batches = self.engine.warm(&runs, Purpose::Manual, self.config.budget.per_launch.0);
-        let requests = || batches.iter().flat_map(|batch| &batch.requests);
-        let read = requests().filter(|request| matches!(request.need, Need::Pages { .. }));
-        let warming = Warming {
-            runs: runs.len(),
-            requests: requests().count() as u64,
-            files: read.map(|request| request.file).collect::<HashSet<_>>().len(),
-            bytes: requests().map(|request| request.need.bytes()).sum(),
-        };
+        let (mut requests, mut files) = (0, HashMap::<_, PageSet>::default());
+        for request in batches.iter().flat_map(|batch| &batch.requests) {
+            requests += 1;
+            if let Need::Pages { pages, .. } = &request.need {
+                files.entry(request.file).or_default().add(pages);
+            }
+        }
+        let bytes = files.values().map(PageSet::bytes).sum();
+        let warming = Warming { runs: runs.len(), requests, files: files.len(), bytes };
         batches.into_iter().for_each(|batch| self.submit(batch));
         Ok(warming)
     }

@@ -51,6 +51,10 @@ impl Entry {
         self.holders == 1
     }
 
+    pub fn was_opened(&self) -> bool {
+        !self.readers.is_empty()
+    }
+
     pub fn opened_by(&mut self, uid: u32) {
         if !self.readers.contains(&uid) {
             self.readers.truncate(READERS - 1);

@@ -246,6 +246,7 @@ impl Engine {
 
     fn exit(&mut self, pid: u32, out: &mut Vec<Action>) {
         if let Some(process) = self.processes.remove(&pid) {
+            out.extend(process.standing.map(|standing| standing.outcome(false)));
             self.launches.leave(process.launch, &mut self.model, out);
             self.model.files.release(process.program.0);
         }

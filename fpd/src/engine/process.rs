@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashlink::LinkedHashMap;
 
 use super::SECOND;
-use super::action::{Actor, LaunchId};
+use super::action::{Action, Actor, Decision, LaunchId};
 use super::files::Space;
 use super::vote::Ballots;
 use crate::predict::{Context, FileId, History, ProgramId};
@@ -31,9 +31,16 @@ pub struct Process {
 #[derive(Clone)]
 pub struct Standing {
     pub id: u64,
+    pub actor: Actor,
     pub file: FileId,
     pub path: Arc<[u8]>,
     pub ballots: Ballots,
+}
+
+impl Standing {
+    pub fn outcome(self, used: bool) -> Action {
+        Action::Tell(self.actor, Decision::Outcome { id: self.id, path: self.path, used })
+    }
 }
 
 impl Process {

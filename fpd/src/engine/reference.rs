@@ -24,7 +24,7 @@ impl Engine {
         let (actor, space) = (process.actor(event, file), process.space_of(file));
         let launch = self.launch_for(event, actor.foreign, out);
         let id = self.intern_opened(space, event.uid, file);
-        self.score_and_learn(&actor, id, out);
+        self.score_and_learn(event, id, out);
         let kind =
             if file.flags.contains(Flags::DIRECTORY) { StepKind::List } else { StepKind::Open };
         self.record(launch, event, kind, id, file, out);
@@ -47,7 +47,7 @@ impl Engine {
                 old.history.back(0).map(|last| self.model.files.path(last)).unwrap_or_default();
             (origin, parent, history) =
                 (digest(&[&old.path, &last]), old.launch, old.history.clone());
-            self.score_and_learn(&old.actor(event, file), id, out);
+            self.score_and_learn(event, id, out);
             self.launches.update(parent, |launch| {
                 launch.last_event = event.ts;
                 if launch.recording.label.uid == event.uid
@@ -206,17 +206,15 @@ impl Engine {
         }
     }
 
-    fn score_and_learn(&mut self, actor: &Actor, next: FileId, out: &mut Vec<Action>) {
-        let Some(process) = self.processes.get_mut(&actor.pid) else { return };
-        if let Some(Standing { id, file, path, ballots }) = process.standing.take() {
-            self.vote.score(&ballots, next);
-            self.correct += u64::from(file == next);
-            out.push(Action::Tell(
-                actor.clone(),
-                Decision::Outcome { id, path, used: file == next },
-            ));
+    fn score_and_learn(&mut self, event: &Event, next: FileId, out: &mut Vec<Action>) {
+        let Some(process) = self.processes.get_mut(&event.pid) else { return };
+        if let Some(standing) = process.standing.take() {
+            let used = standing.file == next;
+            self.vote.score(&standing.ballots, next);
+            self.correct += u64::from(used);
+            out.push(standing.outcome(used));
         }
-        self.vote.learn(&self.model, process.context(actor.uid), next);
+        self.vote.learn(&self.model, process.context(event.uid), next);
     }
 
     fn predict(&mut self, actor: &Actor, current: FileId, trigger: &File, out: &mut Vec<Action>) {
@@ -244,7 +242,8 @@ impl Engine {
                 weight: best.weight,
             };
             out.push(Action::Tell(actor.clone(), decision));
-            process.standing = Some(Standing { id, file: best.file, path, ballots });
+            process.standing =
+                Some(Standing { id, actor: actor.clone(), file: best.file, path, ballots });
         }
     }
 }

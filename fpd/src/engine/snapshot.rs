@@ -118,7 +118,7 @@ impl SavedRun {
             let SavedStep { kind, mapped, size, stamp, link, mut pages, .. } = saved;
             let (file, entry) = files.intern(Space(saved.space), &Arc::from(unescape(&saved.path)));
             // What this machine has seen of a file's permissions outranks what a model claims.
-            if entry.is_new() {
+            if !entry.was_opened() {
                 entry.public = saved.public;
             }
             if kind != StepKind::Lookup {

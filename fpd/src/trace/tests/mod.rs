@@ -7,9 +7,9 @@ mod strace;
 use std::io::{Cursor, Read, Write};
 
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
+use crate::seeded;
 
 /// A few lines of each text format, and what they say.
 const SAMPLES: [(&str, &str); 4] = [
@@ -31,15 +31,6 @@ const SAMPLES: [(&str, &str); 4] = [
     ),
 ];
 const SAID: [&str; 2] = ["7 exec /bin/é", "7 open /a"];
-
-fn seeded() -> ProptestConfig {
-    ProptestConfig {
-        cases: 128,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Default::default()
-    }
-}
 
 fn drain(mut reader: Reader) -> anyhow::Result<(Vec<Event>, Vec<String>)> {
     Ok((reader.by_ref().collect::<Result<_, _>>()?, reader.warnings()))

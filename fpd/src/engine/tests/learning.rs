@@ -1,0 +1,143 @@
+//! What is learned, and what is not.
+
+use super::*;
+
+#[test]
+fn files_that_do_not_last_are_not_learned() {
+    let mut world = World::new("");
+    let pid = world.exec("/bin/cc");
+    for (path, flags) in [
+        ("/x/log", Flags::WRITE_ONLY),
+        ("/x/made", Flags::CREATED),
+        ("/x/shm", Flags::TEMPORARY),
+        ("/x/cut", Flags::PARTIAL),
+    ] {
+        world.read_pages(pid, flagged(path, flags), &[0]);
+    }
+    let child = world.spawn(pid, "/bin/as");
+    world.read(child, &["/x/made", "/x/kept"]);
+    [child, pid].into_iter().for_each(|pid| world.send(pid, Op::Exit));
+
+    world.exec("/bin/cc");
+
+    assert_eq!(world.requested("/x"), ["/x/kept"]);
+}
+
+#[test]
+fn no_successor_is_learned_across_a_loss_or_a_reused_pid() {
+    let gaps: [fn(&mut World, u32); 2] = [
+        |world, pid| {
+            world.send(0, Op::Lost { count: 1 });
+            assert_eq!(world.engine.size().processes, 0);
+            world.send(pid, Op::Running(file("/bin/app")));
+        },
+        |world, pid| {
+            let parent = world.exec("/bin/app");
+            world.send(parent, Op::Fork { child: pid });
+        },
+    ];
+    for gap in gaps {
+        let mut world = World::new("predictors = ['ls']");
+        let pid = world.exec("/bin/app");
+        world.read(pid, &["/x/before"]);
+        gap(&mut world, pid);
+        world.read(pid, &["/x/after"]);
+
+        let pid = world.exec("/bin/other");
+        world.read(pid, &["/x/before"]);
+
+        assert_eq!(world.predicted(), [""; 0]);
+    }
+}
+
+#[test]
+fn every_prediction_has_one_outcome() {
+    let mut world = World::new("");
+    world.launch("/bin/app", &["/x/a", "/x/b", "/x/c"]);
+
+    world.launch("/bin/app", &["/x/a", "/x/b"]);
+
+    let used = |action: &Action| {
+        if let Action::Tell(_, Decision::Outcome { used, .. }) = action {
+            Some(*used)
+        } else {
+            None
+        }
+    };
+    assert_eq!(world.predicted(), ["/x/a", "/x/b", "/x/c"]);
+    assert_eq!(world.out.iter().filter_map(used).collect::<Vec<_>>(), [true, true, false]);
+}
+
+/// The pages that the next launch is given, after one that read these of this file.
+fn pages_after(world: &mut World, data: File, pages: &[u32]) -> Vec<u32> {
+    let pid = world.exec("/bin/app");
+    world.read_pages(pid, data, pages);
+    world.send(pid, Op::Exit);
+    world.exec("/bin/app");
+    let planned = world.pages("/x/data");
+    // Unlike an exit, this is not taken for a launch that reads nothing.
+    world.engine.launches = Launches::default();
+    planned
+}
+
+#[test]
+fn a_map_from_touches_follows_the_latest_run() {
+    let mut world = World::new("");
+    assert_eq!(pages_after(&mut world, file("/x/data"), &[1, 500]), [1, 500]);
+    assert_eq!(pages_after(&mut world, file("/x/data"), &[1, 900]), [1, 900]);
+}
+
+#[test]
+fn a_map_from_misses_keeps_hidden_pages_until_the_file_changes() {
+    let mut world = World::new("");
+    let (cold, prefetched) =
+        (flagged("/x/data", Flags::MISSES | Flags::COLD), flagged("/x/data", Flags::MISSES));
+    assert_eq!(pages_after(&mut world, cold.clone(), &[1, 500]), [1, 500]);
+    for _ in 0..20 {
+        assert_eq!(pages_after(&mut world, prefetched.clone(), &[]), [1, 500]);
+    }
+    assert_eq!(pages_after(&mut world, prefetched, &[900]), [1, 500, 900]);
+    assert_eq!(pages_after(&mut world, File { mtime: 2, ..cold }, &[7]), [7]);
+}
+
+#[test]
+fn without_a_map_a_file_is_read_up_to_the_cap_and_a_small_one_whole() {
+    let mut world = World::new("budget.unmapped_file = '100 KiB'");
+    assert_eq!(pages_after(&mut world, flagged("/x/data", Flags::empty()), &[]).len(), 25);
+    assert_eq!(pages_after(&mut world, File { size: 9 * PAGE, ..file("/x/data") }, &[2]).len(), 9);
+}
+
+#[test]
+fn two_images_programs_of_one_name_are_told_apart() {
+    let mut world = World::new("");
+    let mut launch = |image: i64, data: &str| {
+        world.out.clear();
+        world.send(1, Op::Exec(File { mtime: image, ..flagged("/bin/python", Flags::FOREIGN) }));
+        let planned = world.requested("/x");
+        world.read_pages(1, flagged(data, Flags::FOREIGN), &[]);
+        world.send(1, Op::Exit);
+        planned
+    };
+    launch(1, "/x/one");
+    assert_eq!(launch(2, "/x/two"), [""; 0]);
+    assert_eq!(launch(1, "/x/one"), ["/x/one"]);
+}
+
+#[test]
+fn forgetting_a_program_silences_the_predictors_too() {
+    let mut world = World::new("");
+    world.launch("/bin/kept", &["/y/a"]);
+    world.launch("/bin/app", &["/x/a", "/x/b"]);
+
+    assert_eq!(
+        world
+            .engine
+            .forget(&Selection { programs: vec!["app".into()], uid: None }, &mut Vec::new()),
+        1
+    );
+    world.launch("/bin/other", &["/x/a"]);
+
+    assert!(
+        !world.predicted().contains(&"/x/b".into()) && !world.knows("app") && world.knows("kept")
+    );
+}
