@@ -21,12 +21,12 @@ impl Model {
 
     /// For all paths and the stored runs.
     fn stored_bytes(&self) -> usize {
-        self.settings.model_bytes / 12 * 7
+        self.settings.model_bytes / 24 * 13
     }
 
-    /// For all predictors' tables.
+    /// For one predictor's tables.
     pub fn predictor_bytes(&self) -> usize {
-        self.settings.model_bytes / 3
+        self.settings.model_bytes / 8 * 3 / self.settings.predictors.len().max(1)
     }
 
     /// For all recordings. About half of it is paths, which count as stored too.

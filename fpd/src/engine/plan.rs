@@ -112,7 +112,7 @@ impl Plan {
             let anchor = anchor.unwrap_or(step.file);
             if step.kind != StepKind::Spawn {
                 let rank = pass.rank + skip;
-                self.emit(model, step, |plan, request| {
+                self.emit(model, step, MAX_REQUESTS, |plan, request| {
                     let new = plan.requested.insert(request.key, anchor).is_none();
                     if new {
                         pass.new.push(Request { rank, ..request });
@@ -154,10 +154,9 @@ impl Plan {
             (step.pages, step.mapped) = (PageRange::head(step.size).into(), true);
         }
         let mut requests = Vec::new();
-        self.emit(model, &step, |_, request| {
-            let room = requests.len() < most;
-            requests.extend(room.then_some(request));
-            room
+        self.emit(model, &step, most, |_, request| {
+            requests.push(request);
+            true
         });
         requests
     }
@@ -175,11 +174,12 @@ impl Plan {
                 && model.files.get(step.file).is_some_and(|entry| entry.shared_with(self.uid))
     }
 
-    /// Offers the step's requests to `accept`, and charges those that it takes.
+    /// Offers at most `most` of the step's requests to `accept`, and charges those that it takes.
     fn emit(
         &mut self,
         model: &Model,
         step: &Step,
+        most: usize,
         mut accept: impl FnMut(&mut Self, Request) -> bool,
     ) {
         let Some(entry) = model.files.get(step.file) else { return };
@@ -212,7 +212,7 @@ impl Plan {
             return offer(self, Need::Lookup);
         }
         let mut fallback = if step.kind == StepKind::More { 0 } else { unmapped };
-        for mut pages in pages.split(REQUEST_PAGES) {
+        for mut pages in pages.split(REQUEST_PAGES).take(most.min(MAX_REQUESTS)) {
             let room = (self.bytes_left / crate::trace::PAGE).min(u64::from(REQUEST_PAGES)) as u32;
             if pages.count() > room {
                 let Some(affordable) = pages.split(room).next().filter(|_| room > 0) else {

@@ -18,8 +18,8 @@ pub struct Voter {
     pub wins: u64,
     spec: Spec,
     predictor: Box<dyn Predictor>,
-    /// The footprint at which it is rebuilt from the stored runs.
-    limit: usize,
+    /// How many references it was last rebuilt from.
+    trained: usize,
 }
 
 /// What each voter said, by its number.
@@ -52,10 +52,11 @@ impl Vote {
                     wins: 0,
                     spec: spec.clone(),
                     predictor: spec.build(),
-                    limit: 0,
+                    trained: TRAINING,
                 },
             };
-            voter.retrain(model);
+            voter.trained = TRAINING;
+            voter.retrain(model, model.predictor_bytes());
             self.voters.push(voter);
         }
     }
@@ -63,8 +64,9 @@ impl Vote {
     pub fn learn(&mut self, model: &Model, context: Context<'_>, next: FileId) {
         for voter in &mut self.voters {
             voter.predictor.learn(context, next);
-            if voter.predictor.footprint() > voter.limit {
-                voter.retrain(model);
+            if voter.predictor.footprint() > model.predictor_bytes() {
+                // Half of its room stays free, so that much is learned before the next time.
+                voter.retrain(model, model.predictor_bytes() / 2);
             }
         }
     }
@@ -109,7 +111,16 @@ impl Vote {
 }
 
 impl Voter {
-    fn retrain(&mut self, model: &Model) {
+    /// Rebuilds the predictor from as many of the latest references as fit in `room`.
+    fn retrain(&mut self, model: &Model, room: usize) {
+        self.trained = (2 * self.trained).clamp(1, TRAINING);
+        while self.train(model) > room && self.trained > 0 {
+            self.trained /= 2;
+        }
+    }
+
+    /// Returns the footprint.
+    fn train(&mut self, model: &Model) -> usize {
         self.predictor = self.spec.build();
         let mut runs: Vec<&Run> = model
             .runs
@@ -123,7 +134,7 @@ impl Voter {
         let mut references = 0;
         runs.retain(|run| {
             references += run.steps.iter().filter(|step| step.kind.is_reference()).count();
-            references <= TRAINING
+            references <= self.trained
         });
         for run in runs.into_iter().rev() {
             let mut history = History::default();
@@ -142,7 +153,6 @@ impl Voter {
                 }
             }
         }
-        let share = model.predictor_bytes() / model.settings.predictors.len().max(1);
-        self.limit = share.max(self.predictor.footprint() * 5 / 4);
+        self.predictor.footprint()
     }
 }
