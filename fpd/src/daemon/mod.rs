@@ -99,11 +99,13 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     let engine = store.load(&config.settings())?;
     let (saved, programs) = (engine.revision(), engine.size().programs);
     let mut core = Core::new(config.clone(), engine)?;
+    // The boot's reads need not wait for the probes, which take a while to load.
+    let boot = boot(&config, &options.scope);
+    core.feed(boot.as_slice());
     let probes = Probes::start(&options.scope, config.open_hook, config.page_hook)?;
     let socket = Socket::bind(&config.socket)?;
     core.recorder = options.record.as_deref().map(Recorder::start).transpose()?;
-    core.prefetcher.note_leases(probes.lease_count());
-    core.feed(boot(&config, &options.scope).as_slice());
+    core.recorder.iter_mut().for_each(|recorder| recorder.record(boot.as_slice()));
     let hooks = probes.hooks.clone();
     let scope = match &options.scope {
         Scope::Cgroup(folder) => escape(folder.as_os_str().as_encoded_bytes()),
