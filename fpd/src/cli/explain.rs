@@ -45,8 +45,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let explanation: Explanation = args.target.open()?.ask(&Request::Explain(selection))?;
     ensure!(!explanation.runs.is_empty(), names::unknown(&args.program));
     let mut out = BufWriter::new(io::stdout().lock());
-    let mut paths =
-        explanation.files.iter().filter(|file| file.need == "read").map(|file| &file.path);
+    let mut paths = explanation
+        .files
+        .iter()
+        .filter(|file| file.need == "read" && !file.container)
+        .map(|file| &file.path);
     if args.json {
         writeln!(out, "{}", serde_json::to_string(&explanation)?)?;
     } else if args.files {

@@ -65,7 +65,7 @@ impl Target {
             }
             Claim::Ours(store) => {
                 logging::start(Level::Warn);
-                let engine = store.load(&config.settings())?;
+                let engine = store.load(&config.settings().unbounded())?;
                 Ok(Self::Stopped(store, Box::new(Core::new(config, engine)?)))
             }
         }
@@ -76,10 +76,10 @@ impl Target {
             Self::Running(socket) => return client::ask(socket, request),
             Self::Stopped(store, core) => (store, core),
         };
-        let answer = core.obey(request)?;
+        let answer = core.obey(request, 0)?;
         if matches!(request, Request::Forget(_)) {
             store.save(core.engine.saved_runs())?;
         }
-        Ok(serde_json::from_value(answer)?)
+        Ok(serde_json::from_str(answer.get())?)
     }
 }

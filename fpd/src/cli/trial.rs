@@ -185,7 +185,7 @@ impl Outcome {
             let files = count(self.not_evicted.len(), "file");
             writeln!(
                 out,
-                "Could not evict {bytes} of {files}, which are mapped by running programs or not on a local disk:"
+                "Could not evict {bytes} of {files}, which are mapped by running programs, in a container or not on a local disk:"
             )?;
             self.not_evicted
                 .iter()

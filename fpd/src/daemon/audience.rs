@@ -18,9 +18,13 @@ pub struct Filter {
     pub programs: Vec<String>,
     pub uid: Option<u32>,
     pub pid: Option<u32>,
+    /// Leave out what was learned from other users. The server sets this.
+    #[serde(skip)]
+    pub own_files: bool,
 }
 
 /// Cheap to make: the watcher's side turns it into text.
+#[derive(Clone)]
 pub enum Item {
     Decision(Decision),
     Prefetch { path: Arc<[u8]>, bytes: u64 },
@@ -47,11 +51,12 @@ impl Audience {
         feed
     }
 
-    pub fn tell(&mut self, ts: u64, actor: &Actor, item: impl Fn() -> Item) {
+    pub fn tell(&mut self, ts: u64, actor: &Actor, item: &Item) {
+        let borrowed = matches!(item, Item::Decision(decision) if decision.is_borrowed());
         self.0.retain(|watcher| {
-            if watcher.wants(actor) {
+            if watcher.wants(actor) && !(borrowed && watcher.filter.own_files) {
                 match watcher.queue.try_reserve() {
-                    Ok(slot) => slot.send((ts, actor.clone(), item())),
+                    Ok(slot) => slot.send((ts, actor.clone(), item.clone())),
                     Err(_) => drop(watcher.dropped.fetch_add(1, Ordering::Relaxed)),
                 }
             }

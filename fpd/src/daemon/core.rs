@@ -84,14 +84,17 @@ impl Core {
             match action {
                 Action::Fetch(batch) => self.submit(batch),
                 Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
-                Action::Cold(launch) => self.prefetcher.mark_cold(launch),
+                Action::Cold(launch) => {
+                    self.prefetcher.drop_idle_work();
+                    self.prefetcher.mark_cold(launch);
+                }
                 Action::End(launch) => {
                     self.prefetcher.end(launch);
                     self.ledger.ended(launch, ts);
                 }
                 Action::Used { file, pages } => self.ledger.used(file, pages),
                 Action::Tell(actor, decision) => {
-                    self.audience.tell(ts, &actor, || Item::Decision(decision.clone()))
+                    self.audience.tell(ts, &actor, &Item::Decision(decision))
                 }
             }
         }
@@ -119,13 +122,14 @@ impl Core {
         let now = now();
         for fetched in self.prefetcher.collect() {
             let (bytes, ticket) = (self.ledger.fetched(&fetched, now), &fetched.ticket);
-            self.guard.note_own_reads();
+            self.guard.note_own_reads(bytes);
             self.manual_bytes += if ticket.purpose == Purpose::Manual { bytes } else { 0 };
             if bytes > 0 {
-                self.audience.tell(now, &ticket.actor, || Item::Prefetch {
-                    path: fetched.path.clone(),
-                    bytes,
-                });
+                self.audience.tell(
+                    now,
+                    &ticket.actor,
+                    &Item::Prefetch { path: fetched.path.clone(), bytes },
+                );
             }
         }
         self.ledger.settle(now);

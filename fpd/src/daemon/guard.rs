@@ -9,6 +9,8 @@ use crate::text::size;
 const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 /// I/O pressure counts once it has lasted this long.
 const SUSTAINED: Duration = Duration::from_secs(3);
+/// Between two samples in which we read this much, the I/O pressure may be ours, and does not count.
+const OWN_BYTES: u64 = 1 << 20;
 /// A guard that trips again this soon after resuming waits twice as long, up to the limit.
 /// Reading evicted pages back is itself memory pressure, so resuming may be what tripped it.
 const RELAPSE: Duration = Duration::from_secs(60);
@@ -55,7 +57,8 @@ pub struct Guard {
     memory: Latch,
     io: Latch,
     last: Option<(Instant, Duration)>,
-    own_reads: bool,
+    /// Since the last sample.
+    own_bytes: u64,
     pressed_for: Duration,
 }
 
@@ -64,9 +67,8 @@ impl Guard {
         self.last.is_none_or(|(at, _)| at.elapsed() >= SAMPLE_EVERY)
     }
 
-    /// The I/O pressure since the last sample may be ours.
-    pub fn note_own_reads(&mut self) {
-        self.own_reads = true;
+    pub fn note_own_reads(&mut self, bytes: u64) {
+        self.own_bytes += bytes;
     }
 
     pub fn sample(&mut self, limits: &config::Guard, cold_launch: bool) {
@@ -75,7 +77,7 @@ impl Guard {
             memory_pressure: machine::memory_pressure(),
             io_stall: machine::io_stall(),
         };
-        self.own_reads |= cold_launch;
+        self.own_bytes += if cold_launch { OWN_BYTES } else { 0 };
         let was_paused = self.paused().is_some();
         self.judge(limits, reading, Instant::now());
         match self.paused() {
@@ -102,16 +104,16 @@ impl Guard {
         );
 
         let Some((then, stall)) = self.last.replace((now, reading.io_stall)) else { return };
-        let pressure =
-            100.0 * reading.io_stall.saturating_sub(stall).div_duration_f64(now - then).min(0.999);
-        let (most, own) = (limits.io_pressure_percent.0, std::mem::take(&mut self.own_reads));
-        if !own {
-            self.pressed_for =
-                if pressure >= most { self.pressed_for + (now - then) } else { Duration::ZERO };
+        if std::mem::take(&mut self.own_bytes) >= OWN_BYTES {
+            return;
         }
-        let trouble = (!own && self.pressed_for >= SUSTAINED)
+        let share = reading.io_stall.saturating_sub(stall).div_duration_f64(now - then);
+        let (pressure, most) = (100.0 * share.min(0.999), limits.io_pressure_percent.0);
+        self.pressed_for =
+            if pressure >= most { self.pressed_for + (now - then) } else { Duration::ZERO };
+        let trouble = (self.pressed_for >= SUSTAINED)
             .then(|| format!("other work's I/O pressure reached {most}%"));
-        self.io.update(trouble, own || pressure <= most / 2.0, limits.resume_after, now);
+        self.io.update(trouble, pressure <= most / 2.0, limits.resume_after, now);
     }
 
     pub fn paused(&self) -> Option<&String> {
@@ -142,7 +144,7 @@ mod tests {
         let step = |(mib, memory_pressure, io_percent, own): (u64, f64, u64, bool)| {
             (now, io_stall) =
                 (now + SAMPLE_EVERY, io_stall + Duration::from_millis(10 * io_percent));
-            guard.own_reads = own;
+            guard.note_own_reads(if own { OWN_BYTES } else { 4096 });
             guard.judge(
                 &limits,
                 Reading { available: Some(mib << 20), memory_pressure, io_stall },
@@ -170,5 +172,6 @@ mod tests {
         let io = [0, 90, 90, 0, 90, 90, 90, 30, 0, 0];
         assert_eq!(throttles(io.map(|percent| (500, 0.0, percent, false))), "FFFFFFYYYF");
         assert_eq!(throttles([(500, 0.0, 100, true); 8]), "FFFFFFFF");
+        assert_eq!(throttles((0..8).map(|second| (500, 0.0, 90, second > 3))), "FFFYYYYY");
     }
 }

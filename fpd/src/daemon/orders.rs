@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 use foldhash::HashMap;
-use serde_json::{Value, to_value};
+use serde_json::value::{RawValue, to_raw_value};
 
 use super::core::Core;
 use super::socket::protocol::{Progress, Request, Warming};
@@ -10,23 +10,23 @@ use crate::engine::{Need, PageSet, Purpose, Selection};
 use crate::probe::now;
 
 impl Core {
-    pub fn obey(&mut self, request: &Request) -> Result<Value> {
+    pub fn obey(&mut self, request: &Request, peer: u32) -> Result<Box<RawValue>> {
         Ok(match request {
-            Request::Explain(selection) => {
-                to_value(self.engine.explain(&self.engine.select(selection)))?
-            }
-            Request::Warm(selection) => to_value(self.warm(selection)?)?,
+            Request::Explain(selection) => to_raw_value(
+                &self.engine.explain(&self.engine.select(selection), (peer != 0).then_some(peer)),
+            )?,
+            Request::Warm(selection) => to_raw_value(&self.warm(selection)?)?,
             Request::Progress => {
                 let queued = self.prefetcher.queued_for(Purpose::Manual);
                 self.collect();
-                to_value(Progress {
+                to_raw_value(&Progress {
                     queued,
                     read_bytes: self.manual_bytes,
                     skipped: self.prefetcher.skipped(),
                 })?
             }
             Request::Forget(selection) => {
-                self.with_engine(now(), |engine, out| engine.forget(selection, out)).into()
+                to_raw_value(&self.with_engine(now(), |engine, out| engine.forget(selection, out)))?
             }
             _ => bail!("that needs a running daemon"),
         })

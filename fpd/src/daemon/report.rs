@@ -42,14 +42,16 @@ impl Report {
 impl From<Decision> for What {
     fn from(decision: Decision) -> Self {
         match decision {
-            Decision::Prediction { id, trigger, path, predictor, weight } => Self::Prediction {
+            Decision::Prediction { id, trigger, path, predictor, weight, .. } => Self::Prediction {
                 id,
                 trigger: escape(&trigger),
                 path: escape(&path),
                 predictor: predictor.to_string(),
                 weight,
             },
-            Decision::Outcome { id, path, used } => Self::Outcome { id, path: escape(&path), used },
+            Decision::Outcome { id, path, used, .. } => {
+                Self::Outcome { id, path: escape(&path), used }
+            }
             Decision::Plan { trigger, weight, requests, bytes } => Self::Plan {
                 trigger: escape(&trigger),
                 predictor: "planner".into(),

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
-use serde_json::Value;
+use serde_json::value::{RawValue, to_raw_value};
 
 use super::audience::{Feed, Filter};
 use super::idle::Idle;
@@ -69,16 +69,19 @@ impl Service {
         self.pump.lock().core.audience.join(filter, room)
     }
 
-    pub fn answer(&self, request: &Request, peer: u32) -> Result<Value> {
+    pub fn answer(&self, request: &Request, peer: u32) -> Result<Box<RawValue>> {
         self.pump.lock().catch_up();
         let answer = match request {
-            Request::Status => serde_json::to_value(self.status(peer))?,
-            Request::Save => Value::Null,
-            Request::Import => self.import()?.into(),
-            _ => self.pump.lock().core.obey(request)?,
+            Request::Status => to_raw_value(&self.status(peer))?,
+            Request::Save => RawValue::NULL.to_owned(),
+            Request::Import => to_raw_value(&self.import()?)?,
+            _ => self.pump.lock().core.obey(request, peer)?,
         };
         if matches!(request, Request::Save | Request::Import | Request::Forget(_)) {
             self.save()?;
+        }
+        if matches!(request, Request::Explain(_) | Request::Import) {
+            super::heap::trim();
         }
         Ok(answer)
     }

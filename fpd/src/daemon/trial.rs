@@ -25,6 +25,8 @@ pub struct Trial {
     mounts: MountRules,
     /// The files that the command reads, with its pages.
     pub files: Vec<(Vec<u8>, PageSet)>,
+    /// Those in a chroot or container, which cannot be found from here, with their bytes.
+    abroad: Vec<(Vec<u8>, u64)>,
 }
 
 pub struct Round {
@@ -48,6 +50,7 @@ impl Trial {
             command,
             mounts,
             files: Vec::new(),
+            abroad: Vec::new(),
         })
     }
 
@@ -61,13 +64,12 @@ impl Trial {
             self.command.stderr(Stdio::null());
             let core = &mut self.pump.lock().core;
             core.config.dry_run = false;
-            let read = core
-                .engine
-                .explain(&core.engine.run_ids())
-                .files
-                .into_iter()
-                .filter(|file| file.need == "read");
-            self.files = read.map(|file| (unescape(&file.path), file.pages)).collect();
+            let explained = core.engine.explain(&core.engine.run_ids(), None).files.into_iter();
+            let (abroad, own): (Vec<_>, Vec<_>) =
+                explained.filter(|file| file.need == "read").partition(|file| file.container);
+            self.files = own.into_iter().map(|file| (unescape(&file.path), file.pages)).collect();
+            self.abroad =
+                abroad.into_iter().map(|file| (unescape(&file.path), file.bytes)).collect();
         }
         ensure!(
             !self.files.is_empty(),
@@ -80,6 +82,7 @@ impl Trial {
         let stayed = prefetch::evict(&self.files, &self.mounts)
             .into_iter()
             .map(|(path, bytes)| (path.to_vec(), bytes))
+            .chain(self.abroad.clone())
             .collect();
         let cold = self.untraced()?;
         prefetch::evict(&self.files, &self.mounts);

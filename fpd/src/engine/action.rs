@@ -114,7 +114,35 @@ pub fn digest(parts: &[&[u8]]) -> u32 {
 /// What `fpd tail` shows.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Decision {
-    Prediction { id: u64, trigger: Arc<[u8]>, path: Arc<[u8]>, predictor: Arc<str>, weight: f32 },
-    Outcome { id: u64, path: Arc<[u8]>, used: bool },
-    Plan { trigger: Arc<[u8]>, weight: f32, requests: u64, bytes: u64 },
+    Prediction {
+        id: u64,
+        trigger: Arc<[u8]>,
+        path: Arc<[u8]>,
+        predictor: Arc<str>,
+        weight: f32,
+        borrowed: bool,
+    },
+    Outcome {
+        id: u64,
+        path: Arc<[u8]>,
+        used: bool,
+        borrowed: bool,
+    },
+    Plan {
+        trigger: Arc<[u8]>,
+        weight: f32,
+        requests: u64,
+        bytes: u64,
+    },
+}
+
+impl Decision {
+    /// Whether it names a file that only other users have opened. That was readable by anyone at
+    /// the time, but may not be any more.
+    pub fn is_borrowed(&self) -> bool {
+        matches!(
+            self,
+            Self::Prediction { borrowed: true, .. } | Self::Outcome { borrowed: true, .. }
+        )
+    }
 }

@@ -46,6 +46,10 @@ impl Entry {
         self.path.len() + OVERHEAD
     }
 
+    pub fn cost_per_holder(&self) -> usize {
+        self.cost() / self.holders.max(1) as usize
+    }
+
     /// Whether only the caller of [`Files::intern`] holds it.
     pub fn is_new(&self) -> bool {
         self.holders == 1
@@ -64,7 +68,11 @@ impl Entry {
 
     /// Whether what others taught about this file may serve `uid`.
     pub fn shared_with(&self, uid: u32) -> bool {
-        self.public || self.readers.contains(&uid)
+        self.public || self.is_known_to(uid)
+    }
+
+    pub fn is_known_to(&self, uid: u32) -> bool {
+        self.readers.contains(&uid)
     }
 }
 

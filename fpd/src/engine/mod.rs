@@ -3,6 +3,7 @@
 
 mod action;
 mod boot;
+mod explain;
 mod files;
 mod launch;
 mod launches;
@@ -27,8 +28,9 @@ use foldhash::HashMap;
 pub use action::{
     Action, Actor, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Stamp, digest,
 };
+pub use explain::Explanation;
 pub use pages::{PageRange, PageSet, pages_for};
-pub use query::{Explanation, Selection};
+pub use query::Selection;
 pub use runs::RunId;
 pub use settings::{Policy, Rule, Settings, is_under};
 pub use snapshot::SavedRun;

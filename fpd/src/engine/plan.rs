@@ -10,7 +10,7 @@ use super::model::Model;
 use super::pages::{PageRange, PageSet, pages_for};
 use super::recording::Recording;
 use super::run::{Run, Step, StepKind};
-use super::settings::Policy;
+use super::settings::{Policy, is_plain};
 use super::tracker::Tracker;
 use crate::predict::{FileId, ProgramId};
 
@@ -226,14 +226,6 @@ impl Plan {
             );
         }
     }
-}
-
-/// Whether the probes could have spelt it. An imported path could slip past an exclusion with `..`.
-fn is_plain(path: &[u8]) -> bool {
-    let plain = |rest: &[u8]| {
-        !rest.split(|&byte| byte == b'/').any(|name| matches!(name, b"" | b"." | b".."))
-    };
-    path == b"/" || path.strip_prefix(b"/").is_some_and(plain)
 }
 
 fn wanted_pages(step: &Step, unmapped: u32) -> PageSet {

@@ -31,6 +31,7 @@ pub struct Process {
 #[derive(Clone)]
 pub struct Standing {
     pub id: u64,
+    pub borrowed: bool,
     pub actor: Actor,
     pub file: FileId,
     pub path: Arc<[u8]>,
@@ -39,7 +40,8 @@ pub struct Standing {
 
 impl Standing {
     pub fn outcome(self, used: bool) -> Action {
-        Action::Tell(self.actor, Decision::Outcome { id: self.id, path: self.path, used })
+        let Self { id, path, borrowed, .. } = self;
+        Action::Tell(self.actor, Decision::Outcome { id, path, used, borrowed })
     }
 }
 

@@ -1,11 +1,11 @@
-//! Questions and orders about the stored runs: explain, warm, forget, and what comes next.
+//! Questions and orders about the stored runs: warm, forget, and what comes next.
 
 use std::collections::BTreeMap;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::action::{Actor, Batch, Need, Purpose};
+use super::action::{Actor, Batch, Purpose};
 use super::pages::PageSet;
 use super::plan::Plan;
 use super::run::{Run, RunKind};
@@ -13,7 +13,7 @@ use super::runs::RunId;
 use super::tracker::Tracker;
 use super::{Engine, SECOND};
 use crate::predict::FileId;
-use crate::text::{base_name, escape, unescape};
+use crate::text::{base_name, unescape};
 use crate::trace::Comm;
 
 /// A launch's chance halves with each such period since it was last seen.
@@ -29,39 +29,6 @@ pub struct Selection {
     /// Paths or names of programs or scripts, escaped.
     pub programs: Vec<String>,
     pub uid: Option<u32>,
-}
-
-/// What `fpd explain --json` prints.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Explanation {
-    pub runs: Vec<RunSummary>,
-    /// All that any of the runs reads, its children included, earliest need first.
-    pub files: Vec<FileSummary>,
-    pub bytes: u64,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct RunSummary {
-    pub program: String,
-    pub comm: String,
-    pub uid: u32,
-    pub kind: RunKind,
-    pub container: bool,
-    pub count: u32,
-    /// Seconds since the epoch.
-    pub last_seen: u64,
-    pub files: usize,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct FileSummary {
-    pub path: String,
-    /// `read`, `list` or `lookup`.
-    pub need: String,
-    pub bytes: u64,
-    pub pages: PageSet,
-    /// Requested at the exec already, and not only once the run has revealed itself.
-    pub at_exec: bool,
 }
 
 impl Engine {
@@ -88,62 +55,6 @@ impl Engine {
         *program == *name || base_name(&program) == name || script()
     }
 
-    pub fn explain(&self, ids: &[RunId]) -> Explanation {
-        let mut explanation = Explanation::default();
-        let mut places: HashMap<FileId, usize> = HashMap::default();
-        let mut at_exec: HashSet<FileId> = HashSet::default();
-        for (id, run) in ids.iter().filter_map(|&id| Some((id, self.model.runs.get(id)?))) {
-            let (label, actor) = (run.label, self.actor_of(run));
-            let requests = |tracker| {
-                Plan::new(label.uid, actor.foreign, self.model.settings.launch_bytes)
-                    .extend(&self.model, &tracker)
-            };
-            let start = Tracker::at_exec(
-                &self.model.runs,
-                label.program,
-                label.uid,
-                Some(label.comm),
-                label.origin,
-            );
-            at_exec.extend(requests(start).iter().map(|request| request.file));
-            for request in requests(Tracker::certain(id)) {
-                let place = *places.entry(request.file).or_insert_with(|| {
-                    let (path, need) = (escape(&request.path), "lookup".into());
-                    explanation.files.push(FileSummary {
-                        path,
-                        need,
-                        bytes: 0,
-                        pages: PageSet::default(),
-                        at_exec: false,
-                    });
-                    explanation.files.len() - 1
-                });
-                let file = &mut explanation.files[place];
-                file.at_exec |= at_exec.contains(&request.file);
-                match request.need {
-                    Need::Lookup => {}
-                    Need::List => file.need = "list".into(),
-                    Need::Pages { pages, .. } => {
-                        file.pages.add(&pages);
-                        (file.need, file.bytes) = ("read".into(), file.pages.bytes());
-                    }
-                }
-            }
-            explanation.runs.push(RunSummary {
-                program: escape(&actor.program),
-                comm: escape(label.comm.as_bytes()),
-                uid: label.uid,
-                kind: label.kind,
-                container: actor.foreign,
-                count: run.usage.count,
-                last_seen: run.usage.last,
-                files: run.referenced().count(),
-            });
-        }
-        explanation.bytes = explanation.files.iter().map(|file| file.bytes).sum();
-        explanation
-    }
-
     /// The requests that warm these runs, up to `bytes` per user. A container's runs are left out,
     /// since their paths mean nothing without a process to resolve them.
     pub fn warm(&mut self, ids: &[RunId], purpose: Purpose, bytes: u64) -> Vec<Batch> {
@@ -167,21 +78,24 @@ impl Engine {
 
     /// The launches that are likeliest to come and fit in `bytes`, each with its count so far.
     pub fn likely_launches(&self, now: u64, mut bytes: u64) -> Vec<(RunId, u32)> {
-        let chance = |run: &Run| {
+        let chance = |run: &Run, launches: u32| {
             let age = (now / SECOND).saturating_sub(run.usage.last) as f32;
             let sequel = self
                 .last_launch
                 .get(&run.label.uid)
                 .is_some_and(|latest| run.usage.after.contains(latest));
-            (run.usage.count.min(64) as f32).sqrt()
+            (launches.min(64) as f32).sqrt()
                 * (-age / HALF_LIFE_SECONDS).exp2()
                 * if sequel { SEQUEL } else { 1.0 }
         };
-        let habits = self.model.runs.iter().filter(|(_, run)| {
-            run.label.kind == RunKind::Launch && run.usage.count > 1 && !self.actor_of(run).foreign
-        });
+        let habit = |(id, run)| {
+            let launches = self.model.runs.launches(id, run);
+            let counts =
+                run.label.kind == RunKind::Launch && launches > 1 && !self.actor_of(run).foreign;
+            counts.then(|| (chance(run, launches), id, run))
+        };
         let mut ranked: Vec<(f32, RunId, &Run)> =
-            habits.map(|(id, run)| (chance(run), id, run)).collect();
+            self.model.runs.iter().filter_map(habit).collect();
         ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
         // Most launches share their libraries, so each page counts once.
         let mut counted: HashMap<FileId, PageSet> = HashMap::default();
@@ -210,6 +124,7 @@ impl Engine {
     pub fn forget(&mut self, selection: &Selection, out: &mut Vec<super::Action>) -> usize {
         // What is still being recorded would bring the knowledge back.
         self.launches.end_where(|_| true, &mut self.model, out);
+        self.end_boot(self.swept);
         let ids = self.select(selection);
         ids.iter().for_each(|&id| self.model.runs.remove(id, &mut self.model.files));
         self.model.revision += 1;
@@ -217,7 +132,7 @@ impl Engine {
         ids.len()
     }
 
-    fn actor_of(&self, run: &Run) -> Actor {
+    pub(super) fn actor_of(&self, run: &Run) -> Actor {
         let program = run.label.program.0;
         let foreign = self.model.files.get(program).is_some_and(|entry| entry.space.is_foreign());
         Actor {

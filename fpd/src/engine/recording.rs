@@ -28,6 +28,8 @@ pub struct Recording {
     by_inode: HashMap<(u64, u64), FileId>,
     pages: u32,
     ranges: usize,
+    /// They may not crowd out the files that are read.
+    lookups: usize,
     /// Its memory, with the paths that it was the first to hold.
     pub burden: usize,
     max_burden: usize,
@@ -66,6 +68,7 @@ impl Recording {
             by_inode: HashMap::default(),
             pages: 0,
             ranges: 0,
+            lookups: 0,
             burden: 0,
             max_burden,
         }
@@ -84,7 +87,9 @@ impl Recording {
         link: u32,
         files: &mut Files,
     ) -> bool {
-        if self.is_full() {
+        self.lookups += usize::from(kind == StepKind::Lookup && !self.seen.contains_key(&id));
+        let crowding = self.lookups > MAX_STEPS / 2 || self.burden > self.max_burden / 4 * 3;
+        if self.is_full() || kind == StepKind::Lookup && crowding {
             return false;
         }
         let seen = match self.seen.entry(id) {

@@ -6,9 +6,13 @@ use super::launch::Launch;
 use super::pages::PageRange;
 use super::process::{Process, Standing};
 use super::run::{Label, RunKind, StepKind};
+use super::settings::is_under;
 use super::{Engine, MAX_PROCESSES, MAX_USERS};
 use crate::predict::{FileId, History, ProgramId};
 use crate::trace::{Event, File, Flags};
+
+/// A lookup comes with no filesystem, so these are known by name.
+const IN_MEMORY: [&[u8]; 4] = [b"/proc", b"/sys", b"/dev", b"/run"];
 
 impl Engine {
     pub(super) fn open(&mut self, event: &Event, file: &File, out: &mut Vec<Action>) {
@@ -35,8 +39,13 @@ impl Engine {
     /// An exec is the old program's last reference, and the start of the new one's launch.
     pub(super) fn exec(&mut self, event: &Event, file: &File, out: &mut Vec<Action>) {
         let room = self.processes.len() < MAX_PROCESSES || self.processes.contains_key(&event.pid);
-        if !room || file.flags.contains(Flags::PARTIAL) || !self.covers(event, &file.path) {
+        let covered = self.model.settings.covers_program(&file.path, event.comm.as_bytes());
+        if !room || file.flags.contains(Flags::PARTIAL) || !covered {
             return self.exit(event.pid, out);
+        }
+        if !self.model.settings.covers_user(event.uid) {
+            // A server starts as root, and may go on as a user who is covered.
+            return self.adopt(event.pid, file, out);
         }
         let abroad = Space::foreign(Stamp::of(file.size, file.mtime).0);
         let foreign = file.flags.contains(Flags::FOREIGN);
@@ -118,6 +127,8 @@ impl Engine {
         if !own
             || file.flags.intersects(Flags::PARTIAL | Flags::TEMPORARY)
             || !self.model.settings.covers_path(&file.path)
+            || kind == StepKind::Lookup
+                && IN_MEMORY.iter().any(|folder| is_under(&file.path, folder))
         {
             return;
         }
@@ -138,7 +149,8 @@ impl Engine {
 
     fn intern_opened(&mut self, space: Space, uid: u32, file: &File) -> FileId {
         let (id, entry) = self.model.files.intern(space, &file.path);
-        entry.public = !file.flags.contains(Flags::PRIVATE);
+        // Nothing is known of the folders above a foreign root.
+        entry.public = !file.flags.intersects(Flags::PRIVATE | Flags::FOREIGN);
         entry.opened_by(uid);
         id
     }
@@ -234,16 +246,25 @@ impl Engine {
         if let Some((predictor, best)) = winner {
             self.predictions += 1;
             let (id, path) = (self.predictions, model.files.path(best.file));
+            let borrowed =
+                !model.files.get(best.file).is_some_and(|entry| entry.is_known_to(actor.uid));
             let decision = Decision::Prediction {
                 id,
+                borrowed,
                 trigger: trigger.path.clone(),
                 path: path.clone(),
                 predictor,
                 weight: best.weight,
             };
             out.push(Action::Tell(actor.clone(), decision));
-            process.standing =
-                Some(Standing { id, actor: actor.clone(), file: best.file, path, ballots });
+            process.standing = Some(Standing {
+                id,
+                borrowed,
+                actor: actor.clone(),
+                file: best.file,
+                path,
+                ballots,
+            });
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BinaryHeap};
 
 use foldhash::HashMap;
 
-use super::files::Files;
+use super::files::{Entry, Files};
 use super::run::{Run, RunKind, StepKind};
 use crate::predict::ProgramId;
 
@@ -155,7 +155,14 @@ impl Runs {
     pub fn shrink(&mut self, room: usize, files: &mut Files) {
         let mut by_user: BTreeMap<u32, Vec<(u64, RunId, usize)>> = BTreeMap::new();
         for (id, run) in self.iter() {
-            by_user.entry(run.label.uid).or_default().push((worth(run), id, run.burden));
+            // A path that several runs hold is paid for once, between them.
+            let paths = run
+                .steps
+                .iter()
+                .filter_map(|step| files.get(step.file))
+                .map(Entry::cost_per_holder);
+            let burden = run.bytes + paths.sum::<usize>();
+            by_user.entry(run.label.uid).or_default().push((self.worth(id, run), id, burden));
         }
         let mut users: BinaryHeap<_> = by_user
             .into_values()
@@ -172,6 +179,29 @@ impl Runs {
                 users.push((total - burden, runs));
             }
         }
+    }
+
+    /// The time of last use, later for what has proved itself. A scan leaves episodes seen once.
+    fn worth(&self, id: RunId, run: &Run) -> u64 {
+        let launch = if run.label.kind == RunKind::Episode { 0 } else { 7 * DAY };
+        let repeated = if self.launches(id, run) > 1 { 7 * DAY } else { 0 };
+        run.usage.last.saturating_add(launch + repeated)
+    }
+
+    /// How often the run was seen. An editor opens another document each time, so the latest
+    /// launch of a program also stands for those that were seen only once.
+    pub fn launches(&self, id: RunId, run: &Run) -> u32 {
+        let key = |run: &Run| (run.label.kind, run.label.uid, run.label.comm);
+        let alike = self
+            .of(run.label.program)
+            .filter(|&(other, sibling)| other != id && key(sibling) == key(run));
+        let latest = alike
+            .clone()
+            .all(|(other, sibling)| (sibling.usage.last, other) < (run.usage.last, id));
+        let stands_for = alike.filter(|(_, sibling)| {
+            latest && sibling.label.kind == RunKind::Launch && sibling.usage.count == 1
+        });
+        run.usage.count.saturating_add(stands_for.count() as u32)
     }
 
     fn put(&mut self, id: RunId, run: Run, files: &mut Files) {
@@ -203,11 +233,4 @@ impl Runs {
         }
         Some(run)
     }
-}
-
-/// The time of last use, later for what has proved itself. A scan leaves episodes seen once.
-fn worth(run: &Run) -> u64 {
-    let launch = if run.label.kind == RunKind::Episode { 0 } else { 7 * DAY };
-    let repeated = if run.usage.count > 1 { 7 * DAY } else { 0 };
-    run.usage.last.saturating_add(launch + repeated)
 }

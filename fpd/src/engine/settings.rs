@@ -38,8 +38,15 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// For handling a saved model, whose daemon may have had more memory than is configured here.
+    pub fn unbounded(self) -> Self {
+        Self { model_bytes: usize::MAX / 4, ..self }
+    }
+
     pub(super) fn covers_path(&self, path: &[u8]) -> bool {
-        self.paths.allows(|folder| is_under(path, folder))
+        // A typed or imported path could slip past a rule with `..`.
+        self.paths == Rule::default()
+            || is_plain(path) && self.paths.allows(|folder| is_under(path, folder))
     }
 
     pub(super) fn covers_program(&self, path: &[u8], comm: &[u8]) -> bool {
@@ -69,4 +76,12 @@ impl<T> Rule<T> {
 pub fn is_under(path: &[u8], folder: &[u8]) -> bool {
     let folder = folder.strip_suffix(b"/").unwrap_or(folder);
     path.strip_prefix(folder).is_some_and(|rest| rest.first().is_none_or(|&next| next == b'/'))
+}
+
+/// Whether the probes could have spelt it.
+pub fn is_plain(path: &[u8]) -> bool {
+    let plain = |rest: &[u8]| {
+        !rest.split(|&byte| byte == b'/').any(|name| matches!(name, b"" | b"." | b".."))
+    };
+    path == b"/" || path.strip_prefix(b"/").is_some_and(plain)
 }

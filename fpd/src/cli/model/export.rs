@@ -37,7 +37,7 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     {
         eprintln!("fpd: warning: exporting the model as it was last saved: {error:#}");
     }
-    let engine = store::read(folder, &config.settings())?;
+    let engine = store::read(folder, &config.settings().unbounded())?;
     ensure!(
         engine.size().runs > 0,
         "the model in {} is empty; launch some programs while the daemon runs",

@@ -41,7 +41,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let programs = args.program.as_deref().map(names::program).unwrap_or_default();
-    let filter = Filter { programs, uid: args.user.map(|user| user.0), pid: args.pid };
+    let filter =
+        Filter { programs, uid: args.user.map(|user| user.0), pid: args.pid, own_files: false };
     let ((), mut daemon) = Connection::open(&args.socket.path(), &Request::Tail(filter))?;
     let (mut out, mut lines, mut view) =
         (BufWriter::new(io::stdout().lock()), Lines::default(), View::for_stdout());

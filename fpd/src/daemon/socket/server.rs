@@ -9,13 +9,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use bytes::{BufMut, BytesMut};
 use serde::Serialize;
+use serde_json::value::RawValue;
 use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::protocol::{Reply, Request};
 use super::seats::{Seat, Seats};
-use crate::daemon::audience::Feed;
+use crate::daemon::audience::{Feed, Filter};
 use crate::daemon::service::Service;
 
 /// How long a client may take to send its request, and to read the reply.
@@ -97,8 +98,11 @@ async fn converse(mut stream: UnixStream, uid: u32, seat: Seat, service: Arc<Ser
     let (mut feed, mut rested) = (None, Instant::now());
     let answer = match request.flatten().and_then(|request| request.permitted(uid)) {
         Ok(Request::Tail(filter)) => {
-            feed = Some(service.watch(filter, if uid == 0 { ROOT_LINES } else { USER_LINES }));
-            Ok(serde_json::Value::Null)
+            feed = Some(service.watch(
+                Filter { own_files: uid != 0, ..filter },
+                if uid == 0 { ROOT_LINES } else { USER_LINES },
+            ));
+            Ok(RawValue::NULL.to_owned())
         }
         Ok(request) if uid == 0 => answer(request, uid, service).await,
         Ok(request) => {
@@ -124,7 +128,7 @@ async fn converse(mut stream: UnixStream, uid: u32, seat: Seat, service: Arc<Ser
 }
 
 /// Off this thread, since saving waits for the disk.
-async fn answer(request: Request, uid: u32, service: Arc<Service>) -> Result<serde_json::Value> {
+async fn answer(request: Request, uid: u32, service: Arc<Service>) -> Result<Box<RawValue>> {
     tokio::task::spawn_blocking(move || service.answer(&request, uid)).await?
 }
 

@@ -28,6 +28,18 @@ fn a_scan_and_a_noisy_user_flush_nothing_that_others_taught() {
 }
 
 #[test]
+fn a_user_is_not_charged_for_a_shared_library_once_per_program() {
+    let mut world = World::new(SMALL_MODEL);
+    let programs = numbered("/bin", 30);
+    programs.iter().for_each(|program| world.launch(program, &numbered("/lib", 60)));
+
+    world.uid = 0;
+    world.launch("/bin/find", &numbered("/scanned", 5000));
+
+    assert!(programs.iter().all(|program| world.knows(program)));
+}
+
+#[test]
 fn processes_past_the_limit_are_not_followed() {
     let mut world = World::new(SMALL_MODEL);
     let parent = world.exec("/bin/bomb");
@@ -91,7 +103,7 @@ proptest! {
     #[test]
     fn nothing_is_left_once_all_is_forgotten(events in events()) {
         let mut world = after(&events);
-        world.engine.explain(&world.engine.run_ids());
+        world.engine.explain(&world.engine.run_ids(), None);
         world.engine.forget(&Selection::default(), &mut world.out);
         let Size { programs, runs, files, processes, .. } = world.engine.size();
         prop_assert_eq!([programs, runs, files, processes, world.engine.launches.bytes()], [0; 5]);

@@ -141,3 +141,34 @@ fn forgetting_a_program_silences_the_predictors_too() {
         !world.predicted().contains(&"/x/b".into()) && !world.knows("app") && world.knows("kept")
     );
 }
+
+#[test]
+fn lookups_neither_crowd_out_files_nor_slip_past_an_exclusion() {
+    let mut world = World::new("exclude.paths = ['/x/private']");
+    let pid = world.exec("/bin/app");
+    for path in ["/x/open/../private/a".into(), "/sys/class".into()]
+        .into_iter()
+        .chain(numbered("/absent", 9000))
+    {
+        world.send(pid, Op::Lookup(file(&path)));
+    }
+    world.read(pid, &["/x/data"]);
+    world.send(pid, Op::Exit);
+
+    world.exec("/bin/app");
+
+    assert_eq!([world.requested("/x"), world.requested("/sys")].concat(), ["/x/data"]);
+}
+
+#[test]
+fn a_server_that_drops_to_an_included_user_is_learned() {
+    let mut world = World::new("include.users = [33]");
+    let pid = world.exec("/bin/server");
+    world.read(pid, &["/x/key"]);
+    world.uid = 33;
+    world.read(pid, &["/x/page"]);
+    world.send(pid, Op::Exit);
+
+    let files = world.engine.explain(&world.engine.run_ids(), None).files;
+    assert_eq!(files.iter().map(|file| &file.path).collect::<Vec<_>>(), ["/x/page"]);
+}

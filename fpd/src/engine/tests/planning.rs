@@ -171,7 +171,52 @@ fn the_likeliest_launch_is_the_one_that_tends_to_follow_the_last() {
         let likely: Vec<RunId> =
             world.engine.likely_launches(world.now, 11 * PAGE).iter().map(|&(id, _)| id).collect();
         let programs: Vec<String> =
-            world.engine.explain(&likely).runs.into_iter().map(|run| run.program).collect();
+            world.engine.explain(&likely, None).runs.into_iter().map(|run| run.program).collect();
         assert_eq!(programs, [next]);
     }
+}
+
+#[test]
+fn a_program_that_opens_another_document_each_time_is_a_habit_too() {
+    let mut world = World::new("");
+    world.launch("/bin/once", &["/lib/0"]);
+    for document in numbered("/documents", 3) {
+        world.launch("/bin/viewer", &["/lib/0", &document]);
+    }
+    let likely = world.engine.likely_launches(world.now, u64::MAX);
+    assert_eq!(likely.iter().map(|&(id, _)| id).collect::<Vec<_>>(), world.engine.run_ids()[3..]);
+}
+
+#[test]
+fn what_others_taught_is_marked_and_stays_out_of_a_users_explanation() {
+    let mut world = World::new("");
+    world.launch("/bin/app", &["/x/theirs"]);
+    world.launch("/bin/app", &["/x/theirs"]);
+    world.uid = 1001;
+
+    world.launch("/bin/app", &["/x/own"]);
+
+    let naming = |action: &&Action| matches!(action, Action::Tell(_, Decision::Prediction { path, .. } | Decision::Outcome { path, .. }) if **path == *b"/x/theirs");
+    let marks: Vec<bool> = world
+        .out
+        .iter()
+        .filter(naming)
+        .map(|action| matches!(action, Action::Tell(_, decision) if decision.is_borrowed()))
+        .collect();
+    assert_eq!(marks, [true, true]);
+    let shown = world.engine.explain(&world.engine.run_ids(), Some(1001)).files;
+    assert_eq!(shown.iter().map(|file| &file.path).collect::<Vec<_>>(), ["/bin/app", "/x/own"]);
+}
+
+#[test]
+fn nothing_under_a_foreign_root_passes_to_another_user() {
+    let mut world = World::new("");
+    for uid in [1000, 1000, 1001] {
+        world.uid = uid;
+        world.out.clear();
+        world.send(1, Op::Exec(flagged("/bin/sh", Flags::FOREIGN)));
+        world.read_pages(1, flagged(&format!("/x/{uid}"), Flags::FOREIGN), &[]);
+        world.send(1, Op::Exit);
+    }
+    assert!(![world.requested("/x"), world.predicted()].concat().contains(&"/x/1000".into()));
 }
