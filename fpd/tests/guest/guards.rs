@@ -34,7 +34,7 @@ fn pauses_and_resumes(squeeze: &str, reason: &str, relieve: &str) {
     guest.sh(r#"await '[[ $(fpd status --json) =~ \"paused\":\ ?\" ]]'"#);
     let paused = guest.status()["paused"].to_string();
     assert!(paused.contains(reason), "{paused}");
-    assert_eq!(guest.number("launch_after 'sleep 3' one /srv/data"), 0);
+    assert_eq!(guest.number("cached_ahead one /srv/data"), 0);
 
     guest.sh(relieve);
     guest.sh(r#"await '[[ $(fpd status --json) =~ \"paused\":\ ?null ]]'"#);

@@ -36,7 +36,6 @@ evict() {
 
 # Waits until the daemon has dealt with all that happened.
 settle() {
-    sleep 1
     await '[[ $(fpd status --json) =~ \"queued\":\ ?0 ]]'
 }
 
@@ -54,7 +53,11 @@ train() {
 # much of FILE is cached by then.
 launch_after() {
     evict "$3"
-    { { eval "$1" && resident "$3" >&4; } | as "$2" /opt/reader "${@:3}"; } 4>&1
+    coproc reader { as "$2" /opt/reader "${@:3}"; }
+    local pid=$reader_PID
+    read -r <&"${reader[0]}" && eval "$1" && resident "$3" || return
+    echo go >&"${reader[1]}"
+    wait "$pid"
 }
 
 # prefetches USER FILE: succeeds if all of the cold FILE is cached before the reader opens it.
@@ -64,7 +67,7 @@ prefetches() {
 
 # cached_ahead USER FILE [MIB...]: prints how much of the cold FILE fpd reads for a launch.
 cached_ahead() {
-    launch_after 'sleep 1; settle' "$@"
+    launch_after settle "$@"
 }
 
 # The daemon outside systemd.

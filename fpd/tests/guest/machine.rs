@@ -75,10 +75,10 @@ impl Lent {
         output
     }
 
-    /// Runs a script that must exit with 1, and returns what it printed.
+    /// Runs a script whose last command must exit with 1, and returns what it printed.
     #[track_caller]
     pub fn refuses(&mut self, script: &str) -> String {
-        let (status, output) = self.try_sh(script);
+        let (status, output) = self.try_sh(&format!("{script} || exit"));
         assert!(status == 1, "this exited with {status} in the guest:\n{script}\n--\n{output}");
         output
     }

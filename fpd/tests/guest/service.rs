@@ -82,9 +82,9 @@ fn the_journal_gets_levels_and_fields_few_repeats_and_predictions_on_request() {
     let journal = |filter: &str| format!("journalctl --sync; journalctl -qb _PID={pid} {filter}");
 
     let quiet = guest.sh(&journal("-o cat"));
-    assert!(quiet.lines().count() <= 3 && !quiet.contains("/home"), "{quiet}");
-    assert_eq!(guest.sh(&journal("PRIORITY=6 OPEN_HOOK=fentry -o cat")).lines().count(), 1);
-    assert_eq!(guest.sh(&journal("-p warning")), "");
+    assert!(quiet.lines().count() == 1, "{quiet}");
+    assert_eq!(guest.sh(&journal("PRIORITY=6 FPD_SCOPE=system -o cat")), quiet);
+    assert!(quiet.contains("fentry"), "{quiet}");
 
     guest.sh("configure 'log.predictions = true'; systemctl reload fpd");
     let predictions = journal("-u fpd -o cat");
@@ -93,10 +93,11 @@ fn the_journal_gets_levels_and_fields_few_repeats_and_predictions_on_request() {
     ));
 
     guest.sh(&format!(
-        "configure 'polcy = 1'; for _ in {{1..30}}; do kill -HUP {pid}; sleep 0.1; done"
+        r#"configure 'open_hook = "tracepoints"'
+           for _ in {{1..8}}; do kill -HUP {pid}; settle; done"#
     ));
-    let warnings = guest.sh(&journal("-p warning -o cat"));
-    assert!((1..=10).contains(&warnings.matches("polcy").count()), "{warnings}");
+    let warnings = guest.sh(&journal("PRIORITY=4 -o cat"));
+    assert_eq!(warnings.matches("at a restart").count(), 3, "{warnings}");
 }
 
 #[test]
