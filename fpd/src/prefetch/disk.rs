@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -29,16 +28,13 @@ pub struct Disk {
 
 impl Disk {
     pub fn under(mount: &Mount) -> Self {
+        let name = format!("{}:{}", major(mount.dev), minor(mount.dev));
         // btrfs has anonymous device numbers, but names its disk.
-        let named =
-            || std::fs::metadata(OsStr::from_bytes(&mount.source)).ok().map(|node| node.rdev());
-        let dev = if major(mount.dev) == 0 && mount.source.starts_with(b"/dev/") {
-            named().unwrap_or(0)
-        } else {
-            mount.dev
+        let named = || {
+            let source = Path::new(OsStr::from_bytes(&mount.source));
+            whole_disk(&by_name(Path::new("/sys/class/block"), source)?)
         };
-        let name = format!("{}:{}", major(dev), minor(dev));
-        let folder = whole_disk(&Path::new("/sys/dev/block").join(&name));
+        let folder = whole_disk(&Path::new("/sys/dev/block").join(&name)).or_else(named);
         let queue = |file: &str| number(&folder.as_ref()?.join("queue").join(file));
         let kib = queue("read_ahead_kb")
             .max(queue("max_sectors_kb"))
@@ -66,6 +62,16 @@ impl Disk {
 
 fn number(path: &Path) -> Option<u32> {
     std::fs::read_to_string(path).ok()?.trim().parse().ok()
+}
+
+/// The entry of `devices` for a path in `/dev`, which itself is hidden from the service.
+fn by_name(devices: &Path, node: &Path) -> Option<PathBuf> {
+    let Ok(name) = node.strip_prefix("/dev/mapper") else {
+        return Some(devices.join(node.strip_prefix("/dev").ok()?));
+    };
+    std::fs::read_dir(devices).ok()?.flatten().map(|entry| entry.path()).find(|folder| {
+        std::fs::read_to_string(folder.join("dm/name")).is_ok_and(|text| name == text.trim_end())
+    })
 }
 
 fn whole_disk(link: &Path) -> Option<PathBuf> {
@@ -134,6 +140,17 @@ impl Activity {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_disk_is_found_by_its_name_without_a_device_node() {
+        let sys = tempfile::tempdir().unwrap();
+        std::fs::create_dir_all(sys.path().join("dm-3/dm")).unwrap();
+        std::fs::write(sys.path().join("dm-3/dm/name"), "vg-home\n").unwrap();
+        let find = |node| by_name(sys.path(), Path::new(node));
+        assert_eq!(find("/dev/sda2"), Some(sys.path().join("sda2")));
+        assert_eq!(find("/dev/mapper/vg-home"), Some(sys.path().join("dm-3")));
+        assert_eq!((find("/dev/mapper/vg"), find("overlay")), (None, None));
+    }
 
     #[test]
     fn a_spinning_disk_is_asleep_unless_seen_working_and_a_suspended_one_always() {
