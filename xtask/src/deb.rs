@@ -12,8 +12,9 @@ use crate::{setup, workspace_root};
 pub const PACKAGES: &[&str] = &["dpkg-dev", "binutils"];
 const CONFIG: &str = "etc/fpd/fpd.toml";
 
-/// Packs `binary` as `version` of fpd, and returns the new file in `folder`.
-pub fn build(binary: &Path, version: &str, folder: &Path) -> Result<PathBuf> {
+/// Packs `binary` as `version` of fpd, and returns the new file in `folder`. `compressor` is one
+/// of dpkg-deb's.
+pub fn build(binary: &Path, version: &str, compressor: &str, folder: &Path) -> Result<PathBuf> {
     setup::apt(PACKAGES)?;
     let scratch = tempfile::tempdir()?;
     let root = scratch.path().join("fpd");
@@ -36,8 +37,7 @@ pub fn build(binary: &Path, version: &str, folder: &Path) -> Result<PathBuf> {
 
     fs::create_dir_all(folder)?;
     let deb = folder.join(format!("fpd_{version}_{architecture}.deb"));
-    // Any dpkg reads gzip, and quickly.
-    let pack = ["--build", "--root-owner-group", "-Zgzip", "-z6"];
+    let pack = ["--build", "--root-owner-group", "-Z", compressor];
     Command::new("dpkg-deb").args(pack).arg(&root).arg(&deb).read()?;
     Ok(deb)
 }

@@ -38,7 +38,8 @@ pub fn run(args: &[OsString]) -> Result<()> {
 
 /// Builds the Debian package, and returns its path.
 pub fn dist() -> Result<PathBuf> {
-    deb::build(&build_release()?, env!("CARGO_PKG_VERSION"), &workspace_root().join("target/dist"))
+    let folder = workspace_root().join("target/dist");
+    deb::build(&build_release()?, env!("CARGO_PKG_VERSION"), "xz", &folder)
 }
 
 /// Installs and fetches all that the tests need.

@@ -9,10 +9,14 @@ configure() {
         "boot.enabled = ${boot:-false}" "$@" > /etc/fpd/fpd.toml
 }
 
-# drop_in [SETTING...]: changes the service as `systemctl edit` would.
+# drop_in [SETTING...]: changes the service as `systemctl edit` would, or changes it back.
 drop_in() {
-    mkdir -p /etc/systemd/system/fpd.service.d
-    printf '%s\n' '[Service]' "$@" > /etc/systemd/system/fpd.service.d/test.conf
+    local folder=/etc/systemd/system/fpd.service.d
+    rm -rf $folder
+    if (($#)); then
+        mkdir $folder
+        printf '%s\n' '[Service]' "$@" > $folder/test.conf
+    fi
     systemctl daemon-reload
 }
 

@@ -1,6 +1,6 @@
 //! Lends guests to tests. A boot is slow, so a guest is reused once its test has passed.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{LazyLock, Mutex};
@@ -17,12 +17,16 @@ static IDLE: Mutex<Vec<((Kernel, Init), Guest)>> = Mutex::new(Vec::new());
 /// What every guest has in `/opt`: the binary, two versions of the package, our scripts, and an
 /// empty XFS.
 static FILES: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
-    let binary = Path::new(env!("CARGO_BIN_EXE_fpd"));
     // In the cache and not in `target`, where root's files would be in a user's way.
     let folder = xtask::setup::cache_dir().join("guest-files");
+    fs::create_dir_all(&folder).unwrap();
+    let binary = folder.join("fpd");
+    Command::new("strip").args([env!("CARGO_BIN_EXE_fpd"), "-o"]).arg(&binary).run().unwrap();
     let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/guest");
-    let mut files = vec![binary.to_owned(), scripts.join("reader"), scripts.join("helpers.sh")];
-    files.extend(["1", "2"].map(|version| xtask::deb::build(binary, version, &folder).unwrap()));
+    let mut files = vec![binary.clone(), scripts.join("reader"), scripts.join("helpers.sh")];
+    files.extend(
+        ["1", "2"].map(|version| xtask::deb::build(&binary, version, "none", &folder).unwrap()),
+    );
     // mkfs.xfs would bring Python into the guests.
     let xfs = folder.join("xfs.img");
     File::create(&xfs).and_then(|image| image.set_len(300 * MIB)).unwrap();
@@ -54,8 +58,15 @@ pub fn debian() -> Lent {
 
 /// A guest in which the package's service runs, and has learned nothing of the reader.
 pub fn service() -> Lent {
-    let mut guest = debian();
-    guest.sh("configure; dpkg --force-confold --install /opt/fpd_1_*.deb; fpd status");
+    let mut guest = lend(Kernel::Linux6_1, Init::Systemd);
+    guest.sh("rm -rf /srv/* /home/*/*
+              if [ -e /usr/bin/fpd ]; then
+                  systemctl stop fpd; systemctl reset-failed; rm -rf /var/lib/fpd
+                  if [ -e /etc/systemd/system/fpd.service.d ]; then drop_in; fi
+                  configure; systemctl start fpd
+              else
+                  configure; dpkg --force-confold --install /opt/fpd_1_*.deb
+              fi");
     guest
 }
 

@@ -93,8 +93,8 @@ fn the_journal_gets_levels_and_fields_few_repeats_and_predictions_on_request() {
     ));
 
     guest.sh(&format!(
-        r#"configure 'open_hook = "tracepoints"'
-           for _ in {{1..8}}; do kill -HUP {pid}; settle; done"#
+        r#"for n in {{1..6}}; do configure "socket = '/run/$n'"; kill -HUP {pid}; sleep 0.3; done
+           configure"#
     ));
     let warnings = guest.sh(&journal("PRIORITY=4 -o cat"));
     assert_eq!(warnings.matches("at a restart").count(), 3, "{warnings}");

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Runs the host's scripts. Each comes as one line of printf escapes. The answer is what the script
 # printed, and then a line with its exit status.
-export PATH=/usr/local/bin:/usr/sbin:/usr/bin HOME=/root
+export PATH=/usr/local/bin:/usr/sbin:/usr/bin HOME=/root LANG=C
 
 # Repeats a command until it succeeds, for up to 90 seconds.
 await() {

@@ -105,9 +105,10 @@ impl Machine {
             Init::Systemd => "/sbin/init",
         };
         // The timer check and the crypto self-tests are for real hardware: under emulation the
-        // first fails at random and the second takes seconds.
+        // first fails at random and the second takes seconds. Without random addresses, QEMU can
+        // reuse the code that it has translated for a program.
         format!(
-            "console=ttyS0 quiet no_timer_check cryptomgr.notests mitigations=off \
+            "console=ttyS0 quiet no_timer_check cryptomgr.notests mitigations=off norandmaps \
              systemd.show_status=0 next={next} modules={}",
             kernel::BOOT_MODULES.join(",")
         )
