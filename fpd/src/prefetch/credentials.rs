@@ -47,6 +47,9 @@ impl Credentials {
     }
 
     fn switch(&self) -> Option<()> {
+        // Before Linux 6.4, rustix's first answer comes from /proc/self/auxv, and it panics if that
+        // has become unreadable.
+        let _ = rustix::param::page_size();
         let groups: Vec<Gid> =
             self.groups.iter().map(|&gid| Gid::from_raw_unchecked(gid)).collect();
         set_thread_groups(&groups).ok()?;
