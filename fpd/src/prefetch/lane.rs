@@ -55,6 +55,20 @@ struct Queue {
     arrivals: u64,
     workers: usize,
     busy: usize,
+    holds: usize,
+}
+
+/// Keeps the jobs that have a position waiting, while more are about to be sorted in among them.
+pub struct Hold(Arc<Lane>);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut queue = self.0.queue.lock();
+        queue.holds -= 1;
+        if queue.holds == 0 {
+            self.0.work.notify_all();
+        }
+    }
 }
 
 impl Lane {
@@ -92,7 +106,12 @@ impl Lane {
         Ok(())
     }
 
-    fn work(&self) {
+    pub fn hold(self: &Arc<Self>) -> Hold {
+        self.queue.lock().holds += 1;
+        Hold(self.clone())
+    }
+
+    fn work(self: &Arc<Self>) {
         let (mut reader, mut idle) = (None, false);
         let mut finished = false;
         while let Some(mut job) = self.next(std::mem::replace(&mut finished, true)) {
@@ -103,6 +122,7 @@ impl Lane {
             }
             let result = match self.shared.admits(&job.ticket, job.request.key) {
                 Ok(()) if self.sorts(&job) => {
+                    let _hold = self.hold();
                     job.position = Some(self.task(&job).position().unwrap_or(0));
                     self.queue.lock().insert(job);
                     continue;
@@ -123,10 +143,11 @@ impl Lane {
         loop {
             let few =
                 |purpose: Purpose| purpose == Purpose::Idle || self.shared.is(Throttle::Yielding);
-            let ready = queue
-                .jobs
-                .first_key_value()
-                .is_some_and(|(key, _)| !few(key.0) || queue.busy < FEW_WORKERS);
+            let ready =
+                queue.jobs.first_key_value().is_some_and(|(&(purpose, position, ..), _)| {
+                    (!few(purpose) || queue.busy < FEW_WORKERS)
+                        && (position.is_none() || queue.holds == 0)
+                });
             if ready {
                 queue.busy += 1;
                 return queue.jobs.pop_first().map(|(_, job)| job);

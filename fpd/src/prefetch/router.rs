@@ -60,6 +60,7 @@ impl Router {
     fn route(&mut self, ticket: &Arc<Ticket>, requests: Vec<Request>) {
         let (view, limits) = (self.view(ticket), self.shared.limits());
         let mut routes: HashMap<u64, Route> = HashMap::default();
+        let mut holds = Vec::new();
         for request in requests {
             let queued = view.as_ref().ok_or(Skip::Dropped).and_then(|view| {
                 self.shared.admits(ticket, request.key)?;
@@ -75,6 +76,7 @@ impl Router {
                             mount: mount.clone(),
                         };
                         let lane = self.lane(&place, remote, ticket.purpose)?;
+                        holds.extend((ticket.purpose != Purpose::Launch).then(|| lane.hold()));
                         Ok((Arc::new(place), lane))
                     })
                     .clone()?;
