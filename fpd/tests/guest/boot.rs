@@ -28,7 +28,7 @@ fn the_service_starts_early_and_reads_ahead_what_the_last_boot_read() {
 
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
-fn a_boot_waits_neither_for_a_daemon_that_hangs_nor_for_one_that_fails() {
+fn nothing_waits_for_a_daemon_that_hangs_or_needs_one_that_fails() {
     let mut guest = service();
     assert_eq!(guest.sh("systemctl show --value -p Before -p RequiredBy fpd"), "shutdown.target");
 
@@ -36,8 +36,8 @@ fn a_boot_waits_neither_for_a_daemon_that_hangs_nor_for_one_that_fails() {
     guest.reboot();
     assert_eq!(guest.sh("systemctl is-active multi-user.target fpd"), "active\nactivating");
 
-    guest.sh("drop_in; configure 'polcy = 1'");
-    guest.reboot();
+    guest.sh("systemctl stop fpd; drop_in Restart=no; configure 'polcy = 1'");
+    guest.refuses("systemctl start fpd");
     guest.sh("systemctl is-active multi-user.target
               await '[[ $(journalctl -qb -u fpd -p err) = *polcy* ]]'");
 }
@@ -65,11 +65,12 @@ fn a_rotating_disk_is_read_in_the_order_of_position() {
 
 /// How many sectors the heads of the spare disk would cross while `cat`'s files are warmed.
 fn head_travel(guest: &mut Lent, rotational: u8) -> u64 {
-    // With no scheduler, the disk sees the reads as they were asked for.
+    // With no scheduler, the disk sees the reads as they were asked for. fpd looks at a disk anew
+    // once its workers have been idle for 5 seconds.
     let sectors = guest.sh(&format!(
         r#"echo none > /sys/block/vdb/queue/scheduler
            echo {rotational} > /sys/block/vdb/queue/rotational
-           systemctl restart fpd; sync; echo 1 > /proc/sys/vm/drop_caches; ls -l /mnt > /dev/null
+           sleep 6; sync; echo 1 > /proc/sys/vm/drop_caches; ls -l /mnt > /dev/null
            cd /sys/kernel/tracing; echo > trace; echo 1 > events/block/block_rq_issue/enable
            fpd warm cat &> /dev/null; settle; echo 0 > events/block/block_rq_issue/enable
            sed -nE "s/.* $(tr : , < /sys/block/vdb/dev) RA? .* ([0-9]+) \+ [0-9]+ .*/\1/p" trace"#

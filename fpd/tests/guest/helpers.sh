@@ -43,11 +43,32 @@ settle() {
     await '[[ $(fpd status --json) =~ \"queued\":\ ?0 ]]'
 }
 
+# The functions below start the reader with $launcher USER FILE [MIB...].
+launcher=plain
+plain() {
+    as "$1" /opt/reader "${@:2}"
+}
+
+# The root of user one's container. Its /srv/data is the host's $inside.
+inside=/home/one/image/srv/data
+make_image() {
+    as one mkdir -p /home/one/image/{usr,opt,srv,dev,old}
+    as one ln -s usr/lib64 usr/lib /home/one/image
+    make_file one $inside 1
+}
+
+contained() {
+    as one unshare --map-root-user --mount --pid --fork sh -ec '
+        mount --bind /home/one/image /mnt; cd /mnt
+        for folder in usr opt dev; do mount --rbind /$folder $folder; done
+        pivot_root . old; exec /opt/reader /srv/data'
+}
+
 # train USER FILE [MIB...]
 train() {
     for _ in 1 2; do
         evict "$2"
-        as "$1" /opt/reader "${@:2}" <<< go
+        $launcher "$@" <<< go
         settle
     done
 }
@@ -57,7 +78,7 @@ train() {
 # much of FILE is cached by then.
 launch_after() {
     evict "$3"
-    coproc reader { as "$2" /opt/reader "${@:3}"; }
+    coproc reader { $launcher "${@:2}"; }
     local pid=$reader_PID
     read -r <&"${reader[0]}" && eval "$1" && resident "$3" || return
     echo go >&"${reader[1]}"

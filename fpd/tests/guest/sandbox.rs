@@ -24,17 +24,17 @@ fn the_sandbox_is_tight_and_still_prefetches_in_a_home_and_in_tmp() {
 #[ignore = "needs root and QEMU: run cargo xtask test"]
 fn without_any_one_of_its_capabilities_the_service_fails_somebody() {
     let mut guest = service();
-    // Root reads a file that only its owner may read. That owner reads one of root's.
-    guest.sh("make_file one /home/one/data 1; make_file root /srv/data 1
-              train root /home/one/data; train one /srv/data
-              prefetches root /home/one/data; prefetches one /srv/data");
+    // Root reads a user's private file, and a user reads in a container.
+    guest.sh("make_file one /home/one/data 1; train root /home/one/data
+              make_image; launcher=contained train one $inside
+              prefetches root /home/one/data; launcher=contained prefetches one $inside");
     let granted = guest.sh("systemctl show --value -p CapabilityBoundingSet fpd");
 
     for capability in granted.split(' ') {
         let outcome = guest.sh(&format!(
             "drop_in CapabilityBoundingSet=~{capability} Restart=no; systemctl reset-failed fpd
-             if systemctl restart fpd 2> /dev/null && (( $(cached_ahead one /srv/data) )) &&
-                (( $(cached_ahead root /home/one/data) )); then echo works; fi"
+             if systemctl restart fpd 2> /dev/null && (( $(cached_ahead root /home/one/data) )) &&
+                (( $(launcher=contained cached_ahead one $inside) )); then echo works; fi"
         ));
         assert_eq!(outcome, "", "without {capability}");
     }
@@ -56,20 +56,10 @@ fn the_sandbox_sees_a_home_mounted_later_and_keeps_no_disk_busy() {
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
 fn a_users_container_is_served_from_its_own_root() {
-    // Its /srv/data is not the host's, and the mounts that make it exist in its namespace alone.
-    service().sh("make_file root /srv/data 1; cd /home/one
-         as one mkdir -p image/{usr,opt,srv,dev,old}; as one ln -s usr/lib64 usr/lib image/
-         make_file one image/srv/data 1; inside=/home/one/image/srv/data
-         contained() {
-             as one unshare --map-root-user --mount --pid --fork sh -ec '
-                 mount --bind image image; cd image
-                 for folder in usr opt dev; do mount --rbind /$folder $folder; done
-                 pivot_root . old; exec /opt/reader /srv/data'
-         }
-         for _ in 1 2; do evict $inside; contained <<< go; settle; done
-         evict $inside; evict /srv/data
+    service().sh("make_image; make_file root /srv/data 1; evict /srv/data
+         launcher=contained train one $inside
 
-         await '(( $(resident $inside) == 1 << 20 ))' | contained
+         launcher=contained prefetches one $inside
 
          (( $(resident /srv/data) == 0 ))");
 }

@@ -3,9 +3,9 @@
 # printed, and then a line with its exit status.
 export PATH=/usr/local/bin:/usr/sbin:/usr/bin HOME=/root LANG=C
 
-# Repeats a command until it succeeds, for up to 90 seconds.
+# Repeats a command until it succeeds, for up to a minute.
 await() {
-    local deadline=$((SECONDS + 90))
+    local deadline=$((SECONDS + 60))
     until eval "$1"; do
         if ((SECONDS > deadline)); then
             echo "gave up waiting for: $1" >&2
