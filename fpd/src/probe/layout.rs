@@ -20,7 +20,9 @@ impl Layout {
             Path::new(VMLINUX).exists(),
             "this kernel has no BTF at {VMLINUX}; mount /sys, or boot a kernel built with CONFIG_DEBUG_INFO_BTF=y"
         );
-        let kernel = Btf::from_file(VMLINUX)
+        // `from_file` would make a system call for each of some 100,000 types.
+        let parse = || anyhow::Ok(Btf::from_bytes(&std::fs::read(VMLINUX)?)?);
+        let kernel = parse()
             .with_context(|| format!("cannot read the BTF at {VMLINUX}; boot another kernel"))?;
         // A module's BTF extends the kernel's.
         let btf = Btf::from_split_file(BTRFS, &kernel).unwrap_or(kernel);
