@@ -48,8 +48,13 @@ const CASES: [(&str, &str); 3] = [
 /// Boots each case `rounds` times, in turn, and prints a table of medians and ranges.
 pub fn measure(deb: PathBuf, reads_per_second: u32, rounds: u32) -> Result<()> {
     let throttle = Some(Throttle { reads_per_second, bytes_per_second: 100_000_000 });
-    let machine =
-        Machine { kernel: Kernel::Linux6_1, init: Init::Systemd, files: vec![deb], throttle };
+    let machine = Machine {
+        kernel: Kernel::Linux6_1,
+        init: Init::Systemd,
+        cpus: 2,
+        files: vec![deb],
+        throttle,
+    };
     let mut guest = machine.boot()?;
     guest.sh(INSTALL)?;
 

@@ -52,6 +52,7 @@ pub enum Init {
 pub struct Machine {
     pub kernel: Kernel,
     pub init: Init,
+    pub cpus: u32,
     /// Files of the host that the guest finds in `/opt`.
     pub files: Vec<PathBuf>,
     /// Limits the root disk's reads.
@@ -82,6 +83,7 @@ impl Machine {
         qemu.current_dir(&scratch)
             .args(["--pdeathsig", "KILL", "qemu-system-x86_64", "-accel", "tcg", "-nic", "none"])
             .args(["-nodefaults", "-display", "none", "-m", "768", "-serial", "file:console"])
+            .args(["-smp", &self.cpus.to_string()])
             .args(["-chardev", "stdio,id=agent,signal=off", "-device", "virtio-serial"])
             .args(["-device", "virtserialport,chardev=agent"])
             .args(["-drive", &format!("file=root.img,format=raw,if=virtio,cache=unsafe{throttle}")])
