@@ -3,6 +3,7 @@
 //! The product is the `fpd` binary. Its commands, JSON and socket are the stable interface;
 //! this library only holds its code.
 
+mod accounts;
 mod cli;
 mod daemon;
 mod engine;

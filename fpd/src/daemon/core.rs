@@ -7,7 +7,7 @@ use super::config::Config;
 use super::guard::Guard;
 use super::recorder::Recorder;
 use crate::engine::{Action, Batch, Engine, Policy, Purpose};
-use crate::prefetch::{Ledger, Prefetcher, Skip, Throttle};
+use crate::prefetch::{Budget, Ledger, Prefetcher, Skip, Throttle};
 use crate::probe::now;
 use crate::trace::{Event, Op};
 
@@ -82,7 +82,9 @@ impl Core {
         let result = change(&mut self.engine, &mut actions);
         for action in actions.drain(..) {
             match action {
-                Action::Fetch(batch) => self.submit(batch),
+                Action::Fetch(batch) => {
+                    self.submit(batch, Budget::new(self.config.budget.per_launch.0))
+                }
                 Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
                 Action::Cold(launch) => {
                     self.prefetcher.drop_idle_work();
@@ -102,7 +104,7 @@ impl Core {
         result
     }
 
-    pub fn submit(&mut self, batch: Batch) {
+    pub fn submit(&mut self, batch: Batch, budget: Budget) {
         if self.config.dry_run {
             return;
         }
@@ -113,7 +115,7 @@ impl Core {
         } else if judged && self.ledger.backs_off(batch.launch, &batch.actor) {
             self.prefetcher.skip(Skip::BackedOff, batch.requests.len());
         } else {
-            self.prefetcher.submit(batch);
+            self.prefetcher.submit(batch, budget);
         }
     }
 

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::core::Core;
 use super::machine;
 use crate::engine::{Policy, Purpose, RunId};
-use crate::prefetch::{Activity, Throttle};
+use crate::prefetch::{Activity, Budget, Throttle};
 use crate::probe::now;
 
 /// A disk that is busy for more than this share of the time is not quiet.
@@ -74,12 +74,9 @@ impl Idle {
         let due =
             self.schedule.due(&core.engine.likely_launches(now(), budget), settings.after, at);
         core.prefetcher.set_awake(&self.activity);
-        let mut left = budget;
-        for mut batch in core.engine.warm(&due, Purpose::Idle, budget) {
-            batch.requests.retain(|request| {
-                left.checked_sub(request.need.bytes()).map(|rest| left = rest).is_some()
-            });
-            core.submit(batch);
+        let shared = Budget::new(budget);
+        for batch in core.engine.warm(&due, Purpose::Idle, budget) {
+            core.submit(batch, shared.clone());
         }
         Ok(if due.is_empty() { "nothing to warm" } else { "warming" })
     }

@@ -7,6 +7,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use super::core::Core;
 use super::socket::protocol::{Progress, Request, Warming};
 use crate::engine::{Need, PageSet, Purpose, Selection};
+use crate::prefetch::Budget;
 use crate::probe::now;
 
 impl Core {
@@ -49,7 +50,8 @@ impl Core {
         }
         let bytes = files.values().map(PageSet::bytes).sum();
         let warming = Warming { runs: runs.len(), requests, files: files.len(), bytes };
-        batches.into_iter().for_each(|batch| self.submit(batch));
+        let budget = Budget::new(self.config.budget.per_launch.0);
+        batches.into_iter().for_each(|batch| self.submit(batch, budget.clone()));
         Ok(warming)
     }
 }

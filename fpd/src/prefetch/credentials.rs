@@ -8,8 +8,9 @@ use rustix::thread::{CapabilitySet, capabilities, set_capabilities, set_thread_g
 use serde::{Deserialize, Serialize};
 
 use super::job::Skip;
+use crate::accounts;
 
-/// The overflow gid, for a user with no process to take groups from.
+/// The overflow gid, for a user with neither a process nor an account to take groups from.
 const NO_GROUP: u32 = 65_534;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,13 +25,18 @@ thread_local! {
 }
 
 impl Credentials {
-    /// Takes the groups from the process, if it is there and still that user's.
+    /// Takes the groups from the process, if it is there and still that user's, and else from the
+    /// user's account.
     pub fn of(uid: u32, pid: u32) -> Self {
         let status = (uid != 0 && pid != 0)
             .then(|| Process::new(pid.cast_signed()).and_then(|process| process.status()).ok());
         match status.flatten().filter(|status| status.fuid == uid) {
             Some(status) => Self { uid, gid: status.fgid, groups: status.groups },
-            None => Self { uid, gid: if uid == 0 { 0 } else { NO_GROUP }, groups: Vec::new() },
+            None if uid == 0 => Self { uid, gid: 0, groups: Vec::new() },
+            None => match accounts::all().into_iter().find(|account| account.uid == uid) {
+                Some(account) => Self { uid, gid: account.gid, groups: account.groups() },
+                None => Self { uid, gid: NO_GROUP, groups: Vec::new() },
+            },
         }
     }
 

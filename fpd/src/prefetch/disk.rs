@@ -22,7 +22,8 @@ pub struct Disk {
     pub chunk_pages: u32,
     /// It has heads to move. Virtual disks often claim so, and are taken at their word.
     pub rotating: bool,
-    /// The sysfs folders of the physical disks below it.
+    /// The sysfs folders of the physical disks below it. Where sysfs does not tell, as for
+    /// overlays and loop devices, those of all disks.
     members: Vec<PathBuf>,
 }
 
@@ -42,7 +43,10 @@ impl Disk {
         Self {
             chunk_pages: kib.filter(|&kib| kib >= 4).unwrap_or(DEFAULT_CHUNK).min(MAX_CHUNK) / 4,
             rotating: queue("rotational") == Some(1),
-            members: folder.map(|folder| members(folder, 0)).unwrap_or_default(),
+            members: folder
+                .map(|folder| members(folder, 0))
+                .filter(|members| !members.iter().any(is_loop))
+                .unwrap_or_else(all_disks),
         }
     }
 
@@ -81,6 +85,19 @@ fn whole_disk(link: &Path) -> Option<PathBuf> {
     } else {
         Some(folder)
     }
+}
+
+fn is_loop(folder: impl AsRef<Path>) -> bool {
+    folder.as_ref().join("loop").exists()
+}
+
+/// But for empty card readers and the like.
+fn all_disks() -> Vec<PathBuf> {
+    let folders =
+        std::fs::read_dir("/sys/block").into_iter().flatten().flatten().map(|entry| entry.path());
+    folders
+        .filter(|folder| folder.join("device").exists() && number(&folder.join("size")) != Some(0))
+        .collect()
 }
 
 /// Looks through device-mapper and RAID.

@@ -39,6 +39,8 @@ pub enum Skip {
     Paused,
     BackedOff,
     QueueFull,
+    /// Changed files cost more than was planned.
+    Budget,
     /// Excluded, not opted in, or holding no stored data.
     Filesystem,
     DiskAsleep,
@@ -58,6 +60,7 @@ impl Skip {
             Self::Paused => "paused",
             Self::BackedOff => "backed_off",
             Self::QueueFull => "queue_full",
+            Self::Budget => "budget",
             Self::Filesystem => "filesystem",
             Self::DiskAsleep => "disk_asleep",
             Self::Missing => "missing",
@@ -69,18 +72,48 @@ impl Skip {
     }
 }
 
+/// The bytes that may still be read. The planner keeps to the same limit, but cannot know which
+/// files have changed, and so will be read without their page maps.
+#[derive(Clone)]
+pub struct Budget(Arc<AtomicU64>);
+
+impl Budget {
+    pub fn new(bytes: u64) -> Self {
+        Self(Arc::new(bytes.into()))
+    }
+
+    pub(super) fn take(&self, bytes: u64) -> Result<(), Skip> {
+        let taken = self
+            .0
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(bytes));
+        taken.map(drop).map_err(|_| Skip::Budget)
+    }
+
+    pub(super) fn give_back(&self, bytes: u64) {
+        self.0.fetch_add(bytes, Ordering::Relaxed);
+    }
+}
+
 /// A launch as the workers see it.
 pub struct Ticket {
     pub launch: LaunchId,
     pub purpose: Purpose,
     pub actor: Actor,
+    pub budget: Budget,
     ended: AtomicBool,
     cancelled: Mutex<HashSet<RequestKey>>,
 }
 
 impl Ticket {
-    pub fn new(launch: LaunchId, purpose: Purpose, actor: Actor) -> Self {
-        Self { launch, purpose, actor, ended: AtomicBool::new(false), cancelled: Mutex::default() }
+    pub fn new(launch: LaunchId, purpose: Purpose, actor: Actor, budget: Budget) -> Self {
+        Self {
+            launch,
+            purpose,
+            actor,
+            budget,
+            ended: AtomicBool::new(false),
+            cancelled: Mutex::default(),
+        }
     }
 
     pub fn end(&self) {

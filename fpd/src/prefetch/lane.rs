@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
@@ -23,6 +23,7 @@ const FEW_WORKERS: usize = 2;
 /// A stuck device can hold no more of the queue than this.
 const MAX_JOBS: usize = 16_384;
 const REMOTE_JOBS: usize = 4096;
+const PURGE_REST: Duration = Duration::from_secs(1);
 const IDLE_EXIT: Duration = Duration::from_secs(5);
 const STACK: usize = 256 << 10;
 
@@ -56,6 +57,8 @@ struct Queue {
     workers: usize,
     busy: usize,
     holds: usize,
+    purged: Option<Instant>,
+    retired: bool,
 }
 
 /// Keeps the jobs that have a position waiting, while more are about to be sorted in among them.
@@ -86,6 +89,9 @@ impl Lane {
         let (max_workers, max_jobs) =
             if self.remote { (REMOTE_WORKERS, REMOTE_JOBS) } else { (WORKERS, MAX_JOBS) };
         let mut queue = self.queue.lock();
+        if queue.jobs.len() >= max_jobs / 4 {
+            self.purge(&mut queue);
+        }
         if queue.jobs.len() >= max_jobs {
             return Err(Skip::QueueFull);
         }
@@ -104,6 +110,26 @@ impl Lane {
         drop(queue);
         self.work.notify_one();
         Ok(())
+    }
+
+    /// Drops the jobs of launches that have ended, which a stuck device would keep for ever.
+    fn purge(&self, queue: &mut Queue) {
+        if queue.purged.is_some_and(|at| at.elapsed() < PURGE_REST) {
+            return;
+        }
+        queue.purged = Some(Instant::now());
+        for (_, job) in queue.jobs.extract_if(.., |_, job| job.ticket.has_ended()) {
+            self.shared.skip(Skip::Dropped, 1);
+            self.shared.done(job.ticket.purpose, 1);
+        }
+    }
+
+    /// If it has no work, ends its workers without their usual wait, and returns true.
+    pub fn retire(&self) -> bool {
+        let mut queue = self.queue.lock();
+        queue.retired = queue.jobs.is_empty() && queue.busy == 0 && queue.holds == 0;
+        self.work.notify_all();
+        queue.retired
     }
 
     pub fn hold(self: &Arc<Self>) -> Hold {
@@ -152,7 +178,10 @@ impl Lane {
                 queue.busy += 1;
                 return queue.jobs.pop_first().map(|(_, job)| job);
             }
-            if self.work.wait_for(&mut queue, IDLE_EXIT).timed_out() && queue.jobs.is_empty() {
+            let done = queue.retired && queue.jobs.is_empty();
+            if done
+                || self.work.wait_for(&mut queue, IDLE_EXIT).timed_out() && queue.jobs.is_empty()
+            {
                 queue.workers -= 1;
                 return None;
             }
@@ -185,7 +214,9 @@ impl Lane {
         let (task, Job { ticket, request, .. }) = (self.task(job), job);
         let announce = |pages: &PageSet| {
             self.shared.admits(ticket, request.key)?;
+            ticket.budget.take(pages.bytes())?;
             if !self.shared.try_pay(pages.bytes()) {
+                ticket.budget.give_back(pages.bytes());
                 return Err(Skip::Paused);
             }
             let fetched = Fetched {

@@ -210,7 +210,7 @@ impl Ledger {
 
 #[cfg(test)]
 mod tests {
-    use super::super::job::Ticket;
+    use super::super::job::{Budget, Ticket};
     use super::*;
 
     fn actor() -> Actor {
@@ -224,7 +224,8 @@ mod tests {
     }
 
     fn fetch(ledger: &mut Ledger, launch: u64, pages: u32) -> u64 {
-        let ticket = Arc::new(Ticket::new(LaunchId(launch), Purpose::Launch, actor()));
+        let ticket =
+            Arc::new(Ticket::new(LaunchId(launch), Purpose::Launch, actor(), Budget::new(0)));
         ledger.fetched(
             &Fetched {
                 ticket,

@@ -29,7 +29,7 @@ use foldhash::HashMap;
 pub use disk::Activity;
 pub use fetch::evict;
 pub use isolated::serve as serve_isolated;
-pub use job::{Fetched, Limits, Skip, Throttle};
+pub use job::{Budget, Fetched, Limits, Skip, Throttle};
 pub use ledger::Ledger;
 pub use mounts::MountRules;
 
@@ -38,7 +38,7 @@ use allowance::Allowances;
 use job::{Shared, Ticket};
 
 /// The most requests that wait for workers, and the most that wait for a sign of cold.
-const MAX_QUEUED: u64 = 32_768;
+const MAX_QUEUED: u64 = 49_152;
 const MAX_PARKED: usize = 32_768;
 
 pub struct Prefetcher {
@@ -91,9 +91,11 @@ impl Prefetcher {
 
     /// Warm is the common case, and even to find a file cached costs an open. So a program may
     /// have only so many requests served until its launch proves cold. The rest are parked.
-    pub fn submit(&mut self, batch: Batch) {
+    ///
+    /// The budget of a launch is that of its first batch.
+    pub fn submit(&mut self, batch: Batch, budget: Budget) {
         let Batch { launch, purpose, actor, mut requests } = batch;
-        let ticket = Ticket::new(launch, purpose, actor);
+        let ticket = Ticket::new(launch, purpose, actor, budget);
         if purpose != Purpose::Launch {
             let ticket = Arc::new(ticket);
             if purpose == Purpose::Idle {

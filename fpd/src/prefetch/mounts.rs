@@ -3,8 +3,10 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
+use hashlink::LruCache;
+use rustix::fs::{AtFlags, CWD, Statx, StatxFlags, makedev, statx};
 use serde::{Deserialize, Serialize};
 
 use super::job::Skip;
@@ -36,6 +38,8 @@ pub struct Mount {
     pub dev: u64,
     pub kind: String,
     pub source: Vec<u8>,
+    /// An overlay's lower folders, as its mounter named them.
+    pub layers: Vec<Vec<u8>>,
     parent: u64,
 }
 
@@ -55,10 +59,7 @@ impl Mounts {
     /// `process` is a folder in procfs.
     pub fn of(process: &str) -> Option<Self> {
         let all = parse(&std::fs::read(format!("{process}/mountinfo")).ok()?);
-        // DONT_SYNC keeps a network or FUSE root from being asked.
-        let root =
-            statx(CWD, format!("{process}/root"), AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID)
-                .ok()?;
+        let root = root_of(process)?;
         let listed = all.iter().find(|mount| mount.id == root.stx_mnt_id).cloned();
         let root = listed.unwrap_or_else(|| {
             Arc::new(unlisted_root(root.stx_mnt_id, root.stx_dev_major, root.stx_dev_minor))
@@ -68,6 +69,22 @@ impl Mounts {
 
     /// The mount that holds `path`, and whether the way there crosses one that could hang.
     pub fn locate(&self, path: &[u8], rules: &MountRules) -> Result<(&Arc<Mount>, bool), Skip> {
+        let (mount, remote) = self.walk(path, rules)?;
+        let wanted = !IN_MEMORY.contains(&mount.kind.as_str())
+            && rules.types.allows(|kind| is_kind(&mount.kind, kind));
+        wanted.then_some((mount, remote)).ok_or(Skip::Filesystem)
+    }
+
+    /// Whether one of an overlay's layers could hang, going by these mounts. A layer that was
+    /// named by a relative path cannot be found, and passes.
+    pub fn has_remote_layer(&self, overlay: &Mount, rules: &MountRules) -> Result<bool, Skip> {
+        overlay
+            .layers
+            .iter()
+            .try_fold(false, |remote, layer| Ok(self.walk(layer, rules)?.1 || remote))
+    }
+
+    fn walk(&self, path: &[u8], rules: &MountRules) -> Result<(&Arc<Mount>, bool), Skip> {
         let (mut current, mut remote) = (&self.root, false);
         for _ in 0..=self.all.len() {
             let in_memory = IN_MEMORY.contains(&current.kind.as_str());
@@ -90,14 +107,52 @@ impl Mounts {
             };
             match self.all.iter().filter(on_the_way).min_by_key(|mount| mount.point.len()) {
                 Some(child) => current = child,
-                None if in_memory || !rules.types.allows(|kind| is_kind(&current.kind, kind)) => {
-                    break;
-                }
                 None => return Ok((current, remote)),
             }
         }
         Err(Skip::Filesystem)
     }
+}
+
+/// Reading a table of thousands of mounts for every launch would cost a share of a core. So a
+/// table serves for this many times as long as it took to read, which for most is a moment.
+const REUSE: u32 = 50;
+const MAX_REUSE: Duration = Duration::from_millis(250);
+const TABLES: usize = 16;
+
+/// Recently read mounts, by the mount and inode of their process's root.
+pub struct Tables(LruCache<(u64, u64), (Arc<Mounts>, Instant)>);
+
+impl Default for Tables {
+    fn default() -> Self {
+        Self(LruCache::new(TABLES))
+    }
+}
+
+impl Tables {
+    pub fn of(&mut self, process: &str) -> Option<Arc<Mounts>> {
+        let (root, start) = (root_of(process)?, Instant::now());
+        let key = (root.stx_mnt_id, root.stx_ino);
+        if let Some((mounts, _)) = self.0.get(&key).filter(|&&(_, until)| start < until) {
+            return Some(mounts.clone());
+        }
+        let mounts = Arc::new(Mounts::of(process)?);
+        // A thread that was preempted says nothing of the table's size.
+        let cost = start.elapsed().min(Duration::from_micros(5) * mounts.all.len() as u32);
+        self.0.insert(key, (mounts.clone(), start + MAX_REUSE.min(cost * REUSE)));
+        Some(mounts)
+    }
+}
+
+fn root_of(process: &str) -> Option<Statx> {
+    // DONT_SYNC keeps a network or FUSE root from being asked.
+    statx(
+        CWD,
+        format!("{process}/root"),
+        AtFlags::STATX_DONT_SYNC,
+        StatxFlags::MNT_ID | StatxFlags::INO,
+    )
+    .ok()
 }
 
 /// `fuse` covers `fuse.sshfs`.
@@ -119,6 +174,7 @@ fn unlisted_root(id: u64, major: u32, minor: u32) -> Mount {
         dev,
         kind,
         source: known.map(|mount| mount.source.clone()).unwrap_or_default(),
+        layers: Vec::new(),
         parent: id,
     }
 }
@@ -134,7 +190,21 @@ fn parse(mountinfo: &[u8]) -> Vec<Arc<Mount>> {
         let point = unescape_octal(fields.nth(1)?);
         let mut tail = fields.skip_while(|&field| field != b"-").skip(1);
         let kind = String::from_utf8_lossy(tail.next()?).into_owned();
-        Some(Arc::new(Mount { id, point, dev, kind, source: unescape_octal(tail.next()?), parent }))
+        let source = unescape_octal(tail.next()?);
+        let options = tail
+            .next()
+            .filter(|_| kind == "overlay")
+            .unwrap_or_default()
+            .split(|&byte| byte == b',');
+        let lower = options.filter_map(|option| {
+            option.strip_prefix(b"lowerdir=").or(option.strip_prefix(b"lowerdir+="))
+        });
+        let layers = lower
+            .flat_map(|list| list.split(|&byte| byte == b':'))
+            .filter(|layer| layer.starts_with(b"/"))
+            .map(unescape_octal)
+            .collect();
+        Some(Arc::new(Mount { id, point, dev, kind, source, layers, parent }))
     };
     mountinfo.split(|&byte| byte == b'\n').filter_map(line).collect()
 }
@@ -181,6 +251,25 @@ mod tests {
         assert_eq!(locate(b"/my disk\xff/x", &rules), Some((8, false)));
         for path in ["/net/b/x", "/net/a/x", "/net/a/disk/x", "/srv/hidden/x"] {
             assert_eq!(locate(path.as_bytes(), &rules), None, "{path}");
+        }
+    }
+
+    #[test]
+    fn an_overlay_is_as_remote_as_its_layers() {
+        let all = parse(TABLE);
+        let (mounts, mut rules) = (Mounts { root: all[0].clone(), all }, MountRules::default());
+        let overlay = |options: &str| {
+            parse(format!("9 1 0:40 / /o rw - overlay overlay {options}").as_bytes()).remove(0)
+        };
+        assert_eq!(
+            mounts.has_remote_layer(&overlay("lowerdir=/a:l/b,upperdir=/u"), &rules),
+            Ok(false)
+        );
+        for options in ["ro,lowerdir=/a:/srv/b", "lowerdir+=/a,lowerdir+=/srv/b"] {
+            rules.opted_in.clear();
+            assert_eq!(mounts.has_remote_layer(&overlay(options), &rules), Err(Skip::Filesystem));
+            rules.opted_in.push(b"/srv".to_vec());
+            assert_eq!(mounts.has_remote_layer(&overlay(options), &rules), Ok(true));
         }
     }
 

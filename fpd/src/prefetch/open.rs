@@ -58,9 +58,12 @@ impl Place {
             Err(Skip::Missing) if self.at_home => self.mount_root("/")?,
             other => other?,
         };
-        let inside = if inside.is_empty() { b"." } else { inside };
         let within = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-        let handle = openat2(&base, inside, HANDLE | OFlags::NOFOLLOW, Mode::empty(), within)?;
+        // A mount can be of a single file.
+        let handle = match inside {
+            b"" => base,
+            _ => openat2(&base, inside, HANDLE | OFlags::NOFOLLOW, Mode::empty(), within)?,
+        };
         let stat = describe(&handle)?;
         Ok(Found { handle, stat })
     }

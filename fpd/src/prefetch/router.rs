@@ -11,12 +11,12 @@ use hashlink::LruCache;
 use super::credentials::Credentials;
 use super::job::{Shared, Skip, Ticket};
 use super::lane::{Job, Lane};
-use super::mounts::Mounts;
+use super::mounts::{Mount, MountRules, Mounts, Tables};
 use super::open::Place;
 use crate::engine::{LaunchId, Purpose, Request};
 
 const MAX_BATCHES: usize = 4096;
-/// Devices that can have workers at once. Requests for a further one are skipped.
+/// Devices that can have work at once. Requests for a further one are skipped.
 const MAX_LANES: usize = 16;
 /// A launch's mounts are read again after this long. Workers check the mount that they arrive at.
 const VIEW_LIFE: Duration = Duration::from_millis(250);
@@ -25,7 +25,7 @@ const VIEWS: usize = 16;
 /// The world as one launch sees it.
 struct View {
     root: String,
-    mounts: Mounts,
+    mounts: Arc<Mounts>,
     credentials: Credentials,
     taken: Instant,
 }
@@ -36,11 +36,17 @@ struct Router {
     shared: Arc<Shared>,
     lanes: HashMap<(u64, bool), Arc<Lane>>,
     views: LruCache<LaunchId, Arc<View>>,
+    tables: Tables,
 }
 
 pub fn start(shared: Arc<Shared>) -> Result<SyncSender<(Arc<Ticket>, Vec<Request>)>> {
     let (sender, batches) = sync_channel(MAX_BATCHES);
-    let router = Router { shared, lanes: HashMap::default(), views: LruCache::new(VIEWS) };
+    let router = Router {
+        shared,
+        lanes: HashMap::default(),
+        views: LruCache::new(VIEWS),
+        tables: Tables::default(),
+    };
     std::thread::Builder::new()
         .name("fpd-router".into())
         .spawn(|| router.run(batches))
@@ -75,6 +81,7 @@ impl Router {
                             credentials,
                             mount: mount.clone(),
                         };
+                        let remote = self.has_remote_layer(mount, &limits.mounts)? || remote;
                         let lane = self.lane(&place, remote, ticket.purpose)?;
                         holds.extend((ticket.purpose != Purpose::Launch).then(|| lane.hold()));
                         Ok((Arc::new(place), lane))
@@ -96,7 +103,7 @@ impl Router {
             return Some(view.clone());
         }
         let actor = &ticket.actor;
-        let of = |process: String| Some((Mounts::of(&process)?, format!("{process}/root")));
+        let mut of = |process: String| Some((self.tables.of(&process)?, format!("{process}/root")));
         let theirs = (actor.pid != 0).then(|| of(format!("/proc/{}", actor.pid))).flatten();
         let (mounts, root) =
             theirs.or_else(|| (!actor.foreign).then(|| of("/proc/self".into())).flatten())?;
@@ -110,12 +117,18 @@ impl Router {
         Some(view)
     }
 
+    /// Layers are named as the host sees them, also for a container's root.
+    fn has_remote_layer(&mut self, mount: &Mount, rules: &MountRules) -> Result<bool, Skip> {
+        let ours = (!mount.layers.is_empty()).then(|| self.tables.of("/proc/self")).flatten();
+        ours.map_or(Ok(false), |ours| ours.has_remote_layer(mount, rules))
+    }
+
     fn lane(&mut self, place: &Place, remote: bool, purpose: Purpose) -> Result<Arc<Lane>, Skip> {
         // A lane that no worker holds is dropped, since its device number may name another disk now.
         self.lanes.retain(|_, lane| Arc::strong_count(lane) > 1);
         let key = (place.mount.dev, remote);
         if self.lanes.len() >= MAX_LANES && !self.lanes.contains_key(&key) {
-            return Err(Skip::QueueFull);
+            self.lanes.extract_if(|_, lane| lane.retire()).next().ok_or(Skip::QueueFull)?;
         }
         let lane = self
             .lanes

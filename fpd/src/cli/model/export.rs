@@ -93,20 +93,12 @@ impl Homes {
             .and_then(|uid| uid.parse().ok())
             .unwrap_or(rustix::process::getuid().as_raw());
         let own = nix::unistd::User::from_uid(caller.into()).ok().flatten().map(|user| user.dir);
-        let passwd =
-            String::from_utf8_lossy(&std::fs::read("/etc/passwd").unwrap_or_default()).into_owned();
-        let home = |line: &str| {
-            let fields: Vec<&str> = line.split(':').collect();
-            let uid: u32 = fields.get(2)?.parse().ok()?;
-            fields
-                .get(5)
-                .filter(|home| (uid == 0 || uid >= 1000) && home.len() > 1)
-                .map(PathBuf::from)
-        };
+        let people = crate::accounts::all()
+            .into_iter()
+            .filter(|account| (account.uid == 0 || account.uid >= 1000) && account.home.len() > 1);
         // The probes see a home by its real path.
-        let listed = passwd
-            .lines()
-            .filter_map(home)
+        let listed = people
+            .map(|account| PathBuf::from(account.home))
             .flat_map(|home| [home.canonicalize().ok(), Some(home)])
             .flatten();
         Self {
