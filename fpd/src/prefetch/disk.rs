@@ -37,8 +37,10 @@ impl Disk {
         };
         let folder = whole_disk(&Path::new("/sys/dev/block").join(&name)).or_else(named);
         let queue = |file: &str| number(&folder.as_ref()?.join("queue").join(file));
+        // FUSE has a readahead of its own, also where its server names a disk.
         let kib = queue("read_ahead_kb")
             .max(queue("max_sectors_kb"))
+            .filter(|_| !mount.kind.starts_with("fuse"))
             .or_else(|| number(format!("/sys/class/bdi/{name}/read_ahead_kb").as_ref()));
         Self {
             chunk_pages: kib.filter(|&kib| kib >= 4).unwrap_or(DEFAULT_CHUNK).min(MAX_CHUNK) / 4,

@@ -66,7 +66,7 @@ fn a_users_container_is_served_from_its_own_root() {
 
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
-fn a_fuse_mount_is_read_once_it_is_opted_in() {
+fn a_fuse_mount_of_a_disk_is_read_once_it_is_opted_in() {
     let mut guest = service();
     guest.sh("mkfs.ext4 -qF /dev/vdb; fuse2fs -o allow_other,kernel_cache /dev/vdb /mnt
               make_file root /mnt/data 1; train one /mnt/data");
