@@ -1,11 +1,14 @@
 //! Serves one request: finds which pages are missing, and has the kernel read them.
 
+use std::io::IoSliceMut;
 use std::mem::MaybeUninit;
 use std::num::NonZeroU64;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::fs::{Advice, FileType, RawDir, fadvise};
+use rustix::io::{Errno, ReadWriteFlags, pread, preadv2};
 use serde::{Deserialize, Serialize};
 
 use super::cache;
@@ -20,6 +23,9 @@ use crate::trace::PAGE;
 /// A worker waits for a read of this many pages to finish. That bounds what is queued at the
 /// disk, ahead of the program's own reads and beyond our power to drop.
 const AWAITED_PAGES: u32 = 64;
+const FIRST_POLL: Duration = Duration::from_millis(1);
+const LONGEST_POLL: Duration = Duration::from_millis(16);
+const MAX_POLLS: u32 = 256;
 /// The most entries that are listed of one folder.
 const MAX_ENTRIES: usize = 16_384;
 
@@ -33,8 +39,13 @@ pub struct Task {
 }
 
 impl Task {
-    /// Calls `approve` with the missing pages before it reads them.
-    pub fn serve(&self, approve: impl FnOnce(&PageSet) -> Result<(), Skip>) -> Result<(), Skip> {
+    /// Calls `approve` with the missing pages before it reads them. `rest` lets time pass while
+    /// they arrive, and returns false once nobody waits for them.
+    pub fn serve(
+        &self,
+        approve: impl FnOnce(&PageSet) -> Result<(), Skip>,
+        rest: impl Fn(Duration) -> bool,
+    ) -> Result<(), Skip> {
         let found = match self.place.find(&self.path) {
             // To learn that a name is absent was the point.
             Err(Skip::Missing | Skip::NotAFile) if self.need == Need::Lookup => return Ok(()),
@@ -69,9 +80,7 @@ impl Task {
             )?;
         }
         if missing.count() >= AWAITED_PAGES {
-            // RANDOM holds for our descriptor only, and keeps this read from starting readahead.
-            fadvise(&file, 0, None, Advice::Random)?;
-            rustix::io::pread(&file, &mut [0u8], u64::from(last.end - 1) * PAGE)?;
+            await_page(&file, last.end - 1, rest)?;
         }
         Ok(())
     }
@@ -83,6 +92,23 @@ impl Task {
             self.place.find(&self.path).ok()?.open(FileType::RegularFile, &self.leased).ok()?;
         cache::physical_offset(&file, u64::from(pages.ranges().first()?.start) * PAGE)
     }
+}
+
+/// Polls, since a read that blocks would keep the mount busy after its launch has ended.
+fn await_page(file: &OwnedFd, page: u32, rest: impl Fn(Duration) -> bool) -> Result<(), Skip> {
+    // RANDOM holds for our descriptor only, and keeps these reads from starting readahead.
+    fadvise(file, 0, None, Advice::Random)?;
+    let (offset, mut pause) = (u64::from(page) * PAGE, FIRST_POLL);
+    for _ in 0..MAX_POLLS {
+        match preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT) {
+            Err(Errno::AGAIN) if rest(pause) => pause = LONGEST_POLL.min(pause * 3 / 2),
+            Ok(_) | Err(Errno::AGAIN) => return Ok(()),
+            // Not every filesystem can be asked without blocking.
+            Err(_) => break,
+        }
+    }
+    pread(file, &mut [0u8], offset)?;
+    Ok(())
 }
 
 fn list(folder: &OwnedFd) -> Result<(), Skip> {

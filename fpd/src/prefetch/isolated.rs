@@ -75,10 +75,14 @@ impl Drop for Reader {
 pub fn serve() -> io::Result<()> {
     let (mut input, mut output) = (io::stdin().lock(), io::stdout().lock());
     while let Ok(task) = receive::<Task>(&mut input) {
-        let result = task.serve(|pages| {
+        let approve = |pages: &PageSet| {
             send(&mut output, &Reply::Missing(pages.clone()))
                 .and_then(|()| receive(&mut input))
                 .unwrap_or(Err(Skip::Dropped))
+        };
+        let result = task.serve(approve, |time| {
+            std::thread::sleep(time);
+            true
         });
         send(&mut output, &Reply::Done(result))?;
     }

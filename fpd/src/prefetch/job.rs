@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
 use super::leases::Leases;
@@ -101,6 +101,8 @@ pub struct Ticket {
     pub actor: Actor,
     pub budget: Budget,
     ended: AtomicBool,
+    /// Waited on with `cancelled`.
+    ending: Condvar,
     cancelled: Mutex<HashSet<RequestKey>>,
 }
 
@@ -112,12 +114,22 @@ impl Ticket {
             actor,
             budget,
             ended: AtomicBool::new(false),
+            ending: Condvar::new(),
             cancelled: Mutex::default(),
         }
     }
 
     pub fn end(&self) {
+        let _held = self.cancelled.lock();
         self.ended.store(true, Ordering::Relaxed);
+        self.ending.notify_all();
+    }
+
+    /// Waits this long, or until the launch ends. Returns whether it goes on.
+    pub fn rest(&self, time: Duration) -> bool {
+        self.ending
+            .wait_while_for(&mut self.cancelled.lock(), |_| !self.has_ended(), time)
+            .timed_out()
     }
 
     pub fn cancel(&self, keys: &[RequestKey]) {

@@ -232,7 +232,7 @@ impl Lane {
             let result = if self.remote {
                 serve_remote(&task, reader, announce)
             } else {
-                task.serve(announce)
+                task.serve(announce, |time| ticket.rest(time))
             };
             if result != Err(Skip::Paused) {
                 return result;
