@@ -46,7 +46,8 @@ pub struct Header {
     pub pid: u32,
     /// The uid that file permissions are checked against.
     pub uid: u32,
-    pub comm: [u8; 16],
+    /// Bytes, up to the first zero.
+    pub comm: [u64; 2],
     /// [`Shared::gaps`] at this moment, which places a loss in the stream.
     pub gaps: u32,
     /// [`Shared::leases`] at this moment.

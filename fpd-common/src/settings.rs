@@ -12,6 +12,12 @@ pub const BATCH_NANOS: u64 = 4_000_000;
 /// `O_DSYNC`. The daemon's own opens are dropped unless they carry it, as its self-test does.
 pub const SELF_TEST_FLAG: u32 = 0o10000;
 
+/// The number of no helper. The loader turns calls of it into calls of `bpf_rdonly_cast`.
+pub const CAST_PLACEHOLDER: u32 = 0x0fbd_ca57;
+
+/// The room in [`Settings::offsets`].
+pub const FIELDS: usize = 96;
+
 /// Values of [`Settings::scope`].
 pub mod scope {
     pub const SYSTEM: u32 = 0;
@@ -41,8 +47,12 @@ pub struct Settings {
     pub pid_namespace: u32,
     /// `PG_head` as a mask: the folio has several pages.
     pub large_folio: u32,
+    /// Not 0 if a fault maps the whole of a large folio, as it does since Linux 6.18.
+    pub maps_whole_folios: u32,
+    /// The BTF id of a struct that starts with a 64-bit integer, or 0 if the probes cannot cast.
+    pub cast_type: u32,
     /// In bytes, by [`Field`]. [`ABSENT`] where this kernel has no such field.
-    pub offsets: [u32; 64],
+    pub offsets: [u32; FIELDS],
     /// What each system call does, by its number.
     pub calls: [u8; 512],
 }
@@ -75,6 +85,7 @@ macro_rules! fields {
 fields! {
     TaskPid: true "task_struct" ["pid"],
     TaskTgid: true "task_struct" ["tgid"],
+    TaskComm: true "task_struct" ["comm"],
     TaskLeader: true "task_struct" ["group_leader"],
     TaskThreadPid: true "task_struct" ["thread_pid"],
     TaskCred: true "task_struct" ["cred"],
@@ -116,6 +127,9 @@ fields! {
     SbMagic: true "super_block" ["s_magic"],
     MappingHost: true "address_space" ["host"],
     MappingPages: true "address_space" ["nrpages"],
+    MappingTree: true "address_space" ["i_pages.xa_head"],
+    NodeShift: true "xa_node" ["shift"],
+    NodeSlots: true "xa_node" ["slots"],
     FolioMapping: true "folio" ["mapping"],
     FolioIndex: true "folio" ["index"],
     FolioFlags: true "folio" ["flags"],
@@ -136,4 +150,4 @@ fields! {
     RegsSecond: false "pt_regs" ["si"],
 }
 
-const _: () = assert!(SOURCES.len() <= 64);
+const _: () = assert!(SOURCES.len() <= FIELDS);

@@ -1,10 +1,10 @@
 //! Reading the kernel's structs at the offsets that the daemon found in its BTF.
 
-use core::mem::MaybeUninit;
+use core::mem::{MaybeUninit, transmute};
 use core::ptr::read_volatile;
 
 use aya_ebpf::helpers::generated as helpers;
-use fpd_common::settings::{ABSENT, Field, Settings};
+use fpd_common::settings::{ABSENT, CAST_PLACEHOLDER, FIELDS, Field, Settings};
 
 /// Filled in by the loader and then frozen, so the verifier sees each value as a constant.
 #[unsafe(no_mangle)]
@@ -13,7 +13,9 @@ static SETTINGS: Settings = Settings {
     own_pid: 0,
     pid_namespace: 0,
     large_folio: 0,
-    offsets: [0; 64],
+    maps_whole_folios: 0,
+    cast_type: 0,
+    offsets: [0; FIELDS],
     calls: [0; 512],
 };
 
@@ -33,13 +35,18 @@ pub fn has(field: Field) -> bool {
     offset(field) != u64::from(ABSENT)
 }
 
-/// Integers and arrays of them: any bytes are a value.
+/// Whether [`Address::read`] is a plain load. Otherwise it calls a helper, at ten times the cost.
+#[inline(always)]
+pub fn can_cast() -> bool {
+    setting(|all| &all.cast_type) != 0
+}
+
+/// Integers: any bytes are a value.
 pub trait Plain: Copy {}
 impl Plain for u8 {}
 impl Plain for u16 {}
 impl Plain for u32 {}
 impl Plain for u64 {}
-impl<const N: usize> Plain for [u64; N] {}
 
 /// Any kernel address. A read that fails gives zeros.
 #[derive(Clone, Copy, PartialEq)]
@@ -49,12 +56,37 @@ pub struct Address(pub u64);
 impl Address {
     #[inline(always)]
     pub fn read<T: Plain>(self) -> T {
-        let mut value = MaybeUninit::<T>::uninit();
+        if !can_cast() {
+            return self.copy::<T, 1>()[0];
+        }
+        // SAFETY: this is the signature of `bpf_rdonly_cast`. A load through the pointer that it
+        // returns reads as zero if it faults.
+        unsafe {
+            let cast: extern "C" fn(u64, u32) -> *const T = transmute(CAST_PLACEHOLDER as usize);
+            read_volatile(cast(self.0, setting(|all| &all.cast_type)))
+        }
+    }
+
+    #[inline(always)]
+    pub fn words<const N: usize>(self) -> [u64; N] {
+        if !can_cast() {
+            return self.copy();
+        }
+        let mut words = [0; N];
+        for (at, word) in words.iter_mut().enumerate() {
+            *word = self.plus(at as u64 * 8).read();
+        }
+        words
+    }
+
+    #[inline(always)]
+    fn copy<T: Plain, const N: usize>(self) -> [T; N] {
+        let mut value = MaybeUninit::<[T; N]>::uninit();
         // SAFETY: the helper checks the source, and fills or zeroes the whole destination.
         unsafe {
             helpers::bpf_probe_read_kernel(
                 value.as_mut_ptr().cast(),
-                size_of::<T>() as u32,
+                size_of::<[T; N]>() as u32,
                 self.0 as *const _,
             );
             value.assume_init()
@@ -89,7 +121,7 @@ impl Address {
 }
 
 /// A pointer whose type the verifier knows: a hook's argument, the current task, or a pointer
-/// loaded from one of these. Its fields load directly, at a tenth of the cost of a helper call.
+/// loaded from one of these. Its fields load directly on every kernel.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 pub struct Typed(pub u64);

@@ -129,7 +129,7 @@ fn interpreter(task: Typed) -> Address {
     let auxv = task.address().follow(Field::TaskMm).at(Field::MmAuxv);
     let mut file = Address(0);
     for pair in 0..AUXV_PAIRS {
-        if let [AT_BASE, base] = auxv.plus(pair * 16).read::<[u64; 2]>() {
+        if let [AT_BASE, base] = auxv.plus(pair * 16).words() {
             // SAFETY: `found` takes this context, which outlives the call.
             unsafe {
                 helpers::bpf_find_vma(

@@ -121,7 +121,8 @@ enum Name {
     User(u64),
 }
 
-/// Reports absolute paths only: a relative one would cost a walk, for a small gain.
+/// Reports absolute paths only: a relative one would cost a walk, for a small gain. The mount is
+/// not known either, so pseudo filesystems are told by their usual places.
 #[inline(always)]
 fn report_lookup(process: Process, slot: Slot, name: Name) {
     let now = now();
@@ -141,6 +142,14 @@ fn report_lookup(process: Process, slot: Slot, name: Name) {
     };
     // A path that fills the room may have been cut short.
     if stored < 2 || stored >= i64::from(room) || draft.walk.text[0] != b'/' {
+        return;
+    }
+    if matches!(
+        draft.walk.text,
+        [_, b'p', b'r', b'o', b'c', b'/', ..]
+            | [_, b's', b'y', b's', b'/', ..]
+            | [_, b'd', b'e', b'v', b'/', ..]
+    ) {
         return;
     }
     mark.spend_record();

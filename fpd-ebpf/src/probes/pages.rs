@@ -12,48 +12,83 @@ use aya_ebpf::programs::BtfTracePointContext;
 use fpd_common::record::{Cache, TouchRecord, kind};
 use fpd_common::settings::Field;
 
-use super::kernel::{Typed, has, now, setting};
+use super::kernel::{Address, Typed, has, now, setting};
 use super::process::{current_tgid, mark_of, visible_pid};
 use super::ring::{self, NO_HEADER, wake};
 
+/// The depth of a file's tree of folios, with 64 slots in a node, up to 256 TiB.
+const TREE_LEVELS: u32 = 6;
+
 #[btf_tracepoint(function = "mm_filemap_get_pages")]
 pub fn pages_read(context: BtfTracePointContext) -> u32 {
-    report(Typed(context.arg(0)), context.arg(1), context.arg(2))
+    report(Typed(context.arg(0)), || (context.arg(1), context.arg(2)))
 }
 
+/// Where the kernel maps whole folios it still names only the pages around the fault. The others
+/// would then be used without a trace.
 #[btf_tracepoint(function = "mm_filemap_map_pages")]
 pub fn pages_mapped(context: BtfTracePointContext) -> u32 {
-    report(Typed(context.arg(0)), context.arg(1), context.arg(2))
+    let (mapping, first, last) = (Typed(context.arg(0)), context.arg(1), context.arg(2));
+    report(mapping, || {
+        if setting(|all| &all.maps_whole_folios) == 0 {
+            return (first, last);
+        }
+        // A folio is aligned to its size.
+        let (at_first, at_last) =
+            (folio_at(mapping.address(), first), folio_at(mapping.address(), last));
+        (first & !(pages_in(at_first) - 1), last | (pages_in(at_last) - 1))
+    })
 }
 
 #[btf_tracepoint(function = "mm_filemap_fault")]
 pub fn page_faulted(context: BtfTracePointContext) -> u32 {
-    report(Typed(context.arg(0)), context.arg(1), context.arg(1))
+    report(Typed(context.arg(0)), || (context.arg(1), context.arg(1)))
 }
 
 #[btf_tracepoint(function = "mm_filemap_add_to_page_cache")]
 pub fn page_missed(context: BtfTracePointContext) -> u32 {
     let folio = Typed(context.arg(0));
-    let first: u64 = folio.address().get(Field::FolioIndex);
-    let large = folio.address().get::<u64>(Field::FolioFlags)
-        & u64::from(setting(|all| &all.large_folio))
-        != 0;
-    let order = if large && has(Field::FolioOrder) {
-        folio.address().get::<u8>(Field::FolioOrder) & 31
-    } else {
-        0
-    };
-    report(folio.follow(Field::FolioMapping), first, first + (1 << order) - 1)
+    report(folio.follow(Field::FolioMapping), || {
+        let first: u64 = folio.address().get(Field::FolioIndex);
+        (first, first + pages_in(folio.address()) - 1)
+    })
+}
+
+/// The cached folio that holds a page, or null. This is the kernel's `xa_load`: the low bits of an
+/// entry are 00 for a folio, and 10 for a node or, if it is small, for the number of a sibling slot.
+#[inline(never)]
+fn folio_at(mapping: Address, index: u64) -> Address {
+    let mut entry: u64 = mapping.get(Field::MappingTree);
+    for _ in 0..TREE_LEVELS {
+        if entry & 3 != 2 {
+            break;
+        }
+        let node = Address(entry - 2);
+        let slot = |number: u64| node.at(Field::NodeSlots).plus((number & 63) * 8).read::<u64>();
+        entry = slot(index >> (node.get::<u8>(Field::NodeShift) & 63));
+        if entry & 3 == 2 && entry < 64 << 2 {
+            entry = slot(entry >> 2);
+        }
+    }
+    Address(if entry & 3 == 0 { entry } else { 0 })
 }
 
 #[inline(always)]
-fn report(mapping: Typed, first: u64, last: u64) -> u32 {
+fn pages_in(folio: Address) -> u64 {
+    let large =
+        folio.get::<u64>(Field::FolioFlags) & u64::from(setting(|all| &all.large_folio)) != 0;
+    if large && has(Field::FolioOrder) { 1 << (folio.get::<u8>(Field::FolioOrder) & 31) } else { 1 }
+}
+
+#[inline(always)]
+fn report(mapping: Typed, pages: impl FnOnce() -> (u64, u64)) -> u32 {
     let Some(mark) = mark_of(current_tgid()) else { return 0 };
     let now = now();
     if !mark.watched(now) {
         return 0;
     }
     mark.spend_record();
+    let (first, last) = pages();
     let cache =
         Cache { mapping: mapping.0, ino: mapping.follow(Field::MappingHost).get(Field::InodeIno) };
     let mut record = TouchRecord { header: NO_HEADER, cache, first, last };

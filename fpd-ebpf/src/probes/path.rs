@@ -8,9 +8,11 @@ use aya_ebpf::helpers::generated as helpers;
 use fpd_common::record::{MAX_PATH, flag};
 use fpd_common::settings::Field;
 
-use super::kernel::{Address, Typed, offset};
+use super::kernel::{Address, Typed, can_cast, offset};
 
 const NAME_MAX: u64 = 255;
+/// This much can be read of any name: a shorter one lies in a longer buffer inside its dentry.
+const SHORT_NAME: u64 = 24;
 /// A component takes at least two bytes. The rest is for crossing mounts.
 const MAX_STEPS: u32 = MAX_PATH as u32 / 2 + 256;
 
@@ -38,7 +40,7 @@ impl Walk {
     #[inline(always)]
     pub fn resolve(&mut self, task: Typed, path: Address) {
         let fs = task.follow(Field::TaskFs);
-        let [mount, dentry] = path.read::<[u64; 2]>();
+        let [mount, dentry] = path.words();
         self.root_mount = Address(fs.get(Field::FsRootMnt));
         self.root_dentry = Address(fs.get(Field::FsRootDentry));
         self.enter(Address(mount), Address(dentry));
@@ -92,7 +94,10 @@ impl Walk {
         // SAFETY: `at` and `len` are bounded above, so both writes end within `text`.
         unsafe {
             let slot = self.text.as_mut_ptr().add(at as usize);
-            if helpers::bpf_probe_read_kernel(slot.cast(), len as u32, name as *const _) != 0 {
+            if can_cast() && len <= SHORT_NAME {
+                slot.cast::<[u64; 3]>().write_unaligned(Address(name).words());
+            } else if helpers::bpf_probe_read_kernel(slot.cast(), len as u32, name as *const _) != 0
+            {
                 return false;
             }
             *slot.add(len as usize) = b'/';
@@ -119,7 +124,7 @@ fn dentry_fields(dentry: Address) -> [u64; 4] {
         && offset(Field::DentryName) == first + 16
         && offset(Field::DentryInode) == first + 24
     {
-        return dentry.get(Field::DentryParent);
+        return dentry.at(Field::DentryParent).words();
     }
     [
         dentry.get(Field::DentryParent),

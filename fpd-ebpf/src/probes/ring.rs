@@ -1,7 +1,6 @@
 //! Sending records, counting those that do not fit, and waking the reader only when it pays.
 
 use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
-use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use fpd_common::record::{Header, Shared};
@@ -19,7 +18,7 @@ static SHARED: Array<Shared> = Array::with_max_entries(1, 0);
 static LOST: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
 pub const NO_HEADER: Header =
-    Header { ts: 0, pid: 0, uid: 0, comm: [0; 16], gaps: 0, leases: 0, kind: 0 };
+    Header { ts: 0, pid: 0, uid: 0, comm: [0; 2], gaps: 0, leases: 0, kind: 0 };
 
 /// How long after the last wake-up a record may cause another. One costs several opens.
 pub mod wake {
@@ -40,8 +39,7 @@ pub fn begin(header: &mut Header, kind: u16, task: Typed, pid: u32, now: u64) {
     header.kind = kind;
     header.pid = pid;
     header.uid = task.follow(Field::TaskCred).get(Field::CredFsuid);
-    // SAFETY: the size is that of the destination.
-    unsafe { helpers::bpf_get_current_comm(header.comm.as_mut_ptr().cast(), 16) };
+    header.comm = task.address().at(Field::TaskComm).words();
 }
 
 /// Sends the record of `len` bytes that starts with `header`.

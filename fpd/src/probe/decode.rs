@@ -26,6 +26,7 @@ const FLAGS: [(u32, Flags); 7] = [
 pub struct Decoder {
     /// What `WATCHED` promises on this kernel.
     sight: Flags,
+    own_pid: u32,
     own_root: u64,
     /// The epoch time at which the monotonic clock was zero.
     epoch: u64,
@@ -40,6 +41,7 @@ impl Decoder {
     pub fn new(pages: PageHook) -> Self {
         Self {
             sight: if pages == PageHook::Touches { Flags::TOUCHES } else { Flags::MISSES },
+            own_pid: std::process::id(),
             own_root: 0,
             epoch: 0,
             gaps: 0,
@@ -53,7 +55,7 @@ impl Decoder {
     pub fn learn_own_root(&mut self, record: &[u8]) -> bool {
         let ours = split::<FileRecord>(record).filter(|(open, path)| {
             open.header.kind == kind::OPEN
-                && open.header.pid == std::process::id()
+                && open.header.pid == self.own_pid
                 && path.is_empty()
                 && open.flags & flag::PARTIAL == 0
         });
@@ -83,7 +85,7 @@ impl Decoder {
         let (header, _) = split::<Header>(record)?;
         self.leases = header.leases;
         let op = match header.kind {
-            kind::OPEN if header.pid == std::process::id() => return None,
+            kind::OPEN if header.pid == self.own_pid => return None,
             kind::OPEN => Op::Open(self.file(record)?),
             kind::EXEC => Op::Exec(self.file(record)?),
             kind::LOAD => Op::Load(self.file(record)?),
@@ -97,7 +99,13 @@ impl Decoder {
             _ => return None,
         };
         let ts = self.epoch.saturating_add(header.ts);
-        Some(Event { ts, pid: header.pid, uid: header.uid, comm: Comm::new(&header.comm), op })
+        Some(Event {
+            ts,
+            pid: header.pid,
+            uid: header.uid,
+            comm: Comm::new(bytemuck::bytes_of(&header.comm)),
+            op,
+        })
     }
 
     fn file(&mut self, record: &[u8]) -> Option<File> {

@@ -4,14 +4,17 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use btf_rs::{Btf, Struct, Type};
-use fpd_common::settings::{ABSENT, Field, SOURCES, Source};
+use fpd_common::settings::{ABSENT, FIELDS, Field, SOURCES, Source};
+
+use super::cast::Cast;
 
 const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS: &str = "/sys/kernel/btf/btrfs";
 
 pub struct Layout {
-    pub(super) offsets: [u32; 64],
+    pub(super) offsets: [u32; FIELDS],
     pub(super) large_folio: u32,
+    pub(super) cast: Option<Cast>,
 }
 
 impl Layout {
@@ -26,7 +29,7 @@ impl Layout {
             .with_context(|| format!("cannot read the BTF at {VMLINUX}; boot another kernel"))?;
         // A module's BTF extends the kernel's.
         let btf = Btf::from_split_file(BTRFS, &kernel).unwrap_or(kernel);
-        let mut offsets = [ABSENT; 64];
+        let mut offsets = [ABSENT; FIELDS];
         for (slot, source) in offsets.iter_mut().zip(SOURCES) {
             *slot = locate(&btf, source).unwrap_or(ABSENT);
             ensure!(
@@ -37,7 +40,8 @@ impl Layout {
             );
         }
         let head = constant(&btf, "pageflags", "PG_head");
-        Ok(Self { offsets, large_folio: head.and_then(|bit| 1u32.checked_shl(bit)).unwrap_or(0) })
+        let large_folio = head.and_then(|bit| 1u32.checked_shl(bit)).unwrap_or(0);
+        Ok(Self { offsets, large_folio, cast: Cast::find(&btf) })
     }
 
     pub(super) fn has(&self, field: Field) -> bool {

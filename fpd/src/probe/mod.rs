@@ -2,6 +2,7 @@
 
 mod attach;
 mod calls;
+mod cast;
 mod decode;
 mod elders;
 mod layout;
@@ -17,6 +18,7 @@ use aya::maps::{CgroupArray, MapData, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use fpd_common::settings::{BATCH_NANOS, SELF_TEST_FLAG, Settings, scope};
+use procfs::KernelVersion;
 use rustix::event::{Timespec, epoll};
 use rustix::fs::{Mode, OFlags};
 use rustix::thread::CapabilitySet;
@@ -29,7 +31,7 @@ use crate::trace::{Event, Op};
 use decode::Decoder;
 use elders::Elders;
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!("fpd.bpf.o");
+static OBJECT: &[u8] = include_bytes!("fpd.bpf.o");
 
 /// The most events that one call of [`Probes::drain`] returns, give or take a few.
 pub const BATCH: usize = 4096;
@@ -60,7 +62,20 @@ impl Probes {
     /// Attaches the probes, and proves that an open yields an event.
     pub fn start(scope: &Scope, open: OpenHook, pages: PageHook) -> Result<Self> {
         check_privileges()?;
-        let layout = Layout::of_running_kernel()?;
+        let mut layout = Layout::of_running_kernel()?;
+        // A kernel can have the function and be unable to call it, as with its JIT switched off.
+        Self::load(&layout, scope, open, pages).or_else(|error| match layout.cast.take() {
+            Some(_) => {
+                tracing::debug!("trying without bpf_rdonly_cast, after: {error:#}");
+                Self::load(&layout, scope, open, pages)
+            }
+            None => Err(error),
+        })
+    }
+
+    fn load(layout: &Layout, scope: &Scope, open: OpenHook, pages: PageHook) -> Result<Self> {
+        let whole_folios =
+            KernelVersion::current().is_ok_and(|it| it >= KernelVersion::new(6, 18, 0));
         let settings = Settings {
             scope: match scope {
                 Scope::System => scope::SYSTEM,
@@ -70,6 +85,8 @@ impl Probes {
             own_pid: std::process::id(),
             pid_namespace: pid_namespace()?,
             large_folio: layout.large_folio,
+            maps_whole_folios: whole_folios.into(),
+            cast_type: layout.cast.map_or(0, |cast| cast.target),
             offsets: layout.offsets,
             calls: calls::table(),
         };
@@ -77,7 +94,7 @@ impl Probes {
         let mut programs = EbpfLoader::new()
             .btf(Some(&btf))
             .override_global("SETTINGS", bytemuck::bytes_of(&settings), true)
-            .load(OBJECT)
+            .load(&cast::link(OBJECT, layout.cast))
             .context("the kernel refuses the probes' maps; run `fpd doctor`")?;
         if let Scope::Cgroup(folder) = scope {
             let map = programs.map_mut("CGROUP").context("the probes lack CGROUP")?;
@@ -87,7 +104,7 @@ impl Probes {
                 format!("{folder:?} is not a cgroup v2 folder; `findmnt -t cgroup2` shows where they are")
             })?;
         }
-        let hooks = attach::all(&mut programs, &btf, &layout, open, pages)?;
+        let hooks = attach::all(&mut programs, &btf, layout, open, pages)?;
         let diagnostics = EbpfLogger::init(&mut programs).ok();
         let mut take =
             |name: &str| programs.take_map(name).with_context(|| format!("the probes lack {name}"));
