@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
@@ -38,7 +39,11 @@ pub struct Sample {
     pub open_nanoseconds: f64,
     /// For `getppid`.
     pub call_nanoseconds: f64,
+    /// Right after the tracer's start, when fpd still watches the pages of every launch.
+    pub first_build_milliseconds: f64,
     pub build_milliseconds: f64,
+    /// The processor time of the tracer's own process during that build, over the build's.
+    pub build_share: f64,
     /// How many events it reported for the loop of [`OPENS`] opens.
     pub reported: u64,
     /// By its own account. fatrace keeps none.
@@ -74,29 +79,33 @@ pub fn measure(rig: &Rig, images: &Images, options: &Options) -> Result<Costs> {
 
 fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
     let mut sample = Sample::default();
-    let rest = |sample: &mut Sample| -> Result<()> {
+    let rest = |sample: &mut Sample, tracer: Option<&Background>| -> Result<()> {
         sample.call_nanoseconds = time_each(rig, &["calls"], CALLS)?;
+        sample.first_build_milliseconds = rig.launch(BUILD)?.as_secs_f64() * 1e3;
+        let own = || tracer.map_or(Ok(Duration::ZERO), |tracer| tracer.cgroup().cpu_time());
+        let before = (own()?, rig.scope.cpu_time()?);
         sample.build_milliseconds = rig.launch(BUILD)?.as_secs_f64() * 1e3;
+        sample.build_share = (own()? - before.0).div_duration_f64(rig.scope.cpu_time()? - before.1);
         Ok(())
     };
     match tracer {
         Tracer::None => {
             sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
-            rest(&mut sample)?;
+            rest(&mut sample, None)?;
         }
         Tracer::Fpd => {
             let daemon = rig.fpd.start(&rig.scope, &[])?;
             let before = daemon.settle()?.count("events");
             sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
             sample.reported = daemon.settle()?.count("events") - before;
-            rest(&mut sample)?;
+            rest(&mut sample, Some(&daemon))?;
             sample.lost = Some(daemon.settle()?.count("lost_events"));
             daemon.stop()?;
         }
         Tracer::Fatrace | Tracer::Opensnoop => {
             let mut peer = start_peer(rig, tracer)?;
             sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
-            rest(&mut sample)?;
+            rest(&mut sample, Some(&peer))?;
             peer.end(Signal::INT)?;
             let log = peer.log();
             let in_loop = |line: &&str| line.contains(LOOP_FILES.0) && !line.ends_with(&marker());

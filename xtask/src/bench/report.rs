@@ -92,19 +92,31 @@ fn costs(costs: &Costs) -> Vec<String> {
             Some(format!("{}, {:.2}×", Spread::of(samples.iter().map(figure))?, ratio.median))
         };
         let reported = Spread::of(samples.iter().map(|sample| sample.reported as f64));
+        let share = Spread::of(samples.iter().map(|sample| sample.build_share * 100.0));
         let lost = samples.iter().map(|sample| sample.lost).sum::<Option<u64>>();
         let cells = [
             Some(name(tracer)),
             cell(|sample| sample.open_nanoseconds),
             cell(|sample| sample.call_nanoseconds),
+            cell(|sample| sample.first_build_milliseconds),
             cell(|sample| sample.build_milliseconds),
+            share.filter(|_| *tracer != Tracer::None).map(|it| format!("{:.1}%", it.median)),
             reported.filter(|_| *tracer != Tracer::None).map(|it| format!("{:.0}", it.least)),
             lost.map(|lost| lost.to_string()),
         ];
         cells.map(Option::unwrap_or_default).into()
     };
     let reported = format!("fewest events for {} opens", cost::OPENS);
-    let heads = ["tracer", "open+close, ns", "getppid, ns", "make -j2, ms", &reported, "lost"];
+    let heads = [
+        "tracer",
+        "open+close, ns",
+        "getppid, ns",
+        "first build, ms",
+        "next build, ms",
+        "its own CPU in that",
+        &reported,
+        "lost",
+    ];
     vec![
         "## Cost when warm".into(),
         "Median (least–most), and the median ratio to no tracer in the same round:".into(),
