@@ -27,13 +27,15 @@ impl Mount {
         Self::new("tmpfs", "tmpfs", path, "")
     }
 
-    /// Shows the folder `source` at `path`, without the mounts below it.
+    /// Shows the folder or file `source` at `path`, without the mounts below it.
     pub fn bind(source: &Path, path: &Path) -> Result<Self> {
         Self::at(path, || rustix::mount::mount_bind(source, path))
     }
 
     fn at(path: &Path, mount: impl FnOnce() -> rustix::io::Result<()>) -> Result<Self> {
-        fs::create_dir_all(path)?;
+        if !path.exists() {
+            fs::create_dir_all(path)?;
+        }
         mount().with_context(|| format!("cannot mount {}", path.display()))?;
         Ok(Self { path: path.into(), mounted: true })
     }

@@ -26,11 +26,11 @@ pub trait Confine {
 
 impl Confine for Command {
     fn in_cgroup(&mut self, cgroup: impl AsRef<Path>) -> &mut Self {
-        let members = c_path(&cgroup.as_ref().join("cgroup.procs"));
+        // Opened now, since by then the child may have another root or user.
+        let flags = OFlags::WRONLY | OFlags::CLOEXEC;
+        let members = rustix::fs::open(cgroup.as_ref().join("cgroup.procs"), flags, Mode::empty());
         before_exec(self, move || {
-            let flags = OFlags::WRONLY | OFlags::CLOEXEC;
-            let members = rustix::fs::open(members.as_c_str(), flags, Mode::empty())?;
-            rustix::io::write(members, b"0").map(drop)
+            rustix::io::write(members.as_ref().map_err(|it| *it)?, b"0").map(drop)
         })
     }
 

@@ -1,0 +1,25 @@
+//! The real binary on this machine's own kernel, seen from outside: through its commands, its
+//! socket and the page cache.
+//!
+//! Each test has a mount namespace, a loop disk and a cgroup of its own, and traces nothing else.
+
+mod accounting;
+mod configuration;
+mod faults;
+mod filesystems;
+mod guards;
+mod identity;
+mod idle;
+mod lab;
+mod machine;
+mod models;
+mod planning;
+mod prefetching;
+mod recording;
+mod refusals;
+mod reports;
+mod socket;
+mod tail;
+mod tracing;
+mod trial;
+mod trust;
