@@ -1,8 +1,8 @@
 //! PLnS and PULnS: the n latest distinct successors of a file, kept apart for each program, or
 //! for each program and user.
 //!
-//! Yeh, Long and Brandt, "Using Program and User Information to Improve File Prediction
-//! Performance" and their papers on PLnS and PULnS.
+//! Yeh, Long and Brandt, "Caching Files with a Program-based Last N Successors Model" and
+//! "Increasing Predictive Accuracy by Prefetching Multiple Program and User Specific Files".
 
 use smallvec::{SmallVec, smallvec};
 

@@ -71,16 +71,11 @@ impl Lane {
     }
 
     #[inline]
-    fn place(&self, slot: Slot) -> usize {
-        if self.scoring == Scoring::Process { slot } else { 0 }
-    }
-
-    #[inline]
     pub fn score_and_learn(&mut self, view: &View<'_>, file: FileId) -> Outcome {
         let mut outcome = Outcome::default();
         // At a stream's start, what stands in its place was left by another.
         if view.scored(self.scoring).history.back(0).is_some() {
-            let prediction = &self.standing[self.place(view.slot)];
+            let prediction = &self.standing[self.scoring.place(view.slot)];
             let came = prediction.files.iter().find(|candidate| candidate.file == file);
             for (alpha, counts) in ALPHAS.into_iter().zip(&mut self.by_alpha) {
                 counts[usize::from(came.is_none())] += u64::from(prediction.offered(alpha as f32));
@@ -101,12 +96,12 @@ impl Lane {
     #[inline]
     pub fn predict(&mut self, view: &View<'_>) {
         let prediction = self.predictor.predict(view.context(self.spec.stream()));
-        self.stand(self.place(view.slot), prediction);
+        self.stand(self.scoring.place(view.slot), prediction);
     }
 
     /// The files of the prediction just made.
     pub fn offered(&self, view: &View<'_>) -> &[Candidate] {
-        let prediction = &self.standing[self.place(view.slot)];
+        let prediction = &self.standing[self.scoring.place(view.slot)];
         if prediction.offered(self.alpha as f32) { &prediction.files } else { &[] }
     }
 

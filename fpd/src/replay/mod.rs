@@ -3,6 +3,7 @@
 //! Events pass through once. Memory grows with the distinct files and their successors, and not
 //! with the length of the trace.
 
+mod baseline;
 mod lane;
 pub mod output;
 mod report;
@@ -18,9 +19,10 @@ pub use studies::Study;
 
 use crate::predict::{Spec, Stream};
 use crate::trace::{Event, Reader};
+use baseline::Baseline;
 use lane::Lane;
 use report::{Score, Summary};
-use streams::{Step, Streams};
+use streams::{Slot, Step, Streams};
 use studies::{Cache, Lists, Programs, Successors};
 
 /// The predictors that are scored when none is named.
@@ -45,6 +47,14 @@ pub enum Scoring {
     Process,
     /// The one made after the previous reference of any process: the papers' measure
     System,
+}
+
+impl Scoring {
+    /// Where the prediction stands that a process's next reference is scored against.
+    #[inline]
+    fn place(self, slot: Slot) -> usize {
+        if self == Self::Process { slot } else { 0 }
+    }
 }
 
 pub struct Options {
@@ -81,10 +91,11 @@ pub fn run(
 struct Replay<'a> {
     options: &'a Options,
     streams: Streams,
-    /// One for each distinct predictor: those asked for, then the baseline and the sweeps'.
+    /// One for each distinct predictor: those asked for, then the sweeps'.
     lanes: Vec<Lane>,
     /// How many lanes were asked for.
     asked: usize,
+    baseline: Baseline,
     events: u64,
     references: u64,
     cache: Option<Cache>,
@@ -108,7 +119,6 @@ impl<'a> Replay<'a> {
             lanes.len()
         };
         let asked = options.predictors.iter().cloned().map(&mut add).max().unwrap_or(0);
-        add(spec("ls"));
         if wanted(Study::Sweeps) {
             for point in studies::sweeps() {
                 add(point.spec);
@@ -119,6 +129,7 @@ impl<'a> Replay<'a> {
             streams: Streams::default(),
             lanes,
             asked,
+            baseline: Baseline::new(options.scoring),
             events: 0,
             references: 0,
             cache: wanted(Study::Cache).then(|| Cache::new(asked)),
@@ -135,6 +146,7 @@ impl<'a> Replay<'a> {
             Step::Reference(reference) => reference,
             Step::Fork { parent, child } => {
                 self.lanes.iter_mut().for_each(|lane| lane.fork(parent, child));
+                self.baseline.fork(parent, child);
                 return Ok(());
             }
             Step::Nothing => return Ok(()),
@@ -142,6 +154,7 @@ impl<'a> Replay<'a> {
         self.references += 1;
 
         let before = self.streams.view(&reference);
+        self.baseline.reference(&before, reference.file);
         let mut tallies =
             self.programs.as_mut().map(|programs| programs.of(before.program).iter_mut());
         for lane in &mut self.lanes {
@@ -176,10 +189,8 @@ impl<'a> Replay<'a> {
     }
 
     fn score(&self, spec: &Spec) -> Score {
-        let lane = |spec: &Spec| {
-            self.lanes.iter().find(|lane| lane.spec == *spec).expect("every spec has a lane")
-        };
-        Score::new(lane(spec), lane(&self::spec("ls")))
+        let lane = self.lanes.iter().find(|lane| lane.spec == *spec);
+        Score::new(lane.expect("every spec has a lane"), self.baseline.tally)
     }
 
     fn report(&self, trace: &str, format: &'static str, warnings: Vec<String>) -> Report {

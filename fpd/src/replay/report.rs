@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::lane::{ALPHAS, Lane};
+use super::lane::{ALPHAS, Lane, Tally};
 use super::studies::{CacheRow, ListRow, ProgramRow, SuccessorRow, Sweep};
 use super::{Scoring, Study};
 
@@ -86,8 +86,8 @@ pub fn ratio(part: u64, whole: u64) -> Option<f64> {
 }
 
 impl Score {
-    pub fn new(lane: &Lane, ls: &Lane) -> Self {
-        let (tally, base) = (lane.tally, ls.tally);
+    pub fn new(lane: &Lane, base: Tally) -> Self {
+        let tally = lane.tally;
         let share = |count: f64| count / tally.references as f64;
         let miss_ratio = |alpha: f64, [correct, incorrect]: [u64; 2]| {
             share((tally.references - correct) as f64 + alpha * incorrect as f64)

@@ -15,6 +15,9 @@ const MAX_FILES: usize = 1 << 25;
 /// The most live processes. Some traces show no exits, so at the limit the idler half is dropped.
 const MAX_PROCESSES: usize = 1 << 15;
 
+/// The most paths that are known by their address.
+const MAX_PINNED: usize = 1 << 16;
+
 /// A live process's place in the table. Places are used again.
 pub type Slot = usize;
 
@@ -70,6 +73,9 @@ pub struct Streams {
     pub files: u64,
     pub processes: u64,
     ids: HashMap<Arc<[u8]>, FileId>,
+    /// Ids by the address of a path. `pinned` keeps those addresses from being used again.
+    addresses: HashMap<usize, FileId>,
+    pinned: Vec<Arc<[u8]>>,
     referenced: Vec<bool>,
     system: History,
     slots: HashMap<u32, Slot>,
@@ -86,7 +92,7 @@ impl Streams {
         self.clock += 1;
         match &event.op {
             Op::Open(file) | Op::Exec(file) => {
-                let file = self.intern(&file.path)?;
+                let file = self.intern_shared(&file.path)?;
                 self.files +=
                     u64::from(!std::mem::replace(&mut self.referenced[file.0 as usize], true));
                 let slot = self.slot(event.pid);
@@ -145,6 +151,26 @@ impl Streams {
 
     pub fn names(&self) -> HashMap<FileId, &[u8]> {
         self.ids.iter().map(|(path, &id)| (id, &**path)).collect()
+    }
+
+    /// A native trace gives out one allocation for each path, which spares hashing its bytes.
+    #[inline]
+    fn intern_shared(&mut self, path: &Arc<[u8]>) -> Result<FileId> {
+        let address = Arc::as_ptr(path).addr();
+        if let Some(&id) = self.addresses.get(&address) {
+            return Ok(id);
+        }
+        let id = self.intern(path)?;
+        if Arc::strong_count(path) > 1 {
+            // In step with the files, so that memory does not grow with the trace.
+            if self.pinned.len() >= MAX_PINNED.min(2 * self.ids.len()) {
+                self.addresses.clear();
+                self.pinned.clear();
+            }
+            self.addresses.insert(address, id);
+            self.pinned.push(path.clone());
+        }
+        Ok(id)
     }
 
     /// Ids are dense, so that the studies can index by them.

@@ -176,3 +176,33 @@ fn successors_and_references_are_counted_by_file_and_by_program() {
         programs.iter().map(|row| (row.program.as_deref(), row.references, row.correct)).collect();
     assert_eq!(programs, [(Some("p"), 4, 1), (Some("q"), 2, 0), (None, 1, 0)]);
 }
+
+proptest::proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn the_baseline_counts_as_ls_does(script in "([1-3](:a|:b|:c|!a|>[1-3]|[.~]) ){1,60}", system: bool) {
+        let scoring = if system { Scoring::System } else { Scoring::Process };
+        let s = replay("ls", scoring, 0.0, &script).predictors.remove(0);
+        let same = |count: u64| (count > 0).then_some(1.0);
+        assert_eq!([s.predictions_vs_ls, s.correct_vs_ls, s.incorrect_vs_ls], [s.predictions, s.correct, s.incorrect].map(same));
+    }
+}
+
+#[test]
+fn a_path_is_one_file_however_it_is_allocated() {
+    let options = Options {
+        predictors: vec![spec("ls")],
+        scoring: Scoring::Process,
+        alpha: 0.0,
+        studies: Vec::new(),
+    };
+    let mut replay = Replay::new(&options);
+    for round in 0..50 {
+        // A freed path's address comes back for another, as after a native trace's reset.
+        for event in events(&format!("1:a 1:b 1:{round}")) {
+            (0..2).for_each(|_| replay.event(&event.clone()).unwrap());
+        }
+    }
+    assert_eq!(replay.streams.files, 52);
+}

@@ -108,7 +108,12 @@ impl Iterator for Reader {
             Source::Text(text) => text.next().map_err(Into::into),
             Source::Folder(folder) => folder.next(),
         };
-        self.failed = event.is_err();
-        event.with_context(|| format!("cannot read {}", self.name)).transpose()
+        match event {
+            Ok(event) => event.map(Ok),
+            Err(error) => {
+                self.failed = true;
+                Some(Err(error.context(format!("cannot read {}", self.name))))
+            }
+        }
     }
 }

@@ -29,7 +29,7 @@ pub enum Study {
 }
 
 /// A file's entry in a table that grows as files appear.
-fn entry<T: Default>(table: &mut Vec<T>, file: FileId) -> &mut T {
+pub fn entry<T: Default>(table: &mut Vec<T>, file: FileId) -> &mut T {
     let index = file.0 as usize;
     if table.len() <= index {
         table.resize_with(index + 1, T::default);
