@@ -1,5 +1,7 @@
 //! Entry points for this repository's benchmarks and fuzz targets. Not a stable interface.
 
+pub mod fuzz;
+
 use std::io::Cursor;
 use std::sync::Arc;
 

@@ -11,7 +11,7 @@ mod input;
 mod jsonl;
 mod lasr;
 mod lines;
-mod native;
+pub(crate) mod native;
 mod reader;
 mod scan;
 mod strace;

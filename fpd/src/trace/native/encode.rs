@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::{BufMut, BytesMut};
 use foldhash::HashMap;
 
-use super::{MAGIC, MAX_ENTRIES, MAX_PATH_BYTES, Process, VERSION, checksum, tag};
+use super::{MAX_ENTRIES, MAX_PATH_BYTES, Process, header, tag, write_block};
 use crate::trace::{Event, File, MAX_PATH, Op};
 
 /// A block ends once its records reach this size.
@@ -41,7 +41,7 @@ impl Dictionaries {
 impl Encoder {
     /// Writes the header.
     pub fn start(out: &mut impl Write) -> io::Result<Self> {
-        out.write_all(&[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
+        out.write_all(&header())?;
         let compressor = zstd::bulk::Compressor::new(3)?;
         Ok(Self { records: BytesMut::new(), compressor, ts: 0, known: Dictionaries::default() })
     }
@@ -130,14 +130,6 @@ impl Encoder {
         self.known.path_bytes += file.path.len();
         tag::NEW_OBJECT
     }
-}
-
-fn write_block(data: &[u8], out: &mut impl Write) -> io::Result<()> {
-    let mut block = BytesMut::with_capacity(8 + data.len());
-    block.put_u32_le(data.len() as u32);
-    block.put_u32_le(checksum(data));
-    block.put_slice(data);
-    out.write_all(&block)
 }
 
 /// Writes the index of `key` if it has one. Otherwise gives it one, for the caller to spell it out.

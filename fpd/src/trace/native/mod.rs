@@ -21,6 +21,10 @@
 mod decode;
 mod encode;
 
+use std::io::{self, Write};
+
+use bytes::{BufMut, BytesMut};
+
 pub use decode::Decoder;
 pub use encode::Encoder;
 
@@ -55,6 +59,18 @@ mod tag {
 
 /// The pid, uid and comm of an event.
 type Process = (u32, u32, super::Comm);
+
+pub fn header() -> Vec<u8> {
+    [&MAGIC[..], &VERSION.to_le_bytes()].concat()
+}
+
+pub fn write_block(data: &[u8], out: &mut impl Write) -> io::Result<()> {
+    let mut block = BytesMut::with_capacity(8 + data.len());
+    block.put_u32_le(data.len() as u32);
+    block.put_u32_le(checksum(data));
+    block.put_slice(data);
+    out.write_all(&block)
+}
 
 fn checksum(data: &[u8]) -> u32 {
     let mut crc = crc32fast::Hasher::new();
