@@ -68,8 +68,11 @@ impl SavedRun {
     }
 
     fn of(run: &Run, files: &Files) -> Option<Self> {
+        // A trace can hold names that no file has. One of them must not make the model unreadable.
+        let known =
+            |id| files.get(id).filter(|entry| !entry.path.is_empty() && !entry.path.contains(&0));
         let save = |step: &Step| {
-            let entry = files.get(step.file)?;
+            let entry = known(step.file)?;
             let Step { kind, mapped, size, stamp, link, .. } = *step;
             let (path, pages) = (escape(&entry.path), step.pages.clone());
             Some(SavedStep {
@@ -85,7 +88,7 @@ impl SavedRun {
             })
         };
         let Label { kind, program, uid, comm, origin } = run.label;
-        let program = files.get(program.0)?;
+        let program = known(program.0)?;
         Some(Self {
             kind,
             program: escape(&program.path),
