@@ -196,7 +196,7 @@ impl State {
         self.room()?;
         let file = File {
             path,
-            flags: Flags::from_bits_retain(number(data)?),
+            flags: Flags::from_bits_truncate(number(data)?),
             dev: number(data)?,
             ino: number(data)?,
             size: number(data)?,
