@@ -162,8 +162,8 @@ impl Streams {
         }
         let id = self.intern(path)?;
         if Arc::strong_count(path) > 1 {
-            // In step with the files, so that memory does not grow with the trace.
-            if self.pinned.len() >= MAX_PINNED.min(2 * self.ids.len()) {
+            // No more than the files, so that memory does not grow with the trace.
+            if self.pinned.len() >= MAX_PINNED.min(self.ids.len()) {
                 self.addresses.clear();
                 self.pinned.clear();
             }
