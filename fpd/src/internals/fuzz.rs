@@ -62,7 +62,7 @@ pub fn model(bytes: &[u8]) {
     let merged = source(bytes).and_then(|model| model.read(|run| engine.merge(run, NOW).map(drop)));
     merged.expect("a model that loads also merges");
     engine.retrain();
-    let programs = engine.explain(&engine.run_ids());
+    let programs = engine.explain(&engine.run_ids(), None);
     for (pid, run) in (1..8).zip(&programs.runs) {
         let comm = Comm::new(&unescape(&run.comm));
         let opens = programs.files.iter().take(16).map(|file| Op::Open(named(&file.path)));
@@ -115,7 +115,7 @@ fn load(bytes: &[u8]) -> anyhow::Result<Engine> {
 /// Does what the commands do with a model.
 fn exercise(mut engine: Engine) {
     let runs = engine.run_ids();
-    engine.explain(&runs);
+    engine.explain(&runs, Some(1000));
     engine.warm(&runs, Purpose::Manual, 1 << 30);
     engine.likely_launches(NOW, 1 << 30);
     let mut saved = Vec::new();
