@@ -2,11 +2,10 @@
 //!
 //! Yeh, Long and Brandt, "Performing File Prediction with a Program-Based Successor Model".
 
-use super::Predictor;
-use super::plns::Plns;
 use super::table::{MAX_SUCCESSORS, Scope};
+use super::{Predictor, plns};
 
 /// It is PLnS with lists as long as they come.
 pub fn build() -> Box<dyn Predictor> {
-    Box::new(Plns::new(Scope::Program, MAX_SUCCESSORS))
+    plns::build(Scope::Program, MAX_SUCCESSORS)
 }

@@ -9,7 +9,6 @@ use super::context::ContextModel;
 use super::first_successor::FirstSuccessor;
 use super::fmoc::{self, Fmoc};
 use super::noah::Noah;
-use super::plns::Plns;
 use super::recent_popularity::RecentPopularity;
 use super::table::{MAX_SUCCESSORS, Scope};
 use super::{Predictor, last_successor, pbs};
@@ -74,7 +73,7 @@ fn recent_popularity(arguments: &[&str]) -> Parsed {
 
 fn plns(arguments: &[&str], scope: Scope) -> Parsed {
     let n = only_number("N", arguments, 1, MAX_SUCCESSORS)?;
-    Ok((format!(":{n}"), Arc::new(move || Box::new(Plns::new(scope, n)))))
+    Ok((format!(":{n}"), Arc::new(move || super::plns::build(scope, n))))
 }
 
 fn fmoc(arguments: &[&str]) -> Parsed {

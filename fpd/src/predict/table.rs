@@ -1,6 +1,7 @@
 //! What a predictor keeps for each file.
 
 use std::collections::hash_map::Entry;
+use std::hash::{Hash, Hasher};
 
 use foldhash::HashMap;
 use smallvec::{Array, SmallVec};
@@ -19,12 +20,20 @@ pub enum Scope {
 }
 
 /// Up to three ids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Key(u64, u32);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Key([u32; 3]);
 
 impl Key {
-    pub fn new([a, b, c]: [u32; 3]) -> Self {
-        Self(u64::from(a) << 32 | u64::from(b), c)
+    pub fn new(ids: [u32; 3]) -> Self {
+        Self(ids)
+    }
+}
+
+impl Hash for Key {
+    /// As two integers, which is quicker than as a slice.
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        let [a, b, c] = self.0;
+        (u64::from(a) << 32 | u64::from(b), c).hash(hasher);
     }
 }
 
