@@ -88,6 +88,15 @@ fn squashfs() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn a_file_that_is_mounted_singly() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    lab.files("source target")?;
+    let _mount = Mount::bind(&lab.path("source"), &lab.path("target"))?;
+    lab.expect_learned("app pause read target", "target")
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_bind_mount() -> Result<()> {
     let mut lab = lab_with("deep/down/data")?;
     let mount = Mount::bind(&lab.path("deep/down"), &lab.scratch.join("bound"))?;

@@ -1,11 +1,12 @@
 //! Budgets, pauses and slow mounts.
 
+use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use xtask::command::Run;
 use xtask::lab::workload::Paused;
-use xtask::lab::{SlowFile, Speed, wait_until};
+use xtask::lab::{Disk, SlowFile, Speed, format, wait_until};
 
 use crate::lab::{Lab, MIB, Result, skipped};
 use crate::machine::Machine;
@@ -25,6 +26,61 @@ fn a_launch_gets_no_more_than_its_budget_and_the_earliest_need_first() -> Result
     assert!(lab.settle()?.count("prefetched_bytes") <= 2 * MIB);
     assert_eq!(lab.cached("c")? + lab.cached("d")?, 0);
     Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn the_budget_holds_when_changed_files_are_read_without_their_maps() -> Result<()> {
+    let lab = Lab::running(&["budget.per_launch = '3 MiB'"])?;
+    let names = "a b c d e f";
+    lab.files(names)?;
+    lab.run(
+        &*names
+            .split(' ')
+            .fold("app".into(), |script: String, name| format!("{script} range {name} 0 1")),
+    )?;
+    names.split(' ').try_for_each(|name| lab.file(name, MIB + 1))?;
+
+    for ask in [
+        |lab: &Lab| lab.fpd.client(&["warm", "app"]).read().map(drop),
+        |lab: &Lab| lab.hold("app pause").map(drop),
+    ] {
+        lab.evict(names)?;
+        let before = lab.settle()?;
+        ask(&lab)?;
+        let after = lab.settle()?;
+        let read = after.count("prefetched_bytes") - before.count("prefetched_bytes");
+        assert!((MIB..=3 * MIB).contains(&read), "{read}");
+        assert!(skipped(&after, "budget") > skipped(&before, "budget"));
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn at_an_exit_the_workers_let_go_of_a_disk_that_is_still_reading() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    lab.file("content/data", 2 * MIB)?;
+    let image = lab.scratch.join("slow.img");
+    format(
+        &image,
+        16 * MIB,
+        Command::new("mkfs.ext4").args(["-qb", "4096", "-d"]).arg(lab.path("content")),
+    )?;
+    let speed = Speed { bytes_per_second: 1_000_000, ..Speed::ONE_MILLISECOND };
+    let slow = SlowFile::mount(&image, &lab.scratch.join("fuse"), speed)?;
+    let disk = Disk::attach_direct(slow.path())?;
+    let mount = disk.mount("ext4", &lab.path("slow"), "ro")?;
+    lab.run("app read slow/data")?;
+    lab.evict("slow/data")?;
+    let paused = Paused::start(&mut lab.command("app pause"))?;
+    lab.daemon().status_when("the reads to start", |it| it.count("prefetched_bytes") >= 2 * MIB)?;
+
+    paused.finish()?;
+    lab.settle()?;
+
+    assert!(lab.cached("slow/data")? < 2 * MIB, "the workers waited for the disk");
+    mount.unmount()
 }
 
 #[test]

@@ -201,3 +201,47 @@ fn an_imported_model_is_subject_to_permissions_and_budgets() -> Result<()> {
     assert!(skipped(&lab.settle()?, "denied") >= 2);
     Ok(())
 }
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn warming_has_the_groups_of_the_users_account() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    lab.files("data")?;
+    lab.run((ALICE, "app read data"))?;
+    lab.restrict("data", BOB, 0o640)?;
+    fs::write(lab.path("passwd"), format!("alice:x:{ALICE}:{ALICE}::/:/bin/sh\n"))?;
+    let _passwd = Mount::bind(&lab.path("passwd"), "/etc/passwd".as_ref())?;
+    fs::write(lab.path("group"), "")?;
+    let _group = Mount::bind(&lab.path("group"), "/etc/group".as_ref())?;
+
+    for (member, cached) in [("other", 0), ("alice", MIB)] {
+        fs::write(lab.path("group"), format!("team:x:{BOB}:{member}\n"))?;
+        lab.evict("data")?;
+        lab.fpd.client(&["warm", "app"]).read()?;
+        lab.settle()?;
+        assert_eq!(lab.cached("data")?, cached, "{member}");
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_stopped_daemons_model_is_not_cut_to_the_budget_of_whoever_edits_it() -> Result<()> {
+    let mut lab = trained()?;
+    let small = lab.scratch.join("small");
+    fs::rename(export(&lab, &[])?, &small)?;
+    lab.numbered("many", 4000, 0)?;
+    let opens = (0..4000).map(|number| format!(" read many/{}/{number}", number / 1000));
+    lab.program("large")?;
+    lab.run(&*format!("large{}", opens.collect::<String>()))?;
+    lab.stop()?;
+    let before = fs::read_to_string(export(&lab, &[])?)?;
+    lab.configure(&["budget.model = '1 MiB'"])?;
+    let config = lab.fpd.config().display().to_string();
+
+    lab.fpd.model_command(&["import", "--config", &config]).arg(&small).read()?;
+
+    assert!(before.contains("many/3/3999"));
+    assert!(fs::read_to_string(export(&lab, &["--config", &config])?)? == before);
+    Ok(())
+}

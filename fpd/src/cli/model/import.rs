@@ -29,7 +29,7 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     let mut theirs = Engine::new(config.settings());
     read(&args.file, &mut theirs)?;
     let runs = theirs.size().runs;
-    ensure!(runs > 0, "{} holds no launch to learn from", args.file.display());
+    ensure!(runs > 0, "{} gives no launch to learn from", args.file.display());
     let added: u64 = match Target::of_state(&config.state_dir, config.clone())? {
         Target::Running(socket) => {
             store::offer_import(&config.state_dir, theirs.saved_runs())?;
@@ -70,7 +70,15 @@ fn read(path: &Path, engine: &mut Engine) -> Result<()> {
     }
     .with_context(failed)?;
     if source.is_model().with_context(failed)? {
-        return source.read(|run| engine.restore(run)).with_context(failed);
+        let mut runs = 0;
+        source.read(|run| engine.restore(run).map(|()| runs += 1)).with_context(failed)?;
+        if let cut @ 1.. = runs - engine.size().runs {
+            eprintln!(
+                "fpd: warning: leaving out {} for lack of room; see budget.model",
+                count(cut, "run")
+            );
+        }
+        return Ok(());
     }
     learn(
         Reader::new(&name, source.input)
