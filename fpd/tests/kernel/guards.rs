@@ -14,8 +14,9 @@ use crate::machine::Machine;
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn a_launch_gets_no_more_than_its_budget_and_the_earliest_need_first() -> Result<()> {
-    let lab = Lab::running(&["budget.per_launch = '2 MiB'"])?;
-    lab.files("a b c d")?;
+    let lab = Lab::running(&["budget.per_launch = '8 MiB'"])?;
+    // The program's own pages count too.
+    ["a", "b", "c", "d"].into_iter().try_for_each(|name| lab.file(name, 4 * MIB))?;
     let script = "app pause read a read b read c read d";
     lab.run(script)?;
     lab.evict("a b c d")?;
@@ -23,7 +24,7 @@ fn a_launch_gets_no_more_than_its_budget_and_the_earliest_need_first() -> Result
     let _paused = lab.hold(script)?;
 
     lab.expect_cached("a")?;
-    assert!(lab.settle()?.count("prefetched_bytes") <= 2 * MIB);
+    assert!(lab.settle()?.count("prefetched_bytes") <= 8 * MIB);
     assert_eq!(lab.cached("c")? + lab.cached("d")?, 0);
     Ok(())
 }

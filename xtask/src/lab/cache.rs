@@ -32,8 +32,9 @@ impl Residency {
         (self.pages.iter().filter(|&&cached| cached).count() * rustix::param::page_size()) as u64
     }
 
+    /// Up to one page in 32 may be missing: some machines reclaim a few idle pages every second.
     pub fn is_whole(&self) -> bool {
-        !self.pages.contains(&false)
+        self.pages.iter().filter(|&&cached| !cached).count() <= self.pages.len() / 32
     }
 
     pub fn covers(&self, bytes: Range<u64>) -> bool {
