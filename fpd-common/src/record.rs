@@ -9,19 +9,19 @@ pub const MAX_PATH: usize = 4095;
 pub mod kind {
     /// A [`super::FileRecord`], then the path's components from the last to the first, each
     /// followed by a slash.
-    pub const OPEN: u16 = 1;
+    pub const OPEN: u32 = 1;
     /// Like `OPEN`.
-    pub const EXEC: u16 = 2;
+    pub const EXEC: u32 = 2;
     /// Like `OPEN`, for the ELF interpreter.
-    pub const LOAD: u16 = 3;
+    pub const LOAD: u32 = 3;
     /// A [`super::FileRecord`] of which only `root` is set, then the path as it was typed.
-    pub const LOOKUP: u16 = 4;
+    pub const LOOKUP: u32 = 4;
     /// A [`super::ForkRecord`].
-    pub const FORK: u16 = 5;
+    pub const FORK: u32 = 5;
     /// The header alone.
-    pub const EXIT: u16 = 6;
+    pub const EXIT: u32 = 6;
     /// A [`super::TouchRecord`].
-    pub const TOUCH: u16 = 7;
+    pub const TOUCH: u32 = 7;
 }
 
 /// Bits of [`FileRecord::flags`].
@@ -35,6 +35,7 @@ pub mod flag {
     pub const PARTIAL: u32 = 1 << 6;
     /// The process's pages are being reported.
     pub const WATCHED: u32 = 1 << 7;
+    pub const HANDLE: u32 = 1 << 8;
 }
 
 #[repr(C)]
@@ -50,9 +51,7 @@ pub struct Header {
     pub comm: [u64; 2],
     /// [`Shared::gaps`] at this moment, which places a loss in the stream.
     pub gaps: u32,
-    /// [`Shared::leases`] at this moment.
-    pub leases: u16,
-    pub kind: u16,
+    pub kind: u32,
 }
 
 #[repr(C)]

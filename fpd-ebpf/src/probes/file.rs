@@ -17,6 +17,8 @@ const TMPFS: u64 = 0x0102_1994;
 const RAMFS: u64 = 0x8584_58f6;
 const OVERLAYFS: u64 = 0x794c_7630;
 const BTRFS: u64 = 0x9123_683e;
+/// Its reads bypass the page cache, so an empty cache says nothing.
+const ZFS: u64 = 0x2fc1_2fc1;
 
 /// A record and its path: too large for the stack.
 #[repr(C)]
@@ -81,6 +83,7 @@ impl Draft {
             record.flags |= flag::DIRECTORY;
         } else if record.flags == 0
             && record.size > 0
+            && magic != ZFS
             && mapping.get::<u64>(Field::MappingPages) == 0
         {
             record.flags = flag::COLD;

@@ -22,6 +22,7 @@ use super::ring::{self, wake};
 
 const FMODE_READ: u32 = 1;
 const FMODE_WRITE: u32 = 2;
+const FMODE_PATH: u32 = 0x4000;
 const FMODE_CREATED: u32 = 0x10_0000;
 /// In `f_flags`: the kernel opened this file for an exec.
 const FMODE_EXEC: u32 = 0x20;
@@ -101,6 +102,9 @@ fn report_open(process: Process, file: Address) {
     let mut flags = draft.record.flags;
     if mode & (FMODE_READ | FMODE_WRITE) == FMODE_WRITE {
         flags = flags & !flag::COLD | flag::WRITE_ONLY;
+    }
+    if mode & FMODE_PATH != 0 {
+        flags = flags & !flag::COLD | flag::HANDLE;
     }
     if mode & FMODE_CREATED != 0 {
         flags |= flag::CREATED;

@@ -17,8 +17,7 @@ static SHARED: Array<Shared> = Array::with_max_entries(1, 0);
 #[map]
 static LOST: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
-pub const NO_HEADER: Header =
-    Header { ts: 0, pid: 0, uid: 0, comm: [0; 2], gaps: 0, leases: 0, kind: 0 };
+pub const NO_HEADER: Header = Header { ts: 0, pid: 0, uid: 0, comm: [0; 2], gaps: 0, kind: 0 };
 
 /// How long after the last wake-up a record may cause another. One costs several opens.
 pub mod wake {
@@ -34,7 +33,7 @@ pub fn shared() -> Option<&'static mut Shared> {
 }
 
 #[inline(always)]
-pub fn begin(header: &mut Header, kind: u16, task: Typed, pid: u32, now: u64) {
+pub fn begin(header: &mut Header, kind: u32, task: Typed, pid: u32, now: u64) {
     header.ts = now;
     header.kind = kind;
     header.pid = pid;
@@ -52,7 +51,6 @@ pub unsafe fn send(header: *mut Header, len: usize, patience: u64) {
     // SAFETY: the caller vouches for the record.
     let (ts, bytes) = unsafe {
         (*header).gaps = shared.gaps;
-        (*header).leases = shared.leases as u16;
         ((*header).ts, core::slice::from_raw_parts(header.cast::<u8>(), len))
     };
     let waited = ts.saturating_sub(shared.woken);

@@ -26,6 +26,7 @@ pub struct Pump {
 impl Pump {
     pub fn start(core: Core, probes: Probes) -> Result<Arc<Mutex<Self>>> {
         let waiter = probes.waiter()?;
+        core.prefetcher.count_leases_with(probes.lease_counter());
         let pump = Arc::new(Mutex::new(Self {
             core,
             probes,
@@ -74,7 +75,6 @@ impl Pump {
         if !self.batch.is_empty() {
             self.last_event = now;
         }
-        self.core.prefetcher.note_leases(self.probes.lease_count());
         self.core.feed(&self.batch);
         self.batch.clear();
         events

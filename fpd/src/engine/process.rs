@@ -82,9 +82,8 @@ impl YoungFiles {
         }
         let young =
             |&(creator, born): &(u32, u64)| event.ts.saturating_sub(born) < YOUTH && lives(creator);
-        !file
-            .flags
-            .intersects(Flags::CREATED | Flags::TEMPORARY | Flags::WRITE_ONLY | Flags::PARTIAL)
-            && !self.0.get(&(file.dev, file.ino)).is_some_and(young)
+        !file.flags.intersects(
+            Flags::CREATED | Flags::TEMPORARY | Flags::WRITE_ONLY | Flags::PARTIAL | Flags::HANDLE,
+        ) && !self.0.get(&(file.dev, file.ino)).is_some_and(young)
     }
 }

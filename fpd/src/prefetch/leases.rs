@@ -1,7 +1,6 @@
 //! Which files have a write lease. Opening one would break it, even with `O_NONBLOCK`.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -10,38 +9,34 @@ use parking_lot::Mutex;
 const TRUSTED: Duration = Duration::from_secs(1);
 /// The probe fires just before a lease is listed, so a list this close to it may lack that one.
 const SETTLING: Duration = Duration::from_millis(20);
-const UNCOUNTED: u32 = u32::MAX;
 
 /// Reading `/proc/locks` waits for an RCU grace period, so it is read only when it may have changed.
 #[derive(Default)]
 pub struct Leases {
     /// The probes' count of leases taken.
-    count: AtomicU32,
+    pub counter: OnceLock<Box<dyn Fn() -> Option<u32> + Send + Sync>>,
     list: Mutex<Option<List>>,
 }
 
 struct List {
-    count: u32,
+    count: Option<u32>,
     read_at: Instant,
     settled: bool,
     inodes: Arc<Vec<u64>>,
 }
 
 impl Leases {
-    pub fn note(&self, count: Option<u16>) {
-        self.count.store(count.map_or(UNCOUNTED, u32::from), Ordering::Relaxed);
-    }
-
     /// Inode numbers alone, since `stat` and `/proc/locks` can disagree on the device.
     pub fn inodes(&self) -> Arc<Vec<u64>> {
-        let (count, mut list) = (self.count.load(Ordering::Relaxed), self.list.lock());
+        let (count, mut list) =
+            (self.counter.get().and_then(|counter| counter()), self.list.lock());
         if let Some(list) = list.as_ref().filter(|list| list.count == count) {
-            let lasting = list.settled && list.inodes.is_empty() && count != UNCOUNTED;
+            let lasting = list.settled && list.inodes.is_empty() && count.is_some();
             if lasting || list.read_at.elapsed() < if list.settled { TRUSTED } else { SETTLING } {
                 return list.inodes.clone();
             }
         }
-        let settled = list.as_ref().is_none_or(|list| list.count == count);
+        let settled = list.as_ref().is_none_or(|list| list.count == count || list.count.is_none());
         let inodes = Arc::new(leased(&std::fs::read_to_string("/proc/locks").unwrap_or_default()));
         *list = Some(List { count, read_at: Instant::now(), settled, inodes: inodes.clone() });
         inodes

@@ -85,8 +85,11 @@ impl Prefetcher {
         *self.shared.awake.lock() = activity.awake();
     }
 
-    pub fn note_leases(&self, count: Option<u16>) {
-        self.shared.leases.note(count);
+    /// `counter` moves whenever a lease is taken. Without one, they are listed every second.
+    pub fn count_leases_with(&self, counter: impl Fn() -> Option<u32> + Send + Sync + 'static) {
+        let _ = self.shared.leases.counter.set(Box::new(counter));
+        // A reading is slow, so it should not be a launch that waits for it.
+        self.shared.leases.inodes();
     }
 
     /// Warm is the common case, and even to find a file cached costs an open. So a program may

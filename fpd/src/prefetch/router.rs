@@ -56,8 +56,6 @@ pub fn start(shared: Arc<Shared>) -> Result<SyncSender<(Arc<Ticket>, Vec<Request
 
 impl Router {
     fn run(mut self, batches: Receiver<(Arc<Ticket>, Vec<Request>)>) {
-        // The first reading is slow, so it should not be a launch that waits for it.
-        self.shared.leases.inodes();
         for (ticket, requests) in batches {
             self.route(&ticket, requests);
         }

@@ -13,7 +13,7 @@ use crate::trace::{Comm, Event, File, Flags, Op, PAGE, Touch};
 /// Touches are attributed to this many of the most recently used files.
 const OPEN_FILES: usize = 16_384;
 
-const FLAGS: [(u32, Flags); 7] = [
+const FLAGS: [(u32, Flags); 8] = [
     (flag::DIRECTORY, Flags::DIRECTORY),
     (flag::WRITE_ONLY, Flags::WRITE_ONLY),
     (flag::CREATED, Flags::CREATED),
@@ -21,6 +21,7 @@ const FLAGS: [(u32, Flags); 7] = [
     (flag::PRIVATE, Flags::PRIVATE),
     (flag::COLD, Flags::COLD),
     (flag::PARTIAL, Flags::PARTIAL),
+    (flag::HANDLE, Flags::HANDLE),
 ];
 
 pub struct Decoder {
@@ -31,7 +32,6 @@ pub struct Decoder {
     /// The epoch time at which the monotonic clock was zero.
     epoch: u64,
     gaps: u32,
-    pub leases: u16,
     /// The device and inode under which each cache was last opened.
     opened: LruCache<Cache, (u64, u64)>,
     path: Vec<u8>,
@@ -45,7 +45,6 @@ impl Decoder {
             own_root: 0,
             epoch: 0,
             gaps: 0,
-            leases: 0,
             opened: LruCache::new(OPEN_FILES),
             path: Vec::new(),
         }
@@ -83,7 +82,6 @@ impl Decoder {
 
     pub fn decode(&mut self, record: &[u8]) -> Option<Event> {
         let (header, _) = split::<Header>(record)?;
-        self.leases = header.leases;
         let op = match header.kind {
             kind::OPEN if header.pid == self.own_pid => return None,
             kind::OPEN => Op::Open(self.file(record)?),

@@ -11,12 +11,14 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use aya::maps::{CgroupArray, MapData, PerCpuArray, RingBuf};
+use aya::maps::{Array, CgroupArray, MapData, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
+use fpd_common::record::Shared;
 use fpd_common::settings::{BATCH_NANOS, SELF_TEST_FLAG, Settings, scope};
 use procfs::KernelVersion;
 use rustix::event::{Timespec, epoll};
@@ -51,6 +53,7 @@ pub struct Probes {
     _programs: Ebpf,
     ring: RingBuf<MapData>,
     lost: PerCpuArray<MapData, u64>,
+    shared: Arc<Array<MapData, [u8; size_of::<Shared>()]>>,
     lost_reported: u64,
     diagnostics: Option<EbpfLogger<&'static dyn log::Log>>,
     decoder: Decoder,
@@ -111,6 +114,7 @@ impl Probes {
         let mut probes = Self {
             ring: take("EVENTS")?.try_into()?,
             lost: take("LOST")?.try_into()?,
+            shared: Arc::new(take("SHARED")?.try_into()?),
             _programs: programs,
             lost_reported: 0,
             diagnostics,
@@ -178,9 +182,10 @@ impl Probes {
         }
     }
 
-    /// Moves whenever a lease was taken, up to the last event. `None` if the kernel does not tell.
-    pub fn lease_count(&self) -> Option<u16> {
-        self.hooks.leases.then_some(self.decoder.leases)
+    /// Gives a number that moves whenever a lease is taken, or `None` if the kernel does not tell.
+    pub fn lease_counter(&self) -> impl Fn() -> Option<u32> + Send + Sync + use<> {
+        let shared = self.hooks.leases.then(|| self.shared.clone());
+        move || Some(bytemuck::cast::<_, Shared>(shared.as_ref()?.get(&0, 0).ok()?).leases)
     }
 
     pub fn waiter(&self) -> Result<Waiter> {

@@ -97,6 +97,8 @@ bitflags::bitflags! {
         const TOUCHES = 1 << 8;
         /// Touch events follow only for pages that the process reads from the disk.
         const MISSES = 1 << 9;
+        /// It was opened with `O_PATH`, and cannot be read through that descriptor.
+        const HANDLE = 1 << 10;
     }
 }
 

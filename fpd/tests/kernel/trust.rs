@@ -118,6 +118,21 @@ fn a_lease_is_not_broken() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn a_lease_that_no_traced_event_follows_is_not_broken_either() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    lab.files("leased")?;
+    lab.expect_learned("app pause read leased", "leased")?;
+    let mut outside = std::process::Command::new(lab.path("app"));
+    let holder = Paused::start(outside.arg("lease").arg(lab.path("leased")).arg("pause"))?;
+
+    xtask::command::Run::read(&mut lab.fpd.client(&["warm", "app"]))?;
+
+    assert!(skipped(&lab.settle()?, "leased") > 0);
+    holder.finish()
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_disk_unmounts_once_the_exit_is_seen_however_much_was_planned() -> Result<()> {
     let mut lab = Lab::running(&["budget.per_second = '1 MiB'"])?;
     lab.file("data", 64 * MIB)?;

@@ -11,6 +11,7 @@ fn files_that_do_not_last_are_not_learned() {
         ("/x/made", Flags::CREATED),
         ("/x/shm", Flags::TEMPORARY),
         ("/x/cut", Flags::PARTIAL),
+        ("/x/held", Flags::HANDLE),
     ] {
         world.read_pages(pid, flagged(path, flags), &[0]);
     }

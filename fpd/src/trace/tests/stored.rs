@@ -15,7 +15,7 @@ fn every_op() -> Vec<Event> {
         ino: 77,
         size: 5000,
         mtime: -1,
-        flags: Flags::all(),
+        flags: Flags::from_bits_retain(0x3ff),
         ..File::named(b"/usr/bin/\xff\n")
     };
     let ops = [
