@@ -6,6 +6,9 @@ use anyhow::{Context, Result, ensure};
 
 use crate::guest::{Guest, Init, Kernel, Machine, Throttle};
 
+/// What makes the guest a small server. The base system alone starts next to nothing.
+const SERVER: &[&str] = &["cron", "nginx-light", "openssh-server", "postgresql", "rsyslog"];
+
 /// fpd gets a slice of its own, so that its reads and stalls can be told from the boot's.
 const INSTALL: &str = "
     mkdir /etc/systemd/system/fpd.service.d
@@ -52,6 +55,7 @@ pub fn measure(deb: PathBuf, reads_per_second: u32, rounds: u32) -> Result<()> {
         kernel: Kernel::Linux6_1,
         init: Init::Systemd,
         cpus: 2,
+        packages: SERVER,
         files: vec![deb],
         throttle,
     };

@@ -73,8 +73,11 @@ pub fn service() -> Lent {
 fn lend(kernel: Kernel, init: Init) -> Lent {
     let kind = (kernel, init);
     let idle = IDLE.lock().unwrap().extract_if(.., |(other, _)| *other == kind).next();
-    let boot =
-        || Machine { kernel, init, cpus: 1, files: FILES.clone(), throttle: None }.boot().unwrap();
+    let boot = || {
+        Machine { kernel, init, cpus: 1, packages: &[], files: FILES.clone(), throttle: None }
+            .boot()
+            .unwrap()
+    };
     Lent { kind, guest: Some(idle.map_or_else(boot, |(_, guest)| guest)) }
 }
 

@@ -23,13 +23,16 @@ const RECIPE: &[&str] = &[
     "bookworm",
 ];
 
-/// The pristine image, with users `one` (1000) and `two` (1001).
-pub(super) fn image() -> Result<PathBuf> {
-    let folder = setup::cached(&super::cache_name("debian-12", RECIPE), |folder| {
+/// The pristine image, with users `one` (1000) and `two` (1001), and further `packages`.
+pub(super) fn image(packages: &[&str]) -> Result<PathBuf> {
+    let name = super::cache_name("debian-12", &[RECIPE, packages].concat());
+    let folder = setup::cached(&name, |folder| {
         ensure!(is_root(), "building the guests' disk needs root");
         let tree = folder.join("tree");
         let mut bootstrap = Command::new("unshare");
-        bootstrap.args(["--mount", "mmdebstrap", "--mode=root"]).args(RECIPE).arg(&tree).read()?;
+        bootstrap.args(["--mount", "mmdebstrap", "--mode=root"]);
+        bootstrap.args(packages.iter().map(|package| format!("--include={package}")));
+        bootstrap.args(RECIPE).arg(&tree).read()?;
         let mut format = Command::new("/sbin/mkfs.ext4");
         format.args(["-q", "-E", "lazy_itable_init=0", "-d"]).arg(&tree);
         format.arg(folder.join("root.img")).arg("1G").read()?;
@@ -39,8 +42,8 @@ pub(super) fn image() -> Result<PathBuf> {
 }
 
 /// Copies the image to `disk`, with `files` added in `/opt`.
-pub(super) fn copy(disk: &Path, files: &[PathBuf]) -> Result<()> {
-    Command::new("cp").arg("--sparse=always").arg(image()?).arg(disk).run()?;
+pub(super) fn copy(disk: &Path, packages: &[&str], files: &[PathBuf]) -> Result<()> {
+    Command::new("cp").arg("--sparse=always").arg(image(packages)?).arg(disk).run()?;
     for file in files {
         // debugfs exits with 0 whatever happens.
         ensure!(file.is_file(), "{} is not a file", file.display());

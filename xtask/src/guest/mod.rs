@@ -33,7 +33,7 @@ const PATIENCE: Duration = Duration::from_secs(300);
 pub fn prepare() -> Result<()> {
     setup::apt(PACKAGES)?;
     Kernel::ALL.into_iter().try_for_each(|kernel| kernel.fetch().map(drop))?;
-    debian::image().map(drop)
+    debian::image(&[]).map(drop)
 }
 
 /// A change of recipe makes a new entry in the cache.
@@ -53,6 +53,8 @@ pub struct Machine {
     pub kernel: Kernel,
     pub init: Init,
     pub cpus: u32,
+    /// Debian packages beyond the base system.
+    pub packages: &'static [&'static str],
     /// Files of the host that the guest finds in `/opt`.
     pub files: Vec<PathBuf>,
     /// Limits the root disk's reads.
@@ -71,7 +73,7 @@ impl Machine {
         let kernel = self.kernel.fetch()?;
         // Removed once QEMU holds the files open, so nothing stays behind however we end.
         let scratch = tempfile::Builder::new().prefix("guest-").tempdir_in(setup::cache_dir())?;
-        debian::copy(&scratch.path().join("root.img"), &self.files)?;
+        debian::copy(&scratch.path().join("root.img"), self.packages, &self.files)?;
         File::create(scratch.path().join("blank.img"))?.set_len(512 << 20)?;
         let console = File::create_new(scratch.path().join("console"))?;
 
