@@ -36,6 +36,8 @@ pub struct Task {
     pub need: Need,
     pub leased: Arc<Vec<u64>>,
     pub chunk_pages: u32,
+    /// Even a small read is waited for, so that other programs find the disk's queue short.
+    pub gentle: bool,
 }
 
 impl Task {
@@ -79,7 +81,7 @@ impl Task {
                 Advice::WillNeed,
             )?;
         }
-        if missing.count() >= AWAITED_PAGES {
+        if self.gentle || missing.count() >= AWAITED_PAGES {
             await_page(&file, last.end - 1, rest)?;
         }
         Ok(())

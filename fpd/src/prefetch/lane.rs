@@ -18,7 +18,7 @@ use crate::engine::{Need, PageSet, Purpose, Request};
 /// Each open of a cold file waits for the disk, so it takes many at once to keep that busy.
 const WORKERS: usize = 16;
 const REMOTE_WORKERS: usize = 8;
-/// The most that serve at once while yielding, or for idle work.
+/// The most that serve at once while yielding, for idle work, or for a boot on a rotating disk.
 const FEW_WORKERS: usize = 2;
 /// A stuck device can hold no more of the queue than this.
 const MAX_JOBS: usize = 16_384;
@@ -167,8 +167,11 @@ impl Lane {
         let mut queue = self.queue.lock();
         queue.busy -= usize::from(finished);
         loop {
-            let few =
-                |purpose: Purpose| purpose == Purpose::Idle || self.shared.is(Throttle::Yielding);
+            let few = |purpose: Purpose| {
+                purpose == Purpose::Idle
+                    || purpose == Purpose::Boot && self.disk.rotating
+                    || self.shared.is(Throttle::Yielding)
+            };
             let ready =
                 queue.jobs.first_key_value().is_some_and(|(&(purpose, position, ..), _)| {
                     (!few(purpose) || queue.busy < FEW_WORKERS)
@@ -207,6 +210,7 @@ impl Lane {
             need,
             leased: self.shared.leases.inodes(),
             chunk_pages: self.disk.chunk_pages,
+            gentle: job.ticket.purpose == Purpose::Boot,
         }
     }
 
