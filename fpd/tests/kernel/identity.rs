@@ -165,7 +165,11 @@ fn odd_names_are_prefetched_survive_a_restart_and_stay_text() -> Result<()> {
 fn name_of_length(lab: &Lab, length: usize) -> PathBuf {
     let mut path = lab.text("f");
     while path.len() < length {
-        path.push(if path.len() % 200 == 0 && path.len() + 1 < length { '/' } else { 'f' });
+        path.push(if path.len().is_multiple_of(200) && path.len() + 1 < length {
+            '/'
+        } else {
+            'f'
+        });
     }
     path.into()
 }
