@@ -23,9 +23,9 @@ use crate::trace::PAGE;
 /// A worker waits for a read of this many pages to finish. That bounds what is queued at the
 /// disk, ahead of the program's own reads and beyond our power to drop.
 const AWAITED_PAGES: u32 = 64;
-const FIRST_POLL: Duration = Duration::from_millis(1);
-const LONGEST_POLL: Duration = Duration::from_millis(16);
-const MAX_POLLS: u32 = 256;
+const FIRST_POLL: Duration = Duration::from_micros(500);
+const LONGEST_POLL: Duration = Duration::from_millis(8);
+const MAX_POLLS: u32 = 512;
 /// The most entries that are listed of one folder.
 const MAX_ENTRIES: usize = 16_384;
 
@@ -43,8 +43,10 @@ pub struct Task {
 impl Task {
     /// Calls `approve` with the missing pages before it reads them. `rest` lets time pass while
     /// they arrive, and returns false once nobody waits for them.
-    pub fn serve(
+    /// A large read first waits for its `turn`, and holds what that returns until it is done.
+    pub fn serve<T>(
         &self,
+        turn: impl FnOnce(u64) -> Result<T, Skip>,
         approve: impl FnOnce(&PageSet) -> Result<(), Skip>,
         rest: impl Fn(Duration) -> bool,
     ) -> Result<(), Skip> {
@@ -62,14 +64,18 @@ impl Task {
         let unchanged = stamp == Stamp::of(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
         let head = [PageRange::head(fallback)];
         let extent = PageRange::head(pages_for(found.stat.stx_size));
-        let mut missing = PageSet::default();
-        for range in if unchanged { pages.ranges() } else { &head } {
-            cache::add_missing(
-                &file,
-                range.within(extent),
-                self.place.mount.kind == "overlay",
-                &mut missing,
-            );
+        let find_missing = || {
+            let (mut missing, overlay) = (PageSet::default(), self.place.mount.kind == "overlay");
+            for range in if unchanged { pages.ranges() } else { &head } {
+                cache::add_missing(&file, range.within(extent), overlay, &mut missing);
+            }
+            missing
+        };
+        let mut missing = find_missing();
+        let turn = (missing.count() >= AWAITED_PAGES).then(|| turn(missing.bytes())).transpose()?;
+        if turn.is_some() {
+            // The program may have read some of it meanwhile.
+            missing = find_missing();
         }
         let Some(&last) = missing.ranges().last() else { return Ok(()) };
         approve(&missing)?;
@@ -81,7 +87,7 @@ impl Task {
                 Advice::WillNeed,
             )?;
         }
-        if self.gentle || missing.count() >= AWAITED_PAGES {
+        if self.gentle || turn.is_some() {
             await_page(&file, last.end - 1, rest)?;
         }
         Ok(())

@@ -80,10 +80,14 @@ pub fn serve() -> io::Result<()> {
                 .and_then(|()| receive(&mut input))
                 .unwrap_or(Err(Skip::Dropped))
         };
-        let result = task.serve(approve, |time| {
-            std::thread::sleep(time);
-            true
-        });
+        let result = task.serve(
+            |_| Ok(()),
+            approve,
+            |time| {
+                std::thread::sleep(time);
+                true
+            },
+        );
         send(&mut output, &Reply::Done(result))?;
     }
     Ok(())

@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use super::cache::set_idle_priority;
 use super::disk::Disk;
 use super::fetch::Task;
+use super::gate::Gate;
 use super::isolated::Reader;
 use super::job::{Fetched, Shared, Skip, Throttle, Ticket};
 use super::mounts::Mount;
@@ -47,6 +48,7 @@ pub struct Lane {
     shared: Arc<Shared>,
     queue: Mutex<Queue>,
     work: Condvar,
+    gate: Gate,
 }
 
 #[derive(Default)]
@@ -82,6 +84,7 @@ impl Lane {
             shared,
             queue: Mutex::default(),
             work: Condvar::new(),
+            gate: Gate::default(),
         }
     }
 
@@ -232,11 +235,22 @@ impl Lane {
             self.shared.fetched.lock().push(fetched);
             Ok(())
         };
+        let turn = |bytes| match job.position {
+            // The sweep has an order of its own.
+            Some(_) => Ok(None),
+            None => {
+                let wanted = || self.shared.admits(ticket, request.key).is_ok();
+                self.gate
+                    .enter(ticket.purpose, request.rank, bytes, wanted)
+                    .map(Some)
+                    .ok_or(Skip::Dropped)
+            }
+        };
         loop {
             let result = if self.remote {
                 serve_remote(&task, reader, announce)
             } else {
-                task.serve(announce, |time| ticket.rest(time))
+                task.serve(turn, announce, |time| ticket.rest(time))
             };
             if result != Err(Skip::Paused) {
                 return result;

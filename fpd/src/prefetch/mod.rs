@@ -8,6 +8,7 @@ mod cache;
 mod credentials;
 mod disk;
 mod fetch;
+mod gate;
 mod isolated;
 mod job;
 mod lane;

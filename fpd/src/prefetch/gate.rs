@@ -1,0 +1,99 @@
+//! Lets large reads reach a disk in the order of need, and only a few at a time.
+//!
+//! A disk serves its queue in order. Behind a long one, each folder that an open needs and each
+//! page that the plan lacks would wait for all of it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::engine::Purpose;
+
+/// Enough to keep a disk busy while a worker notices that its read is done.
+const IN_FLIGHT: u64 = 2 << 20;
+/// How often a waiter asks whether it is still wanted.
+const RECHECK: Duration = Duration::from_millis(2);
+
+#[derive(Default)]
+pub struct Gate {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    in_flight: u64,
+    /// By purpose, rank and arrival.
+    waiting: BTreeSet<(Purpose, u32, u64)>,
+    arrivals: u64,
+}
+
+/// Counts as in flight until it is dropped.
+pub struct Pass<'a> {
+    gate: &'a Gate,
+    bytes: u64,
+}
+
+impl Gate {
+    /// Waits for its turn, for as long as it is `wanted`.
+    pub fn enter(
+        &self,
+        purpose: Purpose,
+        rank: u32,
+        bytes: u64,
+        wanted: impl Fn() -> bool,
+    ) -> Option<Pass<'_>> {
+        let mut state = self.state.lock();
+        state.arrivals += 1;
+        let place = (purpose, rank, state.arrivals);
+        state.waiting.insert(place);
+        let pass = loop {
+            let room = state.in_flight == 0 || state.in_flight + bytes <= IN_FLIGHT;
+            if !wanted() {
+                break None;
+            }
+            if room && state.waiting.first() == Some(&place) {
+                state.in_flight += bytes;
+                break Some(Pass { gate: self, bytes });
+            }
+            self.changed.wait_for(&mut state, RECHECK);
+        };
+        state.waiting.remove(&place);
+        self.changed.notify_all();
+        pass
+    }
+}
+
+impl Drop for Pass<'_> {
+    fn drop(&mut self) {
+        self.gate.state.lock().in_flight -= self.bytes;
+        self.gate.changed.notify_all();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn waiters_pass_earliest_need_first_and_an_unwanted_one_leaves() {
+        let (gate, order) = (Gate::default(), Mutex::new(Vec::new()));
+        let first = gate.enter(Purpose::Launch, 0, 2 * IN_FLIGHT, || true);
+        assert!(first.is_some() && gate.enter(Purpose::Launch, 0, 1, || false).is_none());
+        std::thread::scope(|scope| {
+            for place in [(Purpose::Idle, 0), (Purpose::Launch, 9), (Purpose::Launch, 2)] {
+                let (gate, order) = (&gate, &order);
+                scope.spawn(move || {
+                    let _pass = gate.enter(place.0, place.1, IN_FLIGHT, || true);
+                    order.lock().push(place.1);
+                });
+            }
+            while gate.state.lock().waiting.len() < 3 {
+                std::thread::yield_now();
+            }
+            drop(first);
+        });
+        assert_eq!(*order.lock(), [2, 9, 0]);
+    }
+}
