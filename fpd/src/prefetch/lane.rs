@@ -14,6 +14,7 @@ use super::isolated::Reader;
 use super::job::{Fetched, Shared, Skip, Throttle, Ticket};
 use super::mounts::Mount;
 use super::open::Place;
+use super::served::{Identity, Served};
 use crate::engine::{Need, PageSet, Purpose, Request};
 
 /// Each open of a cold file waits for the disk, so it takes many at once to keep that busy.
@@ -40,6 +41,10 @@ impl Job {
     pub fn new(ticket: Arc<Ticket>, place: Arc<Place>, request: Request) -> Self {
         Self { ticket, place, request, position: None }
     }
+
+    fn identity(&self) -> Identity {
+        (self.request.key, self.place.mount.id)
+    }
 }
 
 pub struct Lane {
@@ -49,6 +54,7 @@ pub struct Lane {
     queue: Mutex<Queue>,
     work: Condvar,
     gate: Gate,
+    served: Served,
 }
 
 #[derive(Default)]
@@ -85,12 +91,17 @@ impl Lane {
             queue: Mutex::default(),
             work: Condvar::new(),
             gate: Gate::default(),
+            served: Served::default(),
         }
     }
 
     pub fn push(self: &Arc<Self>, job: Job) -> Result<(), Skip> {
         let (max_workers, max_jobs) =
             if self.remote { (REMOTE_WORKERS, REMOTE_JOBS) } else { (WORKERS, MAX_JOBS) };
+        if self.served.covers(&job.ticket, job.identity()) {
+            self.shared.done(job.ticket.purpose, 1);
+            return Ok(());
+        }
         let mut queue = self.queue.lock();
         if queue.jobs.len() >= max_jobs / 4 {
             self.purge(&mut queue);
@@ -156,7 +167,10 @@ impl Lane {
                     self.queue.lock().insert(job);
                     continue;
                 }
-                Ok(()) => self.serve(&job, &mut reader),
+                Ok(()) if self.served.covers(&job.ticket, job.identity()) => Ok(()),
+                Ok(()) => self
+                    .serve(&job, &mut reader)
+                    .map(|()| self.served.note(&job.ticket, job.identity())),
                 refused => refused,
             };
             if let Err(reason) = result {

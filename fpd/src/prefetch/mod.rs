@@ -17,6 +17,7 @@ mod ledger;
 mod mounts;
 mod open;
 mod router;
+mod served;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;

@@ -1,0 +1,79 @@
+//! The requests that have just been served.
+//!
+//! A launch's plan takes in its children's, and each child then asks again, which moves what is
+//! still queued to the front. What is done already need not be opened once per generation.
+
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use parking_lot::Mutex;
+
+use super::job::Ticket;
+use crate::engine::{Purpose, RequestKey};
+
+/// Pages are taken to be cached still for this long, while the launch that got them goes on.
+const FRESH: Duration = Duration::from_millis(500);
+/// Past this many, all are forgotten.
+const MAX_REQUESTS: usize = 7168;
+
+/// A request, and the id of the mount that it is for.
+pub type Identity = (RequestKey, u64);
+
+#[derive(Default)]
+pub struct Served(Mutex<HashMap<Identity, (Weak<Ticket>, Instant)>>);
+
+impl Served {
+    pub fn note(&self, ticket: &Arc<Ticket>, request: Identity) {
+        let mut served = self.0.lock();
+        if served.len() >= MAX_REQUESTS {
+            served.clear();
+        }
+        served.insert(request, (Arc::downgrade(ticket), Instant::now()));
+    }
+
+    pub fn covers(&self, ticket: &Ticket, request: Identity) -> bool {
+        let served = self.0.lock();
+        let earlier = served
+            .get(&request)
+            .filter(|(_, at)| at.elapsed() < FRESH)
+            .and_then(|(earlier, _)| earlier.upgrade());
+        earlier.is_some_and(|earlier| {
+            [earlier.purpose, ticket.purpose] == [Purpose::Launch; 2]
+                && earlier.actor.uid == ticket.actor.uid
+                && !earlier.has_ended()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Budget;
+    use super::*;
+    use crate::engine::{Actor, LaunchId};
+
+    #[test]
+    fn only_a_live_launch_of_the_same_user_stands_in_for_another() {
+        let ticket = |purpose, uid| {
+            let actor = Actor {
+                pid: 1,
+                uid,
+                comm: Default::default(),
+                program: Arc::default(),
+                foreign: false,
+            };
+            Arc::new(Ticket::new(LaunchId(1), purpose, actor, Budget::new(0)))
+        };
+        let (served, parent, request) =
+            (Served::default(), ticket(Purpose::Launch, 0), (RequestKey(1), 1));
+        served
+            .0
+            .lock()
+            .insert(request, (Arc::downgrade(&parent), Instant::now() + Duration::from_secs(60)));
+        assert!(served.covers(&ticket(Purpose::Launch, 0), request));
+        assert!(!served.covers(&ticket(Purpose::Launch, 1), request));
+        assert!(!served.covers(&ticket(Purpose::Manual, 0), request));
+        parent.end();
+        assert!(!served.covers(&ticket(Purpose::Launch, 0), request));
+    }
+}
