@@ -31,6 +31,9 @@ pub enum Action {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LaunchId(pub u64);
 
+/// The launch that started this one, and those before it as far as they fit.
+pub type Ancestors = [Option<LaunchId>; 4];
+
 /// Equal for requests that ask for the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RequestKey(pub u64);
@@ -59,6 +62,7 @@ pub enum Purpose {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Batch {
     pub launch: LaunchId,
+    pub ancestors: Ancestors,
     pub purpose: Purpose,
     pub actor: Actor,
     pub requests: Vec<Request>,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::SECOND;
-use super::action::{Action, Actor, Batch, Decision, LaunchId, Purpose, Request};
+use super::action::{Action, Actor, Ancestors, Batch, Decision, LaunchId, Purpose, Request};
 use super::model::Model;
 use super::plan::Plan;
 use super::recording::Recording;
@@ -32,8 +32,8 @@ const FULL_WEIGHT: f32 = 0.4;
 pub struct Launch {
     pub id: LaunchId,
     pub recording: Recording,
-    /// The launch that started this one, whose open files it may have inherited.
-    pub parent: Option<LaunchId>,
+    /// It may have inherited open files from the first.
+    pub ancestors: Ancestors,
     pub members: u32,
     pub last_event: u64,
     pub cold: bool,
@@ -61,7 +61,7 @@ impl Launch {
         Self {
             id,
             recording: Recording::new(label, model.recording_bytes(label.kind), &mut model.files),
-            parent: None,
+            ancestors: Ancestors::default(),
             members: 1,
             last_event: now,
             cold: false,
@@ -171,6 +171,7 @@ impl Launch {
     fn fetch(&self, actor: &Actor, requests: Vec<Request>, out: &mut Vec<Action>) {
         out.push(Action::Fetch(Batch {
             launch: self.id,
+            ancestors: self.ancestors,
             purpose: Purpose::Launch,
             actor: actor.clone(),
             requests,

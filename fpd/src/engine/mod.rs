@@ -26,7 +26,8 @@ mod vote;
 use foldhash::HashMap;
 
 pub use action::{
-    Action, Actor, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Stamp, digest,
+    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Stamp,
+    digest,
 };
 pub use explain::Explanation;
 pub use pages::{PageRange, PageSet, pages_for};
@@ -202,7 +203,7 @@ impl Engine {
         for _ in 0..2 {
             let found = self.launches.update(owner, |launch| {
                 launch.last_event = event.ts;
-                owner = launch.parent;
+                owner = launch.ancestors[0];
                 launch.recording.touch(touch, &mut self.model.files)
             });
             if let Some(Some((file, pages))) = found {

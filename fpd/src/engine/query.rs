@@ -70,7 +70,13 @@ impl Engine {
             let plan = plans.entry(actor.uid).or_insert_with(|| Plan::new(actor.uid, false, bytes));
             let requests = plan.extend(&self.model, &Tracker::certain(id));
             if !requests.is_empty() {
-                batches.push(Batch { launch: self.launches.next_id(), purpose, actor, requests });
+                batches.push(Batch {
+                    launch: self.launches.next_id(),
+                    ancestors: Default::default(),
+                    purpose,
+                    actor,
+                    requests,
+                });
             }
         }
         batches

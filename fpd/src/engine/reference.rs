@@ -88,7 +88,9 @@ impl Engine {
         };
         let mut launch =
             Launch::new(self.launches.next_id(), label, foreign, event.ts, &mut self.model);
-        launch.parent = parent;
+        let [a, b, c, _] =
+            self.launches.get(parent).map(|parent| parent.ancestors).unwrap_or_default();
+        launch.ancestors = [parent, a, b, c];
         if !nested
             && (self.last_launch.len() < MAX_USERS || self.last_launch.contains_key(&event.uid))
         {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::leases::Leases;
 use super::mounts::MountRules;
-use crate::engine::{Actor, LaunchId, PageSet, Purpose, Request, RequestKey};
+use crate::engine::{Actor, Ancestors, LaunchId, PageSet, Purpose, Request, RequestKey};
 use crate::predict::FileId;
 
 /// How far reading may run ahead of the rate limit.
@@ -97,6 +97,7 @@ impl Budget {
 /// A launch as the workers see it.
 pub struct Ticket {
     pub launch: LaunchId,
+    pub ancestors: Ancestors,
     pub purpose: Purpose,
     pub actor: Actor,
     pub budget: Budget,
@@ -110,6 +111,7 @@ impl Ticket {
     pub fn new(launch: LaunchId, purpose: Purpose, actor: Actor, budget: Budget) -> Self {
         Self {
             launch,
+            ancestors: Ancestors::default(),
             purpose,
             actor,
             budget,

@@ -99,8 +99,9 @@ impl Prefetcher {
     ///
     /// The budget of a launch is that of its first batch.
     pub fn submit(&mut self, batch: Batch, budget: Budget) {
-        let Batch { launch, purpose, actor, mut requests } = batch;
-        let ticket = Ticket::new(launch, purpose, actor, budget);
+        let Batch { launch, ancestors, purpose, actor, mut requests } = batch;
+        let mut ticket = Ticket::new(launch, purpose, actor, budget);
+        ticket.ancestors = ancestors;
         if purpose != Purpose::Launch {
             let ticket = Arc::new(ticket);
             if purpose == Purpose::Idle {

@@ -10,7 +10,7 @@ use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::job::Ticket;
-use crate::engine::{Purpose, RequestKey};
+use crate::engine::RequestKey;
 
 /// Pages are taken to be cached still for this long, while the launch that got them goes on.
 const FRESH: Duration = Duration::from_millis(500);
@@ -39,7 +39,7 @@ impl Served {
             .filter(|(_, at)| at.elapsed() < FRESH)
             .and_then(|(earlier, _)| earlier.upgrade());
         earlier.is_some_and(|earlier| {
-            [earlier.purpose, ticket.purpose] == [Purpose::Launch; 2]
+            ticket.ancestors.contains(&Some(earlier.launch))
                 && earlier.actor.uid == ticket.actor.uid
                 && !earlier.has_ended()
         })
@@ -50,11 +50,11 @@ impl Served {
 mod tests {
     use super::super::Budget;
     use super::*;
-    use crate::engine::{Actor, LaunchId};
+    use crate::engine::{Actor, LaunchId, Purpose};
 
     #[test]
-    fn only_a_live_launch_of_the_same_user_stands_in_for_another() {
-        let ticket = |purpose, uid| {
+    fn only_a_live_ancestor_of_the_same_user_stands_in_for_a_launch() {
+        let ticket = |parent, uid| {
             let actor = Actor {
                 pid: 1,
                 uid,
@@ -62,18 +62,18 @@ mod tests {
                 program: Arc::default(),
                 foreign: false,
             };
-            Arc::new(Ticket::new(LaunchId(1), purpose, actor, Budget::new(0)))
+            let mut ticket =
+                Ticket::new(LaunchId(parent + 1), Purpose::Launch, actor, Budget::new(0));
+            ticket.ancestors[0] = Some(LaunchId(parent));
+            Arc::new(ticket)
         };
-        let (served, parent, request) =
-            (Served::default(), ticket(Purpose::Launch, 0), (RequestKey(1), 1));
-        served
-            .0
-            .lock()
-            .insert(request, (Arc::downgrade(&parent), Instant::now() + Duration::from_secs(60)));
-        assert!(served.covers(&ticket(Purpose::Launch, 0), request));
-        assert!(!served.covers(&ticket(Purpose::Launch, 1), request));
-        assert!(!served.covers(&ticket(Purpose::Manual, 0), request));
+        let (served, parent, request) = (Served::default(), ticket(0, 0), (RequestKey(1), 1));
+        let later = Instant::now() + Duration::from_secs(60);
+        served.0.lock().insert(request, (Arc::downgrade(&parent), later));
+        assert!(served.covers(&ticket(1, 0), request));
+        assert!(!served.covers(&ticket(1, 1000), request));
+        assert!(!served.covers(&ticket(7, 0), request));
         parent.end();
-        assert!(!served.covers(&ticket(Purpose::Launch, 0), request));
+        assert!(!served.covers(&ticket(1, 0), request));
     }
 }

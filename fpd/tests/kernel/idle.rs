@@ -112,7 +112,7 @@ fn what_keeps_being_evicted_is_not_read_back_in_a_loop() -> Result<()> {
         sleep(Duration::from_millis(300));
     }
 
-    // Both files at first, and this one once more.
-    assert!(lab.settle()?.count("warmed_bytes") <= 3 * 8 * MIB);
+    // Both files at first, and this one once more, with any pages that the kernel reclaimed.
+    assert!(lab.settle()?.count("warmed_bytes") < 4 * 8 * MIB);
     Ok(())
 }
