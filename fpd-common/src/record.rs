@@ -36,6 +36,8 @@ pub mod flag {
     /// The process's pages are being reported.
     pub const WATCHED: u32 = 1 << 7;
     pub const HANDLE: u32 = 1 << 8;
+    /// On an exec: the program is launched too often for this launch to be watched.
+    pub const ROUTINE: u32 = 1 << 9;
 }
 
 #[repr(C)]
@@ -70,6 +72,24 @@ pub struct FileRecord {
     pub flags: u32,
 }
 
+impl FileRecord {
+    /// For an exec, the key of its allowance of watched launches. Each user and script has one of
+    /// its own, so none can use up another's.
+    #[inline(always)]
+    pub fn program(&self) -> u64 {
+        let Header { uid, comm, .. } = self.header;
+        digest([self.cache.mapping, uid.into(), comm[0], comm[1]])
+    }
+}
+
+/// Not proof against collisions, which only make a launch routine a little early.
+#[inline(always)]
+pub fn digest(words: [u64; 4]) -> u64 {
+    let mix =
+        |sum: u64, word: u64| (sum.rotate_left(26) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    mix(mix(mix(mix(0, words[0]), words[1]), words[2]), words[3])
+}
+
 /// Names a file's page cache. The inode number tells when the address has been reused.
 #[repr(C)]
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Pod, Zeroable)]
@@ -101,6 +121,9 @@ pub struct TouchRecord {
 pub struct Shared {
     /// When the reader was last woken.
     pub woken: u64,
+    /// The time of a recent record, and of a recent brisk one.
+    pub sent: u64,
+    pub sent_brisk: u64,
     /// Moves when a record is lost.
     pub gaps: u32,
     /// Moves when a lease is taken.

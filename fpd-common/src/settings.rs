@@ -5,9 +5,10 @@ use bytemuck::{Pod, Zeroable};
 /// The size of the ring buffer.
 pub const RING_BYTES: u32 = 8 << 20;
 
-/// A record does not wake the reader if another did less than this long ago. The reader
-/// therefore looks again this long after it last found a record.
-pub const BATCH_NANOS: u64 = 4_000_000;
+/// The reader looks again this long after it was woken or found a watched process's open, and this
+/// long after it found any record. So a record that follows its like more closely need not wake it.
+pub const BRISK_NANOS: u64 = 4_000_000;
+pub const LAZY_NANOS: u64 = 100_000_000;
 
 /// `O_DSYNC`. The daemon's own opens are dropped unless they carry it, as its self-test does.
 pub const SELF_TEST_FLAG: u32 = 0o10000;
@@ -35,6 +36,8 @@ pub mod call {
     pub const PATH_SECOND: u8 = 1 << 2;
     /// For a 32-bit process, this number is an open.
     pub const OPENS_32: u8 = 1 << 3;
+    /// A failure tells nothing.
+    pub const ONLY_SUCCESS: u8 = 1 << 4;
 }
 
 #[repr(C)]
@@ -49,7 +52,7 @@ pub struct Settings {
     pub large_folio: u32,
     /// Not 0 if a fault maps the whole of a large folio, as it does since Linux 6.18.
     pub maps_whole_folios: u32,
-    /// The BTF id of a struct that starts with a 64-bit integer, or 0 if the probes cannot cast.
+    /// The BTF id of a struct of four 64-bit integers, or 0 if the probes cannot cast.
     pub cast_type: u32,
     /// In bytes, by [`Field`]. [`ABSENT`] where this kernel has no such field.
     pub offsets: [u32; FIELDS],

@@ -7,7 +7,7 @@ use fpd_common::settings::Field;
 
 use super::kernel::{Address, Typed, has};
 use super::path::Walk;
-use super::ring;
+use super::ring::{self, Urgency};
 
 const S_IFMT: u16 = 0o170000;
 const S_IFDIR: u16 = 0o040000;
@@ -93,11 +93,11 @@ impl Draft {
     }
 
     #[inline(always)]
-    pub fn send(&mut self, patience: u64) {
+    pub fn send(&mut self, urgency: Urgency) {
         self.record.flags |= self.walk.flags;
         let len = size_of::<FileRecord>() + (self.walk.len as usize & MAX_PATH);
         // SAFETY: the walk's text follows the record, and is longer than `MAX_PATH`.
-        unsafe { ring::send((&raw mut *self).cast(), len, patience) };
+        unsafe { ring::send((&raw mut *self).cast(), len, urgency) };
     }
 }
 

@@ -56,27 +56,29 @@ pub struct Address(pub u64);
 impl Address {
     #[inline(always)]
     pub fn read<T: Plain>(self) -> T {
-        if !can_cast() {
-            return self.copy::<T, 1>()[0];
-        }
-        // SAFETY: this is the signature of `bpf_rdonly_cast`. A load through the pointer that it
-        // returns reads as zero if it faults.
-        unsafe {
-            let cast: extern "C" fn(u64, u32) -> *const T = transmute(CAST_PLACEHOLDER as usize);
-            read_volatile(cast(self.0, setting(|all| &all.cast_type)))
-        }
+        self.load::<T, 1>()[0]
+    }
+
+    /// At most four, which is what the type that is cast to holds.
+    #[inline(always)]
+    pub fn words<const N: usize>(self) -> [u64; N] {
+        const { assert!(N <= 4) };
+        self.load()
     }
 
     #[inline(always)]
-    pub fn words<const N: usize>(self) -> [u64; N] {
-        if !can_cast() {
+    fn load<T: Plain, const N: usize>(self) -> [T; N] {
+        let cast_type = setting(|all| &all.cast_type);
+        if cast_type == 0 {
             return self.copy();
         }
-        let mut words = [0; N];
-        for (at, word) in words.iter_mut().enumerate() {
-            *word = self.plus(at as u64 * 8).read();
+        // SAFETY: this is the signature of `bpf_rdonly_cast`. A load through the pointer that it
+        // returns reads as zero if it faults, and the verifier checks that it lies in the type.
+        unsafe {
+            let cast: extern "C" fn(u64, u32) -> *const T = transmute(CAST_PLACEHOLDER as usize);
+            let first = cast(self.0, cast_type);
+            core::array::from_fn(|at| read_volatile(first.add(at)))
         }
-        words
     }
 
     #[inline(always)]

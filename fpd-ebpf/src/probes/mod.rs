@@ -3,11 +3,13 @@
 mod file;
 mod kernel;
 mod lifecycle;
+mod mark;
 mod open;
 mod pages;
 mod path;
 mod process;
 mod ring;
+mod watch;
 
 /// The helpers that read kernel memory are offered only to GPL-compatible programs.
 #[unsafe(link_section = "license")]

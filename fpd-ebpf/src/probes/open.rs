@@ -18,7 +18,8 @@ use fpd_common::settings::{Field, SELF_TEST_FLAG, call};
 use super::file::{Draft, Slot};
 use super::kernel::{Address, Typed, now, setting};
 use super::process::Process;
-use super::ring::{self, wake};
+use super::ring::{self, Urgency};
+use super::watch;
 
 const FMODE_READ: u32 = 1;
 const FMODE_WRITE: u32 = 2;
@@ -32,21 +33,18 @@ const MAX_ERRNO: u64 = 4095;
 
 #[fexit]
 pub fn open_returned(context: FExitContext) -> u32 {
-    let Some(process) = Process::current() else { return 0 };
-    let file: u64 = context.arg(3);
+    let (task, file): (Typed, u64) = (Typed::current_task(), context.arg(3));
     if file >= MAX_ERRNO.wrapping_neg() {
-        report_lookup(process, Slot::Open, Name::Kernel(Address(context.arg(1))));
+        report_lookup(task, Slot::Open, Name::Kernel(Address(context.arg(1))));
     } else if Address(file).get::<u32>(Field::FileFlags) & FMODE_EXEC == 0 {
-        report_open(process, Address(file));
+        report_open(task, Address(file));
     }
     0
 }
 
 #[fexit]
 pub fn lookup_returned(context: FExitContext) -> u32 {
-    if let Some(process) = Process::current() {
-        report_lookup(process, Slot::Lookup, Name::Kernel(Address(context.arg(1))));
-    }
+    report_lookup(Typed::current_task(), Slot::Lookup, Name::Kernel(Address(context.arg(1))));
     0
 }
 
@@ -58,25 +56,22 @@ pub fn call_returned(context: BtfTracePointContext) -> u32 {
         return 0;
     }
     let mut does = setting(|all| &all.calls[number]);
-    if does == 0 {
+    let result: i64 = context.arg(1);
+    if does == 0 || does & call::ONLY_SUCCESS != 0 && result < 0 {
         return 0;
     }
-    if Typed::current_task().get::<u32>(Field::TaskStatus) & TS_COMPAT != 0 {
+    let task = Typed::current_task();
+    if task.get::<u32>(Field::TaskStatus) & TS_COMPAT != 0 {
         does = if does & call::OPENS_32 != 0 { call::OPENS } else { 0 };
     }
-    if does & !call::OPENS_32 == 0 {
-        return 0;
-    }
-    let Some(process) = Process::current() else { return 0 };
-    let result: i64 = context.arg(1);
     if does & call::OPENS != 0 && result >= 0 {
-        let table = process.task.follow(Field::TaskFiles).follow(Field::FilesTable);
+        let table = task.follow(Field::TaskFiles).follow(Field::FilesTable);
         let file = table.address().follow(Field::TableFds).plus(result as u64 * 8).read();
-        report_open(process, Address(file));
+        report_open(task, Address(file));
     } else if does & (call::PATH_FIRST | call::PATH_SECOND) != 0 {
         let (first, second) = (registers.get(Field::RegsFirst), registers.get(Field::RegsSecond));
         let path = if does & call::PATH_FIRST != 0 { first } else { second };
-        report_lookup(process, Slot::Lookup, Name::User(path));
+        report_lookup(task, Slot::Lookup, Name::User(path));
     }
     0
 }
@@ -90,12 +85,13 @@ pub fn lease_taken(_: BtfTracePointContext) -> u32 {
 }
 
 #[inline(always)]
-fn report_open(process: Process, file: Address) {
+fn report_open(task: Typed, file: Address) {
+    let Some(process) = Process::current(task) else { return };
     if process.is_daemon() && file.get::<u32>(Field::FileFlags) & SELF_TEST_FLAG == 0 {
         return;
     }
-    let Some(draft) = Draft::take(Slot::Open, process.task) else { return };
-    if !draft.describe(process.task, file) {
+    let Some(draft) = Draft::take(Slot::Open, task) else { return };
+    if !draft.describe(task, file) {
         return;
     }
     let mode = file.get::<u32>(Field::FileMode);
@@ -109,14 +105,14 @@ fn report_open(process: Process, file: Address) {
     if mode & FMODE_CREATED != 0 {
         flags |= flag::CREATED;
     }
-    let (now, cold) = (now(), flags & flag::COLD != 0);
-    // A process that starts to wait for the disk is worth learning from, however old it is.
-    if process.watched(now) || cold && process.watch(now) {
-        flags |= flag::WATCHED;
+    draft.record.flags = flags | draft.walk.flags;
+    ring::begin(&mut draft.record.header, kind::OPEN, task, process.pid, now());
+    let mut urgency = Urgency::Lazy;
+    if watch::at_open(process, &draft.record) {
+        draft.record.flags |= flag::WATCHED;
+        urgency = Urgency::Brisk;
     }
-    draft.record.flags = flags;
-    ring::begin(&mut draft.record.header, kind::OPEN, process.task, process.pid, now);
-    draft.send(if cold { wake::SOON } else { wake::BATCHED });
+    draft.send(if flags & flag::COLD != 0 { Urgency::Soon } else { urgency });
 }
 
 enum Name {
@@ -128,10 +124,12 @@ enum Name {
 /// Reports absolute paths only: a relative one would cost a walk, for a small gain. The mount is
 /// not known either, so pseudo filesystems are told by their usual places.
 #[inline(always)]
-fn report_lookup(process: Process, slot: Slot, name: Name) {
-    let now = now();
-    let Some(mark) = process.mark.filter(|mark| mark.watched(now)) else { return };
-    let Some(draft) = Draft::take(slot, process.task) else { return };
+fn report_lookup(task: Typed, slot: Slot, name: Name) {
+    let Some((Process { pid, mark: Some(mark), .. }, now)) = Process::current_if_watched(task)
+    else {
+        return;
+    };
+    let Some(draft) = Draft::take(slot, task) else { return };
     let (text, room) = (draft.walk.text.as_mut_ptr().cast(), MAX_PATH as u32 + 1);
     // SAFETY: the helpers check the source, and `text` is longer than `room`.
     let stored = unsafe {
@@ -160,6 +158,6 @@ fn report_lookup(process: Process, slot: Slot, name: Name) {
     draft.walk.len = stored as u64 - 1;
     draft.walk.flags = 0;
     draft.record.flags = flag::PRIVATE;
-    ring::begin(&mut draft.record.header, kind::LOOKUP, process.task, process.pid, now);
-    draft.send(wake::BATCHED);
+    ring::begin(&mut draft.record.header, kind::LOOKUP, task, pid, now);
+    draft.send(Urgency::Lazy);
 }

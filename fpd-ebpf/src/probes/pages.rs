@@ -12,9 +12,10 @@ use aya_ebpf::programs::BtfTracePointContext;
 use fpd_common::record::{Cache, TouchRecord, kind};
 use fpd_common::settings::Field;
 
-use super::kernel::{Address, Typed, has, now, setting};
-use super::process::{current_tgid, mark_of, visible_pid};
-use super::ring::{self, NO_HEADER, wake};
+use super::kernel::{Address, Typed, has, setting};
+use super::mark::Mark;
+use super::process::visible_pid;
+use super::ring::{self, NO_HEADER, Urgency};
 
 /// The depth of a file's tree of folios, with 64 slots in a node, up to 256 TiB.
 const TREE_LEVELS: u32 = 6;
@@ -82,19 +83,16 @@ fn pages_in(folio: Address) -> u64 {
 
 #[inline(always)]
 fn report(mapping: Typed, pages: impl FnOnce() -> (u64, u64)) -> u32 {
-    let Some(mark) = mark_of(current_tgid()) else { return 0 };
-    let now = now();
-    if !mark.watched(now) {
-        return 0;
-    }
+    let task = Typed::current_task();
+    let Some(mark) = Mark::of(task.get(Field::TaskTgid)) else { return 0 };
+    let Some(now) = mark.watched_now() else { return 0 };
     mark.spend_record();
     let (first, last) = pages();
     let cache =
         Cache { mapping: mapping.0, ino: mapping.follow(Field::MappingHost).get(Field::InodeIno) };
     let mut record = TouchRecord { header: NO_HEADER, cache, first, last };
-    let task = Typed::current_task();
     ring::begin(&mut record.header, kind::TOUCH, task, visible_pid(task), now);
     // SAFETY: the length is the record's.
-    unsafe { ring::send((&raw mut record).cast(), size_of::<TouchRecord>(), wake::BATCHED) };
+    unsafe { ring::send((&raw mut record).cast(), size_of::<TouchRecord>(), Urgency::Lazy) };
     0
 }

@@ -4,7 +4,7 @@ use aya_ebpf::bindings::{BPF_RB_AVAIL_DATA, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEU
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, PerCpuArray, RingBuf};
 use fpd_common::record::{Header, Shared};
-use fpd_common::settings::{BATCH_NANOS, Field, RING_BYTES};
+use fpd_common::settings::{BRISK_NANOS, Field, LAZY_NANOS, RING_BYTES};
 
 use super::kernel::Typed;
 
@@ -19,11 +19,20 @@ static LOST: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 
 pub const NO_HEADER: Header = Header { ts: 0, pid: 0, uid: 0, comm: [0; 2], gaps: 0, kind: 0 };
 
-/// How long after the last wake-up a record may cause another. One costs several opens.
-pub mod wake {
-    pub const AT_ONCE: u64 = 0;
-    pub const SOON: u64 = 500_000;
-    pub const BATCHED: u64 = super::BATCH_NANOS;
+/// A wake-up costs as much as a dozen opens. So it is weighed at most this often, except for
+/// [`Urgency::AtOnce`].
+const SOON_NANOS: u64 = 500_000;
+
+/// How soon the reader should see a record.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Urgency {
+    AtOnce,
+    /// At once, unless the reader has just been woken. Then it is brisk.
+    Soon,
+    /// Within [`BRISK_NANOS`]. The reader knows these as the opens of watched processes.
+    Brisk,
+    /// Within [`LAZY_NANOS`].
+    Lazy,
 }
 
 #[inline(always)]
@@ -46,18 +55,14 @@ pub fn begin(header: &mut Header, kind: u32, task: Typed, pid: u32, now: u64) {
 /// # Safety
 /// `header` must point to at least `len` initialised bytes.
 #[inline(always)]
-pub unsafe fn send(header: *mut Header, len: usize, patience: u64) {
+pub unsafe fn send(header: *mut Header, len: usize, urgency: Urgency) {
     let Some(shared) = shared() else { return };
     // SAFETY: the caller vouches for the record.
     let (ts, bytes) = unsafe {
         (*header).gaps = shared.gaps;
         ((*header).ts, core::slice::from_raw_parts(header.cast::<u8>(), len))
     };
-    let waited = ts.saturating_sub(shared.woken);
-    let urgent = waited >= patience
-        || waited >= wake::SOON
-            && EVENTS.query(BPF_RB_AVAIL_DATA.into()) > u64::from(RING_BYTES / 8);
-    let flags = if urgent {
+    let flags = if must_wake(shared, ts, urgency) {
         shared.woken = ts;
         BPF_RB_FORCE_WAKEUP
     } else {
@@ -66,6 +71,32 @@ pub unsafe fn send(header: *mut Header, len: usize, patience: u64) {
     if EVENTS.output::<[u8]>(bytes, flags.into()).is_err() {
         lose();
     }
+}
+
+/// The reader looks again by itself after it has found a record, so a steady stream wakes nobody.
+#[inline(always)]
+fn must_wake(shared: &mut Shared, ts: u64, urgency: Urgency) -> bool {
+    let pause = restamp(&mut shared.sent, ts);
+    let overdue = match urgency {
+        Urgency::AtOnce => true,
+        Urgency::Soon => ts.saturating_sub(shared.woken) >= SOON_NANOS,
+        Urgency::Brisk => restamp(&mut shared.sent_brisk, ts) >= BRISK_NANOS,
+        Urgency::Lazy => false,
+    };
+    overdue
+        || pause >= LAZY_NANOS
+        || pause > 0 && EVENTS.query(BPF_RB_AVAIL_DATA.into()) > u64::from(RING_BYTES / 8)
+}
+
+/// Moves the stamp to `ts` and returns how far, unless it is fresh: all CPUs share its cache line.
+#[inline(always)]
+fn restamp(stamp: &mut u64, ts: u64) -> u64 {
+    let age = ts.saturating_sub(*stamp);
+    if age < SOON_NANOS {
+        return 0;
+    }
+    *stamp = ts;
+    age
 }
 
 #[inline(always)]

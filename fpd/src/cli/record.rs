@@ -124,11 +124,11 @@ fn copy(
     let failed = |error: io::Error| {
         anyhow!("cannot write {}: {error}; it keeps what was written", path.display())
     };
-    let (waiter, mut batch, mut flushed) = (probes.waiter()?, Vec::new(), Instant::now());
+    let (mut waiter, mut batch, mut flushed) = (probes.waiter()?, Vec::new(), Instant::now());
     let (mut events, mut lost, mut ended) = (0u64, 0, None);
     loop {
         ended = ended.or_else(|| is_over().then(crate::probe::now));
-        probes.drain(&mut batch);
+        waiter.note(probes.drain(&mut batch));
         let drained =
             batch.len() < BATCH || batch.last().zip(ended).is_some_and(|(last, end)| last.ts > end);
         if drained {
@@ -145,7 +145,7 @@ fn copy(
         }
         match (drained, ended) {
             (true, Some(_)) => break,
-            (true, None) => drop(waiter.wait(!batch.is_empty(), Duration::from_millis(50))),
+            (true, None) => waiter.wait(Duration::from_millis(50)),
             (false, _) => {}
         }
         batch.clear();

@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use super::report::{Report, What};
 use crate::engine::{Actor, Decision};
 use crate::text::{base_name, escape, unescape};
+use crate::trace::{Event, Flags, Op};
 
 /// What is left out matches all.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -49,6 +50,21 @@ impl Audience {
         let programs = filter.programs.iter().map(|name| unescape(name)).collect();
         self.0.push(Watcher { filter, programs, queue, dropped });
         feed
+    }
+
+    /// A routine launch gets no predictions, so none is routine that someone wants to see.
+    pub fn attend(&self, event: &mut Event) {
+        let Event { pid, uid, comm, op: Op::Exec(file), .. } = event else { return };
+        let actor = || Actor {
+            pid: *pid,
+            uid: *uid,
+            comm: *comm,
+            program: file.path.clone(),
+            foreign: file.flags.contains(Flags::FOREIGN),
+        };
+        if self.0.iter().any(|watcher| !watcher.queue.is_closed() && watcher.wants(&actor())) {
+            file.flags.remove(Flags::ROUTINE);
+        }
     }
 
     pub fn tell(&mut self, ts: u64, actor: &Actor, item: &Item) {

@@ -1,6 +1,7 @@
 //! Carries out what the engine decides, and keeps the account of it.
 
 use anyhow::Result;
+use foldhash::HashSet;
 
 use super::audience::{Audience, Item};
 use super::config::Config;
@@ -23,6 +24,8 @@ pub struct Core {
     pub lost_events: u64,
     /// The bytes that were read for `fpd warm`.
     pub manual_bytes: u64,
+    /// The processes for which pages were read, until the pump has told the probes.
+    pub helped: HashSet<u32>,
     actions: Vec<Action>,
 }
 
@@ -39,6 +42,7 @@ impl Core {
             events: 0,
             lost_events: 0,
             manual_bytes: 0,
+            helped: HashSet::default(),
             actions: Vec::new(),
         })
     }
@@ -51,8 +55,9 @@ impl Core {
         self.check_guard();
     }
 
-    pub fn feed(&mut self, events: &[Event]) {
+    pub fn feed(&mut self, events: &mut [Event]) {
         self.collect();
+        events.iter_mut().for_each(|event| self.audience.attend(event));
         if let Some(recorder) = &mut self.recorder {
             recorder.record(events);
         }
@@ -127,6 +132,7 @@ impl Core {
             self.guard.note_own_reads(bytes);
             self.manual_bytes += if ticket.purpose == Purpose::Manual { bytes } else { 0 };
             if bytes > 0 {
+                self.helped.insert(ticket.actor.pid);
                 self.audience.tell(
                     now,
                     &ticket.actor,

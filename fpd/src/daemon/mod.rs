@@ -100,8 +100,8 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     let (saved, programs) = (engine.revision(), engine.size().programs);
     let mut core = Core::new(config.clone(), engine)?;
     // The boot's reads need not wait for the probes, which take a while to load.
-    let boot = boot(&config, &options.scope);
-    core.feed(boot.as_slice());
+    let mut boot = boot(&config, &options.scope);
+    core.feed(boot.as_mut_slice());
     let probes = Probes::start(&options.scope, config.open_hook, config.page_hook)?;
     let socket = Socket::bind(&config.socket)?;
     core.recorder = options.record.as_deref().map(Recorder::start).transpose()?;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::core::Core;
 use crate::engine::SECOND;
-use crate::probe::{BATCH, Probes, now};
+use crate::probe::{BATCH, Found, Nudge, Probes, now};
 use crate::trace::{Event, Op};
 
 /// A catch-up ends after this many batches, which is more than the ring holds.
@@ -18,6 +18,7 @@ const CATCH_UP: usize = 64;
 pub struct Pump {
     pub core: Core,
     pub probes: Probes,
+    nudge: Nudge,
     batch: Vec<Event>,
     last_event: u64,
     stopped: bool,
@@ -25,30 +26,32 @@ pub struct Pump {
 
 impl Pump {
     pub fn start(core: Core, probes: Probes) -> Result<Arc<Mutex<Self>>> {
-        let waiter = probes.waiter()?;
+        let mut waiter = probes.waiter()?;
         core.prefetcher.count_leases_with(probes.lease_counter());
         let pump = Arc::new(Mutex::new(Self {
             core,
             probes,
+            nudge: waiter.nudge(),
             batch: Vec::new(),
             last_event: now(),
             stopped: false,
         }));
         let shared = pump.clone();
         let run = move || {
-            let (mut woken, mut queued) = (false, 0);
+            let mut queued = 0;
             loop {
                 let mut pump = shared.lock();
-                let events = pump.step();
+                let (found, full) = pump.step();
                 if pump.stopped {
                     return;
                 }
                 let before = std::mem::replace(&mut queued, pump.core.prefetcher.queued());
-                let awaits_time = queued > 0 || pump.core.engine.awaits_time();
+                let longest = pump.longest_sleep();
                 drop(pump);
-                if events < BATCH {
-                    let longest = Duration::from_secs(if awaits_time { 1 } else { 10 });
-                    woken = waiter.wait(woken || events > 0 || queued != before, longest);
+                // What the workers find missing releases parked requests.
+                waiter.note(if queued == before { found } else { Found::Brisk });
+                if !full {
+                    waiter.wait(longest);
                 }
             }
         };
@@ -59,31 +62,51 @@ impl Pump {
         Ok(pump)
     }
 
-    /// Returns how many events the probes had.
-    fn step(&mut self) -> usize {
+    /// Returns what the probes had, and whether they may have more.
+    fn step(&mut self) -> (Found, bool) {
         if self.stopped {
-            return 0;
+            return (Found::Nothing, false);
         }
-        self.probes.drain(&mut self.batch);
+        let found = self.probes.drain(&mut self.batch);
         let (events, now) = (self.batch.len(), now());
         if events == 0 {
             self.probes.check_losses(&mut self.batch);
-            if self.core.engine.awaits_time() && now.abs_diff(self.last_event) >= SECOND {
+            let engine = &self.core.engine;
+            if engine.awaits_time() && now.abs_diff(self.last_event) >= SECOND
+                || engine.next_waking().is_some_and(|at| at <= now)
+            {
                 self.batch.push(Event::system(now, Op::Tick));
             }
         }
         if !self.batch.is_empty() {
             self.last_event = now;
         }
-        self.core.feed(&self.batch);
+        self.core.feed(&mut self.batch);
         self.batch.clear();
-        events
+        self.core.helped.drain().for_each(|pid| self.probes.note_cold(pid));
+        (found, events >= BATCH)
+    }
+
+    fn longest_sleep(&self) -> Duration {
+        let Core { engine, prefetcher, .. } = &self.core;
+        let usual = if prefetcher.queued() > 0 || engine.awaits_time() { 1 } else { 10 } * SECOND;
+        let waking = engine.next_waking().map_or(usual, |at| at.saturating_sub(now()));
+        Duration::from_nanos(usual.min(waking))
     }
 
     /// Takes in all that has happened so far.
     pub fn catch_up(&mut self) {
-        let _ = (0..CATCH_UP).find(|_| self.step() < BATCH);
-        self.step();
+        let mut found = Found::Nothing;
+        let mut step = || {
+            let (more, full) = self.step();
+            found = found.max(more);
+            full
+        };
+        let _ = (0..CATCH_UP).find(|_| !step());
+        step();
+        if found != Found::Nothing {
+            self.nudge.send();
+        }
     }
 
     /// Ends the thread, and stores the launches that are still being recorded.

@@ -7,6 +7,7 @@ use smallvec::SmallVec;
 
 use super::runs::RunId;
 use crate::predict::FileId;
+use crate::trace::{File, Flags};
 
 /// The bytes that a path costs beside its text, with the slack of two hash tables.
 const OVERHEAD: usize = 220;
@@ -110,6 +111,19 @@ impl Files {
         });
         entry.holders += 1;
         (id, entry)
+    }
+
+    /// The same for a file that `uid` has opened.
+    pub fn intern_opened(&mut self, space: Space, uid: u32, file: &File) -> FileId {
+        let (id, entry) = self.intern(space, &file.path);
+        // Nothing is known of the folders above a foreign root.
+        entry.public = !file.flags.intersects(Flags::PRIVATE | Flags::FOREIGN);
+        entry.opened_by(uid);
+        id
+    }
+
+    pub fn find(&self, space: Space, path: &Arc<[u8]>) -> Option<FileId> {
+        self.ids.get(&(space, path.clone())).copied()
     }
 
     pub fn hold(&mut self, id: FileId) {

@@ -9,12 +9,14 @@ use super::action::{Action, Actor, Ancestors, Batch, Decision, LaunchId, Purpose
 use super::model::Model;
 use super::plan::Plan;
 use super::recording::Recording;
-use super::run::{Label, RunKind, Usage};
+use super::routine::Dormant;
+use super::run::{Label, RunKind, StepKind, Usage};
 use super::runs::RunId;
 use super::settings::Policy;
 use super::tracker::Tracker;
 use super::vote::Ballots;
 use crate::predict::FileId;
+use crate::trace::File;
 
 /// A launch ends after this much silence, or at this age. What follows is an episode.
 const SILENCE: u64 = 10 * SECOND;
@@ -39,6 +41,8 @@ pub struct Launch {
     pub cold: bool,
     /// A digest of the program that its user launched before it, if no launch started it.
     pub after: Option<u32>,
+    /// Only [`super::launches::Launches`] sets and clears it.
+    pub dormant: Option<Dormant>,
     started: u64,
     tracker: Tracker,
     plan: Plan,
@@ -66,6 +70,7 @@ impl Launch {
             last_event: now,
             cold: false,
             after: None,
+            dormant: None,
             started: now,
             tracker,
             plan: Plan::new(label.uid, foreign, model.settings.launch_bytes),
@@ -76,7 +81,8 @@ impl Launch {
 
     /// About how much memory it takes.
     pub fn burden(&self) -> usize {
-        2 * size_of::<Self>() + self.recording.burden + 32 * (self.plan.len() + self.fresh.len())
+        let steps = self.recording.burden + self.dormant.as_ref().map_or(0, |it| it.burden);
+        2 * size_of::<Self>() + steps + 32 * (self.plan.len() + self.fresh.len())
     }
 
     pub fn has_expired(&self, now: u64) -> bool {
@@ -87,15 +93,29 @@ impl Launch {
         self.recording.label.kind == RunKind::Launch && now.saturating_sub(self.started) < SILENCE
     }
 
-    /// Takes a first reference as evidence of which run this is.
-    pub fn observe(&mut self, model: &Model, file: FileId) {
-        if model.settings.policy == Policy::Lookahead {
-            self.tracker.observe(
-                &model.runs,
-                file,
-                model.files.get(file).and_then(|entry| entry.run),
-            );
+    /// The likeliest of the runs that its own user has taught.
+    pub fn own_run(&self, model: &Model) -> Option<RunId> {
+        let uid = self.recording.label.uid;
+        let mut runs = self.tracker.leads.iter().map(|lead| lead.run);
+        runs.find(|&id| model.runs.get(id).is_some_and(|run| run.label.uid == uid))
+    }
+
+    /// Records a step. A file's first reference is evidence of which run this is, and yields true.
+    pub fn note(
+        &mut self,
+        kind: StepKind,
+        id: FileId,
+        file: &File,
+        link: u32,
+        model: &mut Model,
+    ) -> bool {
+        let first = self.recording.note(kind, id, file, link, &mut model.files);
+        let evidence = first && matches!(kind, StepKind::Open | StepKind::List | StepKind::Spawn);
+        if evidence && model.settings.policy == Policy::Lookahead {
+            let holder = model.files.get(id).and_then(|entry| entry.run);
+            self.tracker.observe(&model.runs, id, holder);
         }
+        evidence
     }
 
     /// Brings the queued work in line with the evidence.
@@ -185,6 +205,12 @@ impl Launch {
             last: self.last_event / SECOND,
             after: self.after.into_iter().collect(),
         };
+        if self.dormant.is_some() {
+            if let Some(id) = self.own_run(model) {
+                model.confirm(id, &usage);
+            }
+            return self.recording.finish(usage, &model.files).release(&mut model.files);
+        }
         let guides: Vec<RunId> = self.tracker.leads.iter().map(|lead| lead.run).collect();
         model.commit(self.recording, usage, &guides);
     }

@@ -5,10 +5,13 @@ use std::collections::BTreeMap;
 use super::action::{Action, LaunchId};
 use super::launch::Launch;
 use super::model::Model;
+use super::routine::{DORMANCY, Dormant};
 
 #[derive(Default)]
 pub struct Launches {
     live: BTreeMap<LaunchId, Launch>,
+    /// When each dormant one is due to wake.
+    dormant: BTreeMap<LaunchId, u64>,
     last_id: u64,
     bytes: usize,
 }
@@ -53,6 +56,26 @@ impl Launches {
         Some(result)
     }
 
+    pub fn make_dormant(&mut self, id: LaunchId, dormant: Dormant, now: u64) {
+        if self.update(Some(id), |launch| launch.dormant = Some(dormant)).is_some() {
+            self.dormant.insert(id, now.saturating_add(DORMANCY));
+        }
+    }
+
+    pub fn take_dormant(&mut self, id: LaunchId) -> Option<Dormant> {
+        self.dormant.remove(&id)?;
+        self.update(Some(id), |launch| launch.dormant.take())?
+    }
+
+    pub fn is_dormant(&self, id: LaunchId) -> bool {
+        self.dormant.contains_key(&id)
+    }
+
+    /// The oldest dormant launch, and when it is due to wake.
+    pub fn first_dormant(&self) -> Option<(LaunchId, u64)> {
+        self.dormant.first_key_value().map(|(&id, &due)| (id, due))
+    }
+
     /// One process has exited or executed another program.
     pub fn leave(&mut self, id: Option<LaunchId>, model: &mut Model, out: &mut Vec<Action>) {
         let left = self.update(id, |launch| {
@@ -67,6 +90,7 @@ impl Launches {
     pub fn end(&mut self, id: LaunchId, model: &mut Model, out: &mut Vec<Action>) {
         if let Some(launch) = self.live.remove(&id) {
             self.bytes -= launch.burden();
+            self.dormant.remove(&id);
             out.push(Action::End(id));
             launch.commit(model);
         }

@@ -14,6 +14,7 @@ mod process;
 mod query;
 mod recording;
 mod reference;
+mod routine;
 mod run;
 mod runs;
 mod settings;
@@ -113,6 +114,7 @@ impl Engine {
         if event.ts.abs_diff(self.swept) >= SECOND {
             self.sweep(event.ts, out);
         }
+        self.wake_the_due(event.ts, out);
         match &event.op {
             Op::Open(file) => self.open(event, file, out),
             Op::Exec(file) => self.exec(event, file, out),
@@ -226,6 +228,7 @@ impl Engine {
                 path: entry.path.clone(),
                 abroad,
                 history: History::default(),
+                unheard: None,
                 launch: None,
                 standing: None,
             };

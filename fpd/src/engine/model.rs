@@ -60,6 +60,12 @@ impl Model {
         self.admit(id);
     }
 
+    /// Counts a launch that was not recorded.
+    pub fn confirm(&mut self, id: RunId, usage: &Usage) {
+        self.revision += 1;
+        self.runs.confirm(id, usage);
+    }
+
     /// Makes room for a run that has just been stored.
     pub fn admit(&mut self, id: RunId) {
         self.revision += 1;

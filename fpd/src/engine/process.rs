@@ -23,6 +23,8 @@ pub struct Process {
     /// The space of its paths whenever its root is not ours.
     pub abroad: Space,
     pub history: History,
+    /// Its latest reference, if that was put aside and so is not in the history.
+    pub unheard: Option<Arc<[u8]>>,
     pub launch: Option<LaunchId>,
     pub standing: Option<Standing>,
 }
@@ -48,6 +50,13 @@ impl Standing {
 impl Process {
     pub fn context(&self, uid: u32) -> Context<'_> {
         Context { history: &self.history, program: Some(self.program), uid }
+    }
+
+    /// No successor is learned across a reference that the predictors did not see.
+    pub fn pass_over(&mut self, file: &File) {
+        if self.unheard.replace(file.path.clone()).is_none() {
+            self.history = History::default();
+        }
     }
 
     pub fn space_of(&self, file: &File) -> Space {

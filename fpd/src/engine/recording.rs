@@ -185,7 +185,7 @@ impl Recording {
     }
 
     pub fn saw_pages(&self) -> bool {
-        let sighted = |data: &Data| data.flags.intersects(Flags::TOUCHES | Flags::MISSES);
+        let sighted = |data: &Data| data.flags.is_watched();
         self.seen.values().filter_map(|seen| seen.data.as_ref()).any(sighted)
     }
 

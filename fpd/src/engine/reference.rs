@@ -5,6 +5,7 @@ use super::files::Space;
 use super::launch::Launch;
 use super::pages::PageRange;
 use super::process::{Process, Standing};
+use super::routine::{Aside, Dormant};
 use super::run::{Label, RunKind, StepKind};
 use super::settings::is_under;
 use super::{Engine, MAX_PROCESSES, MAX_USERS};
@@ -25,12 +26,19 @@ impl Engine {
         else {
             return;
         };
-        let (actor, space) = (process.actor(event, file), process.space_of(file));
-        let launch = self.launch_for(event, actor.foreign, out);
-        let id = self.intern_opened(space, event.uid, file);
-        self.score_and_learn(event, id, out);
+        let (launch, space) = (process.launch, process.space_of(file));
         let kind =
             if file.flags.contains(Flags::DIRECTORY) { StepKind::List } else { StepKind::Open };
+        let step = || Aside { kind, space, file: file.clone(), link: 0 };
+        let dormant = self.put_aside(launch, event, step, out);
+        let Some(process) = self.processes.get_mut(&event.pid) else { return };
+        if dormant {
+            return process.pass_over(file);
+        }
+        let actor = process.actor(event, file);
+        let launch = self.launch_for(event, actor.foreign, out);
+        let id = self.model.files.intern_opened(space, event.uid, file);
+        self.score_and_learn(event, id, out);
         self.record(launch, event, kind, id, file, out);
         self.predict(&actor, id, file, out);
         self.model.files.release(id);
@@ -49,30 +57,9 @@ impl Engine {
         }
         let abroad = Space::foreign(Stamp::of(file.size, file.mtime).0);
         let foreign = file.flags.contains(Flags::FOREIGN);
-        let id = self.intern_opened(if foreign { abroad } else { Space::HOST }, event.uid, file);
-        let (mut origin, mut parent, mut history) = (0, None, History::default());
-        if let Some(old) = self.processes.get(&event.pid) {
-            let last =
-                old.history.back(0).map(|last| self.model.files.path(last)).unwrap_or_default();
-            (origin, parent, history) =
-                (digest(&[&old.path, &last]), old.launch, old.history.clone());
-            self.score_and_learn(event, id, out);
-            self.launches.update(parent, |launch| {
-                launch.last_event = event.ts;
-                if launch.recording.label.uid == event.uid
-                    && launch.recording.note(
-                        StepKind::Spawn,
-                        id,
-                        file,
-                        origin,
-                        &mut self.model.files,
-                    )
-                {
-                    launch.observe(&self.model, id);
-                    launch.retract(&self.model, out);
-                }
-            });
-        }
+        let space = if foreign { abroad } else { Space::HOST };
+        let id = self.model.files.intern_opened(space, event.uid, file);
+        let (origin, parent, history) = self.spawn(event, space, id, file, out).unwrap_or_default();
         let nested = self
             .launches
             .get(parent)
@@ -103,14 +90,55 @@ impl Engine {
             path,
             abroad,
             history,
+            unheard: None,
             launch: Some(launch.id),
             standing: None,
         };
-        let (actor, launch_id) = (process.actor(event, file), process.launch);
+        let (actor, launch_id) = (process.actor(event, file), launch.id);
+        // The boot's run needs every file, and a program that is not known needs learning.
+        let dormant = file.flags.contains(Flags::ROUTINE)
+            && !file.flags.contains(Flags::COLD)
+            && self.boot.is_none()
+            && launch.own_run(&self.model).is_some();
         self.launches.insert(launch);
-        self.processes.insert(event.pid, process);
-        self.record(launch_id, event, StepKind::Start, id, file, out);
-        self.predict(&actor, id, file, out);
+        self.record(Some(launch_id), event, StepKind::Start, id, file, out);
+        let process = self.processes.entry(event.pid).insert_entry(process).into_mut();
+        if dormant {
+            process.pass_over(file);
+            self.launches.make_dormant(launch_id, Dormant::new(actor), event.ts);
+        } else {
+            self.wake(launch_id, out);
+            self.predict(&actor, id, file, out);
+        }
+    }
+
+    /// The old program's side of an exec. Returns the new one's origin, parent and history.
+    fn spawn(
+        &mut self,
+        event: &Event,
+        space: Space,
+        id: FileId,
+        file: &File,
+        out: &mut Vec<Action>,
+    ) -> Option<(u32, Option<LaunchId>, History)> {
+        let old = self.processes.get(&event.pid)?;
+        let heard = || old.history.back(0).map(|last| self.model.files.path(last));
+        let last = old.unheard.clone().or_else(heard).unwrap_or_default();
+        let (link, parent, history) =
+            (digest(&[&old.path, &last]), old.launch, old.history.clone());
+        let step = || Aside { kind: StepKind::Spawn, space, file: file.clone(), link };
+        if !self.put_aside(parent, event, step, out) {
+            self.score_and_learn(event, id, out);
+            self.launches.update(parent, |launch| {
+                launch.last_event = event.ts;
+                if launch.recording.label.uid == event.uid
+                    && launch.note(StepKind::Spawn, id, file, link, &mut self.model)
+                {
+                    launch.retract(&self.model, out);
+                }
+            });
+        }
+        Some((link, parent, history))
     }
 
     /// Records what a launch needs, though no predictor sees it.
@@ -135,10 +163,14 @@ impl Engine {
             return;
         }
         let (launch, space) = (process.launch, process.space_of(file));
+        if self.put_aside(launch, event, || Aside { kind, space, file: file.clone(), link: 0 }, out)
+        {
+            return;
+        }
         // Anyone can look up any name, so a lookup proves no right to the file.
         let id = match kind {
             StepKind::Lookup => self.model.files.intern(space, &file.path).0,
-            _ => self.intern_opened(space, event.uid, file),
+            _ => self.model.files.intern_opened(space, event.uid, file),
         };
         self.record(launch, event, kind, id, file, out);
         self.model.files.release(id);
@@ -147,14 +179,6 @@ impl Engine {
     fn covers(&self, event: &Event, program: &[u8]) -> bool {
         self.model.settings.covers_user(event.uid)
             && self.model.settings.covers_program(program, event.comm.as_bytes())
-    }
-
-    fn intern_opened(&mut self, space: Space, uid: u32, file: &File) -> FileId {
-        let (id, entry) = self.model.files.intern(space, &file.path);
-        // Nothing is known of the folders above a foreign root.
-        entry.public = !file.flags.intersects(Flags::PRIVATE | Flags::FOREIGN);
-        entry.opened_by(uid);
-        id
     }
 
     /// The process's launch, or a new episode if that has ended or belongs to another uid.
@@ -197,10 +221,7 @@ impl Engine {
     ) {
         self.launches.update(launch, |launch| {
             launch.last_event = event.ts;
-            let first = launch.recording.note(kind, id, file, 0, &mut self.model.files);
-            if first && matches!(kind, StepKind::Open | StepKind::List) {
-                launch.observe(&self.model, id);
-            }
+            launch.note(kind, id, file, 0, &mut self.model);
             if file.flags.contains(Flags::COLD) && !std::mem::replace(&mut launch.cold, true) {
                 out.push(Action::Cold(launch.id));
             }
@@ -228,13 +249,16 @@ impl Engine {
             self.correct += u64::from(used);
             out.push(standing.outcome(used));
         }
-        self.vote.learn(&self.model, process.context(event.uid), next);
+        if process.unheard.is_none() {
+            self.vote.learn(&self.model, process.context(event.uid), next);
+        }
     }
 
     fn predict(&mut self, actor: &Actor, current: FileId, trigger: &File, out: &mut Vec<Action>) {
         let Some(process) = self.processes.get_mut(&actor.pid) else { return };
         let model = &self.model;
         process.history.push(current);
+        process.unheard = None;
         let allowed = |file| {
             model.files.get(file).is_some_and(|entry| {
                 entry.shared_with(actor.uid) && model.settings.covers_path(&entry.path)

@@ -115,6 +115,16 @@ pub struct Usage {
     pub after: SmallVec<[u32; 4]>,
 }
 
+impl Usage {
+    /// Counts one more launch, which has the usage `latest`.
+    pub fn repeat(&mut self, latest: &Self) {
+        self.count = self.count.saturating_add(1);
+        self.last = latest.last;
+        let earlier = self.after.iter().filter(|program| !latest.after.contains(program));
+        self.after = latest.after.iter().chain(earlier.take(3)).copied().collect();
+    }
+}
+
 /// Holds its program and each step's file once.
 pub struct Run {
     pub label: Label,

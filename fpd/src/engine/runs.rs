@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BinaryHeap};
 use foldhash::HashMap;
 
 use super::files::{Entry, Files};
-use super::run::{Run, RunKind, StepKind};
+use super::run::{Run, RunKind, StepKind, Usage};
 use crate::predict::ProgramId;
 
 /// How many different launches, and how many episodes, are kept per program and user.
@@ -78,18 +78,9 @@ impl Runs {
         let label = run.label;
         let id = match twin.and_then(|id| Some((id, self.take(id)?))) {
             Some((id, mut old)) => {
-                let mut usage = std::mem::take(&mut run.usage);
-                usage.count = old.usage.count.saturating_add(1);
-                usage.weight = (old.usage.weight + 1.0).min(MAX_WEIGHT);
-                let latest = usage.after.first().copied();
-                usage.after.extend(
-                    old.usage
-                        .after
-                        .iter()
-                        .copied()
-                        .filter(|&program| Some(program) != latest)
-                        .take(3),
-                );
+                let mut usage = std::mem::take(&mut old.usage);
+                usage.repeat(&run.usage);
+                usage.weight = (usage.weight + 1.0).min(MAX_WEIGHT);
                 if !saw_pages {
                     std::mem::swap(&mut run, &mut old);
                 }
@@ -112,6 +103,13 @@ impl Runs {
             }
         }
         id
+    }
+
+    /// Which run was repeated is only a guess, so the weights stay as they are.
+    pub fn confirm(&mut self, id: RunId, usage: &Usage) {
+        if let Some(run) = self.runs.get_mut(&id) {
+            run.usage.repeat(usage);
+        }
     }
 
     pub fn add(&mut self, run: Run, files: &mut Files) -> RunId {

@@ -17,14 +17,14 @@ const NOTHING: [u8; 2] = [0xb7, 0];
 #[derive(Clone, Copy)]
 pub struct Cast {
     function: u32,
-    /// A struct that starts with a 64-bit integer.
+    /// A struct of four 64-bit integers.
     pub target: u32,
 }
 
 impl Cast {
     pub fn find(btf: &Btf) -> Option<Self> {
         let id = |name| btf.resolve_ids_by_name(name).ok()?.first().copied();
-        Some(Self { function: id("bpf_rdonly_cast")?, target: id("timespec64")? })
+        Some(Self { function: id("bpf_rdonly_cast")?, target: id("itimerspec64")? })
     }
 }
 

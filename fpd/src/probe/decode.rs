@@ -13,7 +13,14 @@ use crate::trace::{Comm, Event, File, Flags, Op, PAGE, Touch};
 /// Touches are attributed to this many of the most recently used files.
 const OPEN_FILES: usize = 16_384;
 
-const FLAGS: [(u32, Flags); 8] = [
+/// For so many of the latest execs, the program's allowance can be found.
+const EXECS: usize = 1024;
+
+/// Most opens are of a few files. So many paths of up to this length are kept, and shared.
+const KEPT_PATHS: usize = 2048;
+const KEPT_BYTES: usize = 256;
+
+const FLAGS: [(u32, Flags); 9] = [
     (flag::DIRECTORY, Flags::DIRECTORY),
     (flag::WRITE_ONLY, Flags::WRITE_ONLY),
     (flag::CREATED, Flags::CREATED),
@@ -22,6 +29,7 @@ const FLAGS: [(u32, Flags); 8] = [
     (flag::COLD, Flags::COLD),
     (flag::PARTIAL, Flags::PARTIAL),
     (flag::HANDLE, Flags::HANDLE),
+    (flag::ROUTINE, Flags::ROUTINE),
 ];
 
 pub struct Decoder {
@@ -34,6 +42,10 @@ pub struct Decoder {
     gaps: u32,
     /// The device and inode under which each cache was last opened.
     opened: LruCache<Cache, (u64, u64)>,
+    /// By pid.
+    programs: LruCache<u32, u64>,
+    /// By inode number.
+    kept: Box<[Arc<[u8]>]>,
     path: Vec<u8>,
 }
 
@@ -46,6 +58,8 @@ impl Decoder {
             epoch: 0,
             gaps: 0,
             opened: LruCache::new(OPEN_FILES),
+            programs: LruCache::new(EXECS),
+            kept: vec![Arc::default(); KEPT_PATHS].into(),
             path: Vec::new(),
         }
     }
@@ -85,7 +99,10 @@ impl Decoder {
         let op = match header.kind {
             kind::OPEN if header.pid == self.own_pid => return None,
             kind::OPEN => Op::Open(self.file(record)?),
-            kind::EXEC => Op::Exec(self.file(record)?),
+            kind::EXEC => {
+                self.programs.insert(header.pid, split::<FileRecord>(record)?.0.program());
+                Op::Exec(self.file(record)?)
+            }
             kind::LOAD => Op::Load(self.file(record)?),
             kind::LOOKUP => {
                 let (lookup, path) = split::<FileRecord>(record)?;
@@ -106,6 +123,11 @@ impl Decoder {
         })
     }
 
+    /// The key of the allowance that the process's exec drew on. It is given only once.
+    pub fn take_program(&mut self, pid: u32) -> Option<u64> {
+        self.programs.remove(&pid)
+    }
+
     fn file(&mut self, record: &[u8]) -> Option<File> {
         let (file, components) = split::<FileRecord>(record)?;
         let flags = self.flags(&file);
@@ -113,24 +135,16 @@ impl Decoder {
         if !flags.contains(Flags::DIRECTORY) {
             self.opened.insert(file.cache, (dev, file.ino));
         }
-        let path = self.path(components, flags.contains(Flags::PARTIAL));
+        let path = spell(&mut self.path, components, flags.contains(Flags::PARTIAL));
+        let path = match &mut self.kept[file.ino as usize % KEPT_PATHS] {
+            kept if **kept == *path => kept.clone(),
+            _ if path.len() > KEPT_BYTES => path.into(),
+            kept => {
+                *kept = path.into();
+                kept.clone()
+            }
+        };
         Some(File { path, dev, ino: file.ino, size: file.size, mtime: file.mtime, flags })
-    }
-
-    /// A partial path starts with `...`, so that nobody takes it for a whole one.
-    fn path(&mut self, components: &[u8], partial: bool) -> Arc<[u8]> {
-        self.path.clear();
-        for name in components.rsplit(|&byte| byte == b'/').skip(1) {
-            self.path.push(b'/');
-            self.path.extend_from_slice(name);
-        }
-        if partial {
-            let excess = (self.path.len() + 3).saturating_sub(crate::trace::MAX_PATH);
-            self.path.splice(..excess, *b"...");
-        } else if self.path.is_empty() {
-            self.path.push(b'/');
-        }
-        self.path.as_slice().into()
     }
 
     fn flags(&self, file: &FileRecord) -> Flags {
@@ -148,6 +162,22 @@ impl Decoder {
         let count = touch.last.checked_sub(touch.first)?.saturating_add(1).saturating_mul(scale);
         Some(Touch { dev, ino, first, count: u32::try_from(count).unwrap_or(u32::MAX) })
     }
+}
+
+/// A partial path starts with `...`, so that nobody takes it for a whole one.
+fn spell<'a>(path: &'a mut Vec<u8>, components: &[u8], partial: bool) -> &'a [u8] {
+    path.clear();
+    for name in components.rsplit(|&byte| byte == b'/').skip(1) {
+        path.push(b'/');
+        path.extend_from_slice(name);
+    }
+    if partial {
+        let excess = (path.len() + 3).saturating_sub(crate::trace::MAX_PATH);
+        path.splice(..excess, *b"...");
+    } else if path.is_empty() {
+        path.push(b'/');
+    }
+    path
 }
 
 fn split<T: Pod>(record: &[u8]) -> Option<(T, &[u8])> {
@@ -175,11 +205,11 @@ mod tests {
 
     #[test]
     fn components_come_last_first_and_a_partial_path_is_never_absolute() {
-        let mut decoder = Decoder::new(PageHook::Touches);
-        assert_eq!(&*decoder.path(b"ls/bin/usr/", false), b"/usr/bin/ls");
-        assert_eq!(&*decoder.path(b"", false), b"/");
-        assert_eq!(&*decoder.path(b"ls/bin/", true), b".../bin/ls");
-        let long = decoder.path(&b"ab/".repeat(1365), true);
+        let path = &mut Vec::new();
+        assert_eq!(spell(path, b"ls/bin/usr/", false), b"/usr/bin/ls");
+        assert_eq!(spell(path, b"", false), b"/");
+        assert_eq!(spell(path, b"ls/bin/", true), b".../bin/ls");
+        let long = spell(path, &b"ab/".repeat(1365), true);
         assert!(long.starts_with(b"...") && long.len() == crate::trace::MAX_PATH);
     }
 }

@@ -6,28 +6,28 @@ mod cast;
 mod decode;
 mod elders;
 mod layout;
+mod waiter;
 
-use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use aya::maps::{Array, CgroupArray, MapData, PerCpuArray, RingBuf};
+use aya::maps::{Array, CgroupArray, HashMap, MapData, PerCpuArray, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use fpd_common::record::Shared;
-use fpd_common::settings::{BATCH_NANOS, SELF_TEST_FLAG, Settings, scope};
+use fpd_common::settings::{SELF_TEST_FLAG, Settings, scope};
 use procfs::KernelVersion;
-use rustix::event::{Timespec, epoll};
 use rustix::fs::{Mode, OFlags};
 use rustix::thread::CapabilitySet;
 
 pub use attach::{Hooks, OpenHook, PageHook};
 pub use decode::now;
 pub use layout::Layout;
+pub use waiter::{Found, Nudge, Waiter};
 
 use crate::trace::{Event, Op};
 use decode::Decoder;
@@ -54,6 +54,7 @@ pub struct Probes {
     ring: RingBuf<MapData>,
     lost: PerCpuArray<MapData, u64>,
     shared: Arc<Array<MapData, [u8; size_of::<Shared>()]>>,
+    launches: HashMap<MapData, u64, u64>,
     lost_reported: u64,
     diagnostics: Option<EbpfLogger<&'static dyn log::Log>>,
     decoder: Decoder,
@@ -115,6 +116,7 @@ impl Probes {
             ring: take("EVENTS")?.try_into()?,
             lost: take("LOST")?.try_into()?,
             shared: Arc::new(take("SHARED")?.try_into()?),
+            launches: take("LAUNCHES")?.try_into()?,
             _programs: programs,
             lost_reported: 0,
             diagnostics,
@@ -147,13 +149,15 @@ impl Probes {
     }
 
     /// Appends the events that are waiting, up to [`BATCH`].
-    pub fn drain(&mut self, events: &mut Vec<Event>) {
+    pub fn drain(&mut self, events: &mut Vec<Event>) -> Found {
         self.decoder.follow_clock();
+        let mut found = Found::Nothing;
         while events.len() < BATCH {
             let Some(record) = self.ring.next() else { break };
             let gap = self.decoder.follows_gap(&record);
             let event = self.decoder.decode(&record);
             drop(record);
+            found = found.max(Found::in_record(event.as_ref()));
             if gap {
                 self.report_loss(true, event.as_ref().map_or_else(now, |event| event.ts), events);
             }
@@ -165,6 +169,7 @@ impl Probes {
         if let Some(diagnostics) = &mut self.diagnostics {
             diagnostics.flush();
         }
+        found
     }
 
     /// Appends a loss that no record has followed yet. Call it when the ring is empty.
@@ -182,6 +187,15 @@ impl Probes {
         }
     }
 
+    /// Keeps this process's program from passing for routine. Prefetching that works hides from
+    /// the probes that it was cold.
+    pub fn note_cold(&mut self, pid: u32) {
+        if let Some(program) = self.decoder.take_program(pid) {
+            // It may be gone already.
+            let _ = self.launches.remove(&program);
+        }
+    }
+
     /// Gives a number that moves whenever a lease is taken, or `None` if the kernel does not tell.
     pub fn lease_counter(&self) -> impl Fn() -> Option<u32> + Send + Sync + use<> {
         let shared = self.hooks.leases.then(|| self.shared.clone());
@@ -189,26 +203,7 @@ impl Probes {
     }
 
     pub fn waiter(&self) -> Result<Waiter> {
-        let poll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        // Edge-triggered: the probes decide when a record is worth a wake-up.
-        let flags = epoll::EventFlags::IN | epoll::EventFlags::ET;
-        epoll::add(&poll, self.ring.as_fd(), epoll::EventData::new_u64(0), flags)?;
-        Ok(Waiter(poll))
-    }
-}
-
-/// Sleeps until there are events, without borrowing the probes.
-pub struct Waiter(OwnedFd);
-
-impl Waiter {
-    /// Waits at most `longest`, and returns whether the probes woke it. Pass `busy` after that or
-    /// after a drain that found events, since those that follow closely wake nobody.
-    pub fn wait(&self, busy: bool, longest: Duration) -> bool {
-        let timeout = if busy { Duration::from_nanos(BATCH_NANOS) } else { longest };
-        let timeout = Timespec::try_from(timeout).ok();
-        // An interrupted wait is only a short one.
-        epoll::wait(&self.0, &mut [MaybeUninit::uninit()], timeout.as_ref())
-            .is_ok_and(|(ready, _)| !ready.is_empty())
+        Waiter::new(self.ring.as_fd())
     }
 }
 

@@ -99,6 +99,15 @@ bitflags::bitflags! {
         const MISSES = 1 << 9;
         /// It was opened with `O_PATH`, and cannot be read through that descriptor.
         const HANDLE = 1 << 10;
+        /// On an exec: its program has been launched often of late, and always warm.
+        const ROUTINE = 1 << 11;
+    }
+}
+
+impl Flags {
+    /// Whether touch events of either kind follow.
+    pub fn is_watched(self) -> bool {
+        self.intersects(Self::TOUCHES | Self::MISSES)
     }
 }
 

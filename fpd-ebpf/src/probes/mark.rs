@@ -1,0 +1,88 @@
+//! What is kept about a process from one hook to the next.
+//!
+//! Every open and page fault asks for it. So it lies in an array, at the low bits of the thread
+//! group's id, where a hash table would cost several cache misses.
+
+use aya_ebpf::macros::map;
+use aya_ebpf::maps::Array;
+
+use super::kernel::now;
+
+/// Two processes want the same slot only if their ids are a multiple of this apart.
+const SLOTS: u32 = 32_768;
+
+#[map]
+static MARKS: Array<Mark> = Array::with_max_entries(SLOTS, 0);
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Mark {
+    /// When its watch ends, or its chance of one.
+    pub until: u64,
+    /// Whose allowance it draws on. 0 if its exec was not seen.
+    pub program: u64,
+    /// 0 in a free slot. [`Mark::put`] sets it.
+    pub tgid: u32,
+    pub records_left: u32,
+    /// Not 0 while a routine launch may yet be watched.
+    pub novelty_left: u32,
+    /// Not 0 if the process reads for the daemon.
+    pub ours: u32,
+}
+
+impl Mark {
+    pub const PLAIN: Self =
+        Self { until: 0, program: 0, tgid: 0, records_left: 0, novelty_left: 0, ours: 0 };
+    pub const OURS: Self = Self { ours: 1, ..Self::PLAIN };
+
+    #[inline(always)]
+    pub fn of(tgid: u32) -> Option<&'static mut Self> {
+        slot(tgid).filter(|mark| mark.tgid == tgid)
+    }
+
+    /// Returns false if the slot is needed by another process that is watched, or is ours.
+    #[inline(always)]
+    pub fn put(self, tgid: u32, now: u64) -> bool {
+        let free = |old: &&mut Self| old.tgid == tgid || old.ours == 0 && !old.watched(now);
+        let slot = slot(tgid).filter(|old| self.ours != 0 || free(old));
+        slot.map(|slot| *slot = Self { tgid, ..self }).is_some()
+    }
+
+    #[inline(always)]
+    pub fn remove(tgid: u32) {
+        if let Some(mark) = Self::of(tgid) {
+            *mark = Self::PLAIN;
+        }
+    }
+
+    #[inline(always)]
+    pub fn watched(&self, now: u64) -> bool {
+        self.records_left > 0 && now < self.until
+    }
+
+    /// The time, if the process is watched. The clock is slow, so it is read last.
+    #[inline(always)]
+    pub fn watched_now(&mut self) -> Option<u64> {
+        if self.records_left == 0 {
+            return None;
+        }
+        let now = now();
+        if now >= self.until {
+            self.records_left = 0;
+            return None;
+        }
+        Some(now)
+    }
+
+    #[inline(always)]
+    pub fn spend_record(&mut self) {
+        self.records_left = self.records_left.saturating_sub(1);
+    }
+}
+
+#[inline(always)]
+fn slot(tgid: u32) -> Option<&'static mut Mark> {
+    // SAFETY: an array's values live as long as the map. Threads may race on the counters, which
+    // only blurs the budget.
+    MARKS.get_ptr_mut(tgid % SLOTS).map(|mark| unsafe { &mut *mark })
+}
