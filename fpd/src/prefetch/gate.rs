@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::job::Skip;
 use crate::engine::Purpose;
 
 /// Enough to keep a disk busy while a worker notices that its read is done.
@@ -36,26 +37,26 @@ pub struct Pass<'a> {
 }
 
 impl Gate {
-    /// Waits for its turn, for as long as it is `wanted`.
+    /// Waits for its turn, for as long as it is `admitted`.
     pub fn enter(
         &self,
         purpose: Purpose,
         rank: u32,
         bytes: u64,
-        wanted: impl Fn() -> bool,
-    ) -> Option<Pass<'_>> {
+        admitted: impl Fn() -> Result<(), Skip>,
+    ) -> Result<Pass<'_>, Skip> {
         let mut state = self.state.lock();
         state.arrivals += 1;
         let place = (purpose, rank, state.arrivals);
         state.waiting.insert(place);
         let pass = loop {
             let room = state.in_flight == 0 || state.in_flight + bytes <= IN_FLIGHT;
-            if !wanted() {
-                break None;
+            if let Err(reason) = admitted() {
+                break Err(reason);
             }
             if room && state.waiting.first() == Some(&place) {
                 state.in_flight += bytes;
-                break Some(Pass { gate: self, bytes });
+                break Ok(Pass { gate: self, bytes });
             }
             self.changed.wait_for(&mut state, RECHECK);
         };
@@ -79,13 +80,15 @@ mod tests {
     #[test]
     fn waiters_pass_earliest_need_first_and_an_unwanted_one_leaves() {
         let (gate, order) = (Gate::default(), Mutex::new(Vec::new()));
-        let first = gate.enter(Purpose::Launch, 0, 2 * IN_FLIGHT, || true);
-        assert!(first.is_some() && gate.enter(Purpose::Launch, 0, 1, || false).is_none());
+        let first = gate.enter(Purpose::Launch, 0, 2 * IN_FLIGHT, || Ok(()));
+        assert!(first.is_ok());
+        let unwanted = gate.enter(Purpose::Launch, 0, 1, || Err(Skip::Paused));
+        assert_eq!(unwanted.err(), Some(Skip::Paused));
         std::thread::scope(|scope| {
             for place in [(Purpose::Idle, 0), (Purpose::Launch, 9), (Purpose::Launch, 2)] {
                 let (gate, order) = (&gate, &order);
                 scope.spawn(move || {
-                    let _pass = gate.enter(place.0, place.1, IN_FLIGHT, || true);
+                    let _pass = gate.enter(place.0, place.1, IN_FLIGHT, || Ok(()));
                     order.lock().push(place.1);
                 });
             }

@@ -235,6 +235,12 @@ impl Shared {
         self.queued[purpose as usize].fetch_sub(requests as u64, Ordering::AcqRel);
     }
 
+    /// A queued request is done with, unserved.
+    pub fn refuse(&self, ticket: &Ticket, reason: Skip) {
+        self.skip(reason, 1);
+        self.done(ticket.purpose, 1);
+    }
+
     pub fn skip(&self, reason: Skip, requests: usize) {
         if requests > 0 {
             *self.skipped.lock().entry(reason).or_default() += requests as u64;

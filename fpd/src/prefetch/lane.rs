@@ -95,35 +95,41 @@ impl Lane {
         }
     }
 
-    pub fn push(self: &Arc<Self>, job: Job) -> Result<(), Skip> {
+    /// Takes many jobs at once, since a worker that is woken for each would sleep after each.
+    pub fn push(self: &Arc<Self>, mut jobs: Vec<Job>) {
         let (max_workers, max_jobs) =
             if self.remote { (REMOTE_WORKERS, REMOTE_JOBS) } else { (WORKERS, MAX_JOBS) };
-        if self.served.covers(&job.ticket, job.identity()) {
+        for job in jobs.extract_if(.., |job| self.served.covers(&job.ticket, job.identity())) {
             self.shared.done(job.ticket.purpose, 1);
-            return Ok(());
         }
-        let mut queue = self.queue.lock();
-        if queue.jobs.len() >= max_jobs / 4 {
+        let (mut queue, count) = (self.queue.lock(), jobs.len());
+        if queue.jobs.len() + count >= max_jobs / 4 {
             self.purge(&mut queue);
         }
-        if queue.jobs.len() >= max_jobs {
-            return Err(Skip::QueueFull);
+        let sleepers = queue.workers - queue.busy;
+        while queue.workers < max_workers.min(queue.busy + queue.jobs.len() + count)
+            && self.hire().is_ok()
+        {
+            queue.workers += 1;
         }
-        if queue.workers < max_workers && queue.workers <= queue.busy + queue.jobs.len() {
-            let lane = self.clone();
-            let worker = std::thread::Builder::new()
-                .name("fpd-worker".into())
-                .stack_size(STACK)
-                .spawn(move || lane.work());
-            queue.workers += usize::from(worker.is_ok());
+        for job in jobs {
+            if queue.workers == 0 {
+                self.shared.refuse(&job.ticket, Skip::Failed);
+            } else if queue.jobs.len() >= max_jobs {
+                self.shared.refuse(&job.ticket, Skip::QueueFull);
+            } else {
+                queue.insert(job);
+            }
         }
-        if queue.workers == 0 {
-            return Err(Skip::Failed);
-        }
-        queue.insert(job);
         drop(queue);
-        self.work.notify_one();
-        Ok(())
+        for _ in 0..count.min(sleepers) {
+            self.work.notify_one();
+        }
+    }
+
+    fn hire(self: &Arc<Self>) -> std::io::Result<()> {
+        let (lane, worker) = (self.clone(), std::thread::Builder::new());
+        worker.name("fpd-worker".into()).stack_size(STACK).spawn(move || lane.work()).map(drop)
     }
 
     /// Drops the jobs of launches that have ended, which a stuck device would keep for ever.
@@ -133,8 +139,7 @@ impl Lane {
         }
         queue.purged = Some(Instant::now());
         for (_, job) in queue.jobs.extract_if(.., |_, job| job.ticket.has_ended()) {
-            self.shared.skip(Skip::Dropped, 1);
-            self.shared.done(job.ticket.purpose, 1);
+            self.shared.refuse(&job.ticket, Skip::Dropped);
         }
     }
 
@@ -173,10 +178,10 @@ impl Lane {
                     .map(|()| self.served.note(&job.ticket, job.identity())),
                 refused => refused,
             };
-            if let Err(reason) = result {
-                self.shared.skip(reason, 1);
+            match result {
+                Ok(()) => self.shared.done(purpose, 1),
+                Err(reason) => self.shared.refuse(&job.ticket, reason),
             }
-            self.shared.done(purpose, 1);
         }
     }
 
@@ -221,11 +226,13 @@ impl Lane {
 
     fn task(&self, job: &Job) -> Task {
         let Request { path, need, .. } = job.request.clone();
+        // Only a file that is opened for its pages can have a lease, and asking takes a call.
+        let opens = matches!(need, Need::Pages { .. });
         Task {
             place: job.place.clone(),
             path,
             need,
-            leased: self.shared.leases.inodes(),
+            leased: if opens { self.shared.leases.inodes() } else { Arc::default() },
             chunk_pages: self.disk.chunk_pages,
             gentle: job.ticket.purpose == Purpose::Boot,
         }
@@ -253,11 +260,8 @@ impl Lane {
             // The sweep has an order of its own.
             Some(_) => Ok(None),
             None => {
-                let wanted = || self.shared.admits(ticket, request.key).is_ok();
-                self.gate
-                    .enter(ticket.purpose, request.rank, bytes, wanted)
-                    .map(Some)
-                    .ok_or(Skip::Dropped)
+                let admitted = || self.shared.admits(ticket, request.key);
+                self.gate.enter(ticket.purpose, request.rank, bytes, admitted).map(Some)
             }
         };
         loop {

@@ -21,6 +21,8 @@ const MAX_LANES: usize = 16;
 /// A launch's mounts are read again after this long. Workers check the mount that they arrive at.
 const VIEW_LIFE: Duration = Duration::from_millis(250);
 const VIEWS: usize = 16;
+/// Workers start on a long plan once this much of it is routed.
+const PARCEL: usize = 256;
 
 /// The world as one launch sees it.
 struct View {
@@ -31,6 +33,26 @@ struct View {
 }
 
 type Route = Result<(Arc<Place>, Arc<Lane>), Skip>;
+
+/// Jobs on their way to their lanes.
+#[derive(Default)]
+struct Parcels(Vec<(Arc<Lane>, Vec<Job>)>);
+
+impl Parcels {
+    fn add(&mut self, lane: Arc<Lane>, job: Job) {
+        match self.0.iter_mut().find(|(known, _)| Arc::ptr_eq(known, &lane)) {
+            Some((_, jobs)) if jobs.len() >= PARCEL => {
+                lane.push(std::mem::replace(jobs, vec![job]))
+            }
+            Some((_, jobs)) => jobs.push(job),
+            None => self.0.push((lane, vec![job])),
+        }
+    }
+
+    fn deliver(self) {
+        self.0.into_iter().for_each(|(lane, jobs)| lane.push(jobs));
+    }
+}
 
 struct Router {
     shared: Arc<Shared>,
@@ -65,6 +87,7 @@ impl Router {
         let (view, limits) = (self.view(ticket), self.shared.limits());
         let mut routes: HashMap<u64, Route> = HashMap::default();
         let mut holds = Vec::new();
+        let mut parcels = Parcels::default();
         for request in requests {
             let queued = view.as_ref().ok_or(Skip::Dropped).and_then(|view| {
                 self.shared.admits(ticket, request.key)?;
@@ -85,13 +108,14 @@ impl Router {
                         Ok((Arc::new(place), lane))
                     })
                     .clone()?;
-                lane.push(Job::new(ticket.clone(), place, request))
+                parcels.add(lane, Job::new(ticket.clone(), place, request));
+                Ok(())
             });
             if let Err(reason) = queued {
-                self.shared.skip(reason, 1);
-                self.shared.done(ticket.purpose, 1);
+                self.shared.refuse(ticket, reason);
             }
         }
+        parcels.deliver();
     }
 
     fn view(&mut self, ticket: &Ticket) -> Option<Arc<View>> {
