@@ -21,6 +21,7 @@ use crate::lab::{Background, Mount, wait_until};
 
 pub const OPENS: u64 = 200_000;
 const CALLS: u64 = 1_000_000;
+const BUILDS: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -34,20 +35,37 @@ pub enum Tracer {
     Opensnoop,
 }
 
-#[derive(Default, Serialize)]
-pub struct Sample {
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Times {
     pub open_nanoseconds: f64,
     /// For `getppid`.
     pub call_nanoseconds: f64,
-    /// Right after the tracer's start, when fpd still watches the pages of every launch.
+    /// Right after the tracer's start, when no launch is routine to fpd yet.
     pub first_build_milliseconds: f64,
+    /// The mean of the next [`BUILDS`].
     pub build_milliseconds: f64,
-    /// The processor time of the tracer's own process during that build, over the build's.
+}
+
+#[derive(Default, Serialize)]
+pub struct Sample {
+    #[serde(flatten)]
+    pub times: Times,
+    /// Without a tracer, just before and just after. The machine's speed drifts.
+    pub untraced: Option<[Times; 2]>,
+    /// The processor time of the tracer's own process during those builds, over theirs.
     pub build_share: f64,
     /// How many events it reported for the loop of [`OPENS`] opens.
     pub reported: u64,
     /// By its own account. fatrace keeps none.
     pub lost: Option<u64>,
+}
+
+impl Sample {
+    /// How many times as long as without a tracer.
+    pub fn ratio(&self, figure: fn(&Times) -> f64) -> Option<f64> {
+        let [before, after] = self.untraced.as_ref()?;
+        Some(figure(&self.times) / figure(before).midpoint(figure(after)))
+    }
 }
 
 pub type Costs = BTreeMap<Tracer, Vec<Sample>>;
@@ -56,22 +74,24 @@ pub fn measure(rig: &Rig, images: &Images, options: &Options) -> Result<Costs> {
     // opensnoop finds its tracepoints there.
     let _tracefs = Mount::new("tracefs", "tracefs", Path::new("/sys/kernel/tracing"), "").ok();
     let drive = rig.attach(&images.original, DiskKind::Own)?;
-    let mut tracers = options.tracers();
     rig.reset_fpd(None, IDLE_OFF)?;
     rig.mounted(&drive, || {
+        // The first fills the cache.
         sample(rig, Tracer::None)?;
+        let mut before = sample(rig, Tracer::None)?.times;
         let mut costs = Costs::new();
-        // Differences of a few percent take more rounds to show than a cold start's.
-        for round in 1..=options.rounds * 2 + 1 {
+        for round in 1..=options.cost_rounds {
             eprint!("cost, round {round}:");
-            for &tracer in &tracers {
-                let sample = sample(rig, tracer)?;
-                let (open, build) = (sample.open_nanoseconds, sample.build_milliseconds);
+            for tracer in options.tracers() {
+                let (mut traced, after) = (sample(rig, tracer)?, sample(rig, Tracer::None)?);
+                traced.untraced = Some([std::mem::replace(&mut before, after.times), after.times]);
+                let (open, build) =
+                    (traced.times.open_nanoseconds, traced.times.build_milliseconds);
                 eprint!(" {} {open:.0} ns, {build:.0} ms;", name(&tracer));
-                costs.entry(tracer).or_default().push(sample);
+                costs.entry(tracer).or_default().push(traced);
+                costs.entry(Tracer::None).or_default().push(after);
             }
             eprintln!();
-            tracers.rotate_left(1);
         }
         Ok(costs)
     })
@@ -79,24 +99,26 @@ pub fn measure(rig: &Rig, images: &Images, options: &Options) -> Result<Costs> {
 
 fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
     let mut sample = Sample::default();
+    let build = || Ok(rig.launch(BUILD)?.as_secs_f64() * 1e3);
     let rest = |sample: &mut Sample, tracer: Option<&Background>| -> Result<()> {
-        sample.call_nanoseconds = time_each(rig, &["calls"], CALLS)?;
-        sample.first_build_milliseconds = rig.launch(BUILD)?.as_secs_f64() * 1e3;
+        sample.times.call_nanoseconds = time_each(rig, &["calls"], CALLS)?;
+        sample.times.first_build_milliseconds = build()?;
         let own = || tracer.map_or(Ok(Duration::ZERO), |tracer| tracer.cgroup().cpu_time());
         let before = (own()?, rig.scope.cpu_time()?);
-        sample.build_milliseconds = rig.launch(BUILD)?.as_secs_f64() * 1e3;
+        let total = (0..BUILDS).map(|_| build()).sum::<Result<f64>>()?;
+        sample.times.build_milliseconds = total / f64::from(BUILDS);
         sample.build_share = (own()? - before.0).div_duration_f64(rig.scope.cpu_time()? - before.1);
         Ok(())
     };
     match tracer {
         Tracer::None => {
-            sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
+            sample.times.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
             rest(&mut sample, None)?;
         }
         Tracer::Fpd => {
             let daemon = rig.fpd.start(&rig.scope, &[])?;
             let before = daemon.settle()?.count("events");
-            sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
+            sample.times.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
             sample.reported = daemon.settle()?.count("events") - before;
             rest(&mut sample, Some(&daemon))?;
             sample.lost = Some(daemon.settle()?.count("lost_events"));
@@ -104,7 +126,7 @@ fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
         }
         Tracer::Fatrace | Tracer::Opensnoop => {
             let mut peer = start_peer(rig, tracer)?;
-            sample.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
+            sample.times.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
             rest(&mut sample, Some(&peer))?;
             peer.end(Signal::INT)?;
             let log = peer.log();

@@ -5,6 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use rustix::process::Signal;
 use serde::Serialize;
 
 use super::image::{self, Images, WORKLOAD};
@@ -12,7 +13,7 @@ use super::launch::IDLE_OFF;
 use super::programs::Program;
 use super::rig::{DiskKind, Rig};
 use crate::command::Run;
-use crate::lab::{Daemon, Disk, Status};
+use crate::lab::{Background, Daemon, Disk, Status, wait_until};
 
 const IDLE_TIME: Duration = Duration::from_secs(20);
 pub const FILES: u64 = 1_000_000;
@@ -60,12 +61,20 @@ pub fn after_flood(rig: &Rig, images: &Images, processes: u64) -> Result<Flood> 
     rig.mounted(&rig.attach(&images.original, DiskKind::Own)?, || {
         let _files = files.mount("ext4", &rig.root().join("mnt"), "ro")?;
         let daemon = rig.fpd.start(&rig.scope, &[])?;
+        // The worst case: no launch that a `tail` waits for is routine, so each one is learned.
+        let tail =
+            Background::start(&mut rig.fpd.client(&["tail"]), &rig.scratch.join("tail.log"))?;
+        wait_until("tail to show a launch", || {
+            rig.command(&[WORKLOAD]).run()?;
+            Ok(tail.log().contains("workload"))
+        })?;
+        tail.signal(Signal::STOP)?;
         let workload = || rig.command(&[WORKLOAD]);
         workload().args(["opens", "/mnt"]).args([0, FILES, FILES].map(|n| n.to_string())).run()?;
         let numbers = [FILES, processes, OPENS_PER_PROCESS].map(|number| number.to_string());
         workload().args(["crowd", WORKLOAD, "/mnt"]).args(numbers).run()?;
         let saves = daemon.settle()?.count("model/saves");
-        daemon.signal(rustix::process::Signal::USR1)?;
+        daemon.signal(Signal::USR1)?;
         let status = daemon.status_when("a save", |status| status.count("model/saves") > saves)?;
         let (resident_bytes, peak_resident_bytes) =
             (memory(&daemon, "VmRSS:")?, memory(&daemon, "VmHWM:")?);

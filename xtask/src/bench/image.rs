@@ -28,6 +28,7 @@ const FINISH: &str = r#"
     gcc -shared -fPIC -o linger.so linger.c
     gcc -g -c -o /tmp/unit.o unit.c
     g++ -g -o program main.cpp /tmp/unit.o
+    for number in $(seq 40); do cp unit.c "unit$number.c"; done
     echo "bench:x:$1:$1::/tmp:/bin/sh" >> /etc/passwd
     mkdir -p "$2/0"
     for number in $(seq 0 "$3"); do echo > "$2/0/$number"; done

@@ -58,9 +58,12 @@ pub struct Options {
     /// Whose cost to compare
     #[arg(long, value_delimiter = ',')]
     tracers: Vec<Tracer>,
-    /// Launches per figure. The cost section runs twice as many rounds, and one more
+    /// Launches per figure
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
+    /// Rounds of the cost section. A difference of 1% takes about a hundred to show
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    cost_rounds: u32,
     /// Short processes in the memory section, with 90 opens each
     #[arg(long, default_value_t = 100_000)]
     processes: u64,
@@ -89,8 +92,7 @@ impl Options {
     }
 
     fn tracers(&self) -> Vec<Tracer> {
-        let others = chosen(&self.tracers).into_iter().filter(|&tracer| tracer != Tracer::None);
-        [Tracer::None].into_iter().chain(others).collect()
+        chosen(&self.tracers).into_iter().filter(|&tracer| tracer != Tracer::None).collect()
     }
 }
 

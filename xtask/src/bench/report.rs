@@ -83,44 +83,51 @@ fn launches(launches: &Launches) -> Vec<String> {
     parts
 }
 
+type Figure = fn(&cost::Times) -> f64;
+
+const FIGURES: [(&str, &str, Figure); 4] = [
+    ("open+close", "ns", |times| times.open_nanoseconds),
+    ("getppid", "ns", |times| times.call_nanoseconds),
+    ("first build", "ms", |times| times.first_build_milliseconds),
+    ("next builds", "ms", |times| times.build_milliseconds),
+];
+
 fn costs(costs: &Costs) -> Vec<String> {
-    let line = |(tracer, samples): (&Tracer, &Vec<cost::Sample>)| {
-        let cell = |figure: fn(&cost::Sample) -> f64| {
-            // Each round is held against its own untraced run, which cancels slow drift.
-            let rounds = samples.iter().zip(&costs[&Tracer::None]);
-            let ratio = Spread::of(rounds.map(|(traced, plain)| figure(traced) / figure(plain)))?;
-            Some(format!("{}, {:.2}×", Spread::of(samples.iter().map(figure))?, ratio.median))
+    let ratios = |(tracer, samples): (&Tracer, &Vec<cost::Sample>)| {
+        let ratio = |(_, _, figure)| {
+            let ratios = samples.iter().filter_map(|sample| sample.ratio(figure));
+            Some(format!("{:.3}", Spread::confident(ratios)?))
         };
         let reported = Spread::of(samples.iter().map(|sample| sample.reported as f64));
         let share = Spread::of(samples.iter().map(|sample| sample.build_share * 100.0));
         let lost = samples.iter().map(|sample| sample.lost).sum::<Option<u64>>();
-        let cells = [
-            Some(name(tracer)),
-            cell(|sample| sample.open_nanoseconds),
-            cell(|sample| sample.call_nanoseconds),
-            cell(|sample| sample.first_build_milliseconds),
-            cell(|sample| sample.build_milliseconds),
-            share.filter(|_| *tracer != Tracer::None).map(|it| format!("{:.1}%", it.median)),
-            reported.filter(|_| *tracer != Tracer::None).map(|it| format!("{:.0}", it.least)),
+        let rest = [
+            share.map(|it| format!("{:.1}%", it.median)),
+            reported.map(|it| format!("{:.0}", it.least)),
             lost.map(|lost| lost.to_string()),
         ];
-        cells.map(Option::unwrap_or_default).into()
+        let cells = FIGURES.map(ratio).into_iter().chain(rest).map(Option::unwrap_or_default);
+        [name(tracer)].into_iter().chain(cells).collect()
+    };
+    let times = |(tracer, samples): (&Tracer, &Vec<cost::Sample>)| {
+        let time = |(_, _, figure): (_, _, Figure)| {
+            let spread = Spread::of(samples.iter().map(|sample| figure(&sample.times)));
+            spread.map(|spread| spread.to_string()).unwrap_or_default()
+        };
+        [name(tracer)].into_iter().chain(FIGURES.map(time)).collect()
     };
     let reported = format!("fewest events for {} opens", cost::OPENS);
-    let heads = [
-        "tracer",
-        "open+close, ns",
-        "getppid, ns",
-        "first build, ms",
-        "next build, ms",
-        "its own CPU in that",
-        &reported,
-        "lost",
-    ];
+    let heads = [""].into_iter().chain(FIGURES.map(|(title, ..)| title));
+    let heads = heads.chain(["its own CPU in those", &reported, "lost"]).map(String::from);
+    let units = FIGURES.map(|(title, unit, _)| format!("{title}, {unit}"));
+    let traced = costs.iter().filter(|(tracer, _)| **tracer != Tracer::None);
+    let rounds = traced.clone().map(|(_, samples)| samples.len()).max().unwrap_or(0);
     vec![
         "## Cost when warm".into(),
-        "Median (least–most), and the median ratio to no tracer in the same round:".into(),
-        table(heads.map(String::from), costs.iter().map(line)),
+        format!("Ratios to no tracer, median of {rounds} rounds (with 95% confidence, between):"),
+        table(heads, traced.map(ratios)),
+        "Times, median (least–most):".into(),
+        table([String::new()].into_iter().chain(units), costs.iter().map(times)),
     ]
 }
 

@@ -15,6 +15,25 @@ impl Spread {
         let median = (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0;
         Some(Self { least, median, most })
     }
+
+    /// The median, between the two values that hold the true one with 95% confidence. How many
+    /// values fall below the true median is binomial, whatever their distribution. Of fewer than
+    /// six values, even the outermost give less confidence.
+    pub fn confident(values: impl IntoIterator<Item = f64>) -> Option<Self> {
+        let mut values: Vec<_> = values.into_iter().collect();
+        values.sort_by(f64::total_cmp);
+        let count = values.len();
+        let (mut cut, mut chance) = (0, 0.5_f64.powi(count as i32));
+        let mut tail = chance;
+        loop {
+            chance *= count.saturating_sub(cut) as f64 / (cut + 1) as f64;
+            tail += chance;
+            if tail > 0.025 {
+                return Self::of(values[cut..count - cut].iter().copied());
+            }
+            cut += 1;
+        }
+    }
 }
 
 /// `median (least–most)`, to the precision asked for.
@@ -34,5 +53,14 @@ mod tests {
         assert_eq!(Spread::of([9.0, 1.0, 2.0]).unwrap().to_string(), "2 (1–9)");
         assert_eq!(format!("{:.1}", Spread::of([9.0, 1.0, 2.0, 3.0]).unwrap()), "2.5 (1.0–9.0)");
         assert_eq!(Spread::of([]), None);
+    }
+
+    #[test]
+    fn the_confidence_interval_has_the_ranks_of_the_sign_test() {
+        let of = |count| Spread::confident((1..=count).map(f64::from)).map(|it| it.to_string());
+        assert_eq!(of(0), None);
+        assert_eq!(of(3).unwrap(), "2 (1–3)");
+        assert_eq!(of(9).unwrap(), "5 (2–8)");
+        assert_eq!(of(100).unwrap(), "50 (40–61)");
     }
 }

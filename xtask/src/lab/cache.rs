@@ -32,16 +32,20 @@ impl Residency {
         (self.pages.iter().filter(|&&cached| cached).count() * rustix::param::page_size()) as u64
     }
 
-    /// Up to one page in 32 may be missing: some machines reclaim a few idle pages every second.
     pub fn is_whole(&self) -> bool {
-        self.pages.iter().filter(|&&cached| !cached).count() <= self.pages.len() / 32
+        is_cached(&self.pages)
     }
 
     pub fn covers(&self, bytes: Range<u64>) -> bool {
         let page = rustix::param::page_size();
         let pages = bytes.start as usize / page..(bytes.end as usize).div_ceil(page);
-        self.pages.get(pages).is_some_and(|pages| !pages.contains(&false))
+        self.pages.get(pages).is_some_and(is_cached)
     }
+}
+
+/// Up to one page in 32 may be missing: some machines reclaim a few idle pages every second.
+fn is_cached(pages: &[bool]) -> bool {
+    pages.iter().filter(|&&cached| !cached).count() <= pages.len() / 32
 }
 
 /// Returns once no page of the file is cached.

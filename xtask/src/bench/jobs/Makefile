@@ -6,7 +6,7 @@
 	g++ -c -o $@ $<
 
 # Many small compiles, which is where a tracer costs most.
-many: $(patsubst %,/tmp/unit%.o,$(shell seq 40))
+many: $(patsubst %.c,/tmp/%.o,$(wildcard unit?*.c))
 
-/tmp/unit.o $(patsubst %,/tmp/unit%.o,$(shell seq 40)): unit.c
+/tmp/%.o: %.c
 	gcc -O2 -c -o $@ $<
