@@ -2,7 +2,7 @@
 //!
 //! `cargo xtask build-ebpf` builds them. For any other target this is an empty program, so that
 //! the whole workspace builds on stable Rust.
-#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 
 #[cfg(target_arch = "bpf")]
 mod probes;

@@ -2,7 +2,9 @@
 //!
 //! `bpf_d_path` is not offered to tracepoints, and would not tell who may read each folder.
 
+use core::arch::asm;
 use core::ffi::c_void;
+use core::hint::black_box;
 
 use aya_ebpf::helpers::generated as helpers;
 use fpd_common::record::{MAX_PATH, flag};
@@ -14,7 +16,9 @@ const NAME_MAX: u64 = 255;
 /// This much can be read of any name: a shorter one lies in a longer buffer inside its dentry.
 const SHORT_NAME: u64 = 24;
 /// A component takes at least two bytes. The rest is for crossing mounts.
-const MAX_STEPS: u32 = MAX_PATH as u32 / 2 + 256;
+const MAX_CLIMBS: u32 = MAX_PATH as u32 / 2 + 256;
+/// Where the kernel guards its returns, a call costs more than a climb. So most paths take one.
+const CLIMBS_PER_CALL: u32 = 8;
 
 const OTHERS_READ: u32 = 0o004;
 const OTHERS_READ_AND_ENTER: u32 = 0o005;
@@ -48,8 +52,9 @@ impl Walk {
         self.flags = flag::PARTIAL;
         self.needed_mode = OTHERS_READ;
         let mut context: &mut Self = self;
+        let calls = MAX_CLIMBS.div_ceil(CLIMBS_PER_CALL);
         // SAFETY: `step` takes this context, which outlives the call.
-        unsafe { helpers::bpf_loop(MAX_STEPS, step as *mut c_void, (&raw mut context).cast(), 0) };
+        unsafe { helpers::bpf_loop(calls, step as *mut c_void, (&raw mut context).cast(), 0) };
     }
 
     #[inline(always)]
@@ -95,7 +100,7 @@ impl Walk {
         unsafe {
             let slot = self.text.as_mut_ptr().add(at as usize);
             if can_cast() && len <= SHORT_NAME {
-                slot.cast::<[u64; 3]>().write_unaligned(Address(name).words());
+                store_words(slot, Address(name).words());
             } else if helpers::bpf_probe_read_kernel(slot.cast(), len as u32, name as *const _) != 0
             {
                 return false;
@@ -113,7 +118,29 @@ impl Walk {
 }
 
 extern "C" fn step(_index: u64, walk: &mut &mut Walk) -> u64 {
-    u64::from(!walk.climb())
+    // Were the walk kept in registers, the verifier would follow every mix of branches.
+    u64::from(!(0..CLIMBS_PER_CALL).all(|_| black_box(&mut **walk).climb()))
+}
+
+/// `write_unaligned` would store them byte by byte.
+///
+/// # Safety
+/// The 24 bytes at `to` must be valid to write.
+#[inline(always)]
+unsafe fn store_words(to: *mut u8, [first, second, third]: [u64; 3]) {
+    // SAFETY: the caller vouches for the place, and the verifier checks what alignment it needs.
+    unsafe {
+        asm!(
+            "*(u64 *)({to} + 0) = {first}",
+            "*(u64 *)({to} + 8) = {second}",
+            "*(u64 *)({to} + 16) = {third}",
+            to = in(reg) to,
+            first = in(reg) first,
+            second = in(reg) second,
+            third = in(reg) third,
+            options(nostack),
+        );
+    }
 }
 
 /// One read where the four fields are adjacent, as they are in every kernel so far.
