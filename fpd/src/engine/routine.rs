@@ -14,7 +14,7 @@ use crate::trace::{Event, File, Flags};
 
 /// A launch wakes at this age, or with this many steps put aside.
 pub const DORMANCY: u64 = SECOND / 5;
-const MAX_ASIDE: usize = 1024;
+pub const MAX_ASIDE: usize = 1024;
 
 pub struct Dormant {
     actor: Actor,

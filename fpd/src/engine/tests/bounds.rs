@@ -52,7 +52,7 @@ pub(super) fn events() -> impl Strategy<Value = Vec<Event>> {
     let file = || {
         (
             0..8u64,
-            prop_oneof![3 => Just(256), 1 => any::<u16>()],
+            prop_oneof![3 => Just(Flags::TOUCHES.bits()), 2 => Just(Flags::ROUTINE.bits()), 1 => any::<u16>()],
             prop_oneof![Just(99_999), any::<u64>()],
         )
             .prop_map(|(ino, flags, size)| File {

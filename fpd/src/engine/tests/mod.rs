@@ -3,6 +3,7 @@
 mod bounds;
 mod learning;
 mod planning;
+mod routine;
 mod stored;
 
 use super::*;
