@@ -50,7 +50,9 @@ impl Core {
     pub fn configure(&mut self, config: Config) {
         self.engine.configure(config.settings());
         self.prefetcher.configure(config.limits());
-        self.guard = Guard::default();
+        if config.guard != self.config.guard {
+            self.guard = Guard::default();
+        }
         self.config = config;
         self.check_guard();
     }

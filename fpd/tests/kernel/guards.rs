@@ -178,6 +178,8 @@ fn pauses_and_resumes(reason: &str, set: impl Fn(&Machine, usize) -> Result<()>)
 
     set(&machine, 1)?;
     for _ in 0..12 {
+        // A reload that changes no limit must not end the pause either.
+        lab.daemon().signal(rustix::process::Signal::HUP)?;
         sleep(Duration::from_millis(250));
         assert!(lab.settle()?.0["paused"].is_string(), "resumed at the brink");
     }
