@@ -26,7 +26,7 @@ pub struct Args {
     /// Only this user's launches, by name or uid
     #[arg(long)]
     user: Option<User>,
-    /// Print JSON, with every file and its pages
+    /// Print JSON, with the files and their pages
     #[arg(long, group = "format")]
     json: bool,
     /// Print only the files that it reads, one per line, for tools such as `vmtouch -b`
