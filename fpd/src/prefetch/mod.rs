@@ -35,8 +35,8 @@ pub use job::{Budget, Fetched, Limits, Skip, Throttle};
 pub use ledger::Ledger;
 pub use mounts::MountRules;
 
-use crate::engine::{Batch, LaunchId, Purpose, Request, RequestKey};
-use allowance::Allowances;
+use crate::engine::{Batch, LaunchId, Need, Purpose, Request, RequestKey};
+use allowance::{Allowances, thin_out};
 use job::{Shared, Ticket};
 
 /// The most requests that wait for workers, and the most that wait for a sign of cold.
@@ -114,10 +114,16 @@ impl Prefetcher {
         let ticket = open.ticket.get_or_insert_with(|| Arc::new(ticket)).clone();
         ticket.renew(&requests);
         if !open.cold {
-            let allowed = self.allowances.take(&ticket.actor, requests.len(), Instant::now());
-            let before = open.parked.len();
-            open.parked.extend(requests.drain(allowed..).take(MAX_PARKED - self.parked));
-            self.parked += open.parked.len() - before;
+            let (actor, now) = (&ticket.actor, Instant::now());
+            // A lookup cannot show that a launch is cold, so it is the first to wait.
+            let warm = self.allowances.was_just_warm(actor, now);
+            let mut parked: Vec<Request> =
+                requests.extract_if(.., |request| warm && request.need == Need::Lookup).collect();
+            let allowed = self.allowances.take(actor, requests.len(), now);
+            parked.extend(thin_out(&mut requests, allowed));
+            parked.truncate(MAX_PARKED - self.parked);
+            self.parked += parked.len();
+            open.parked.append(&mut parked);
         }
         self.send(ticket, requests);
     }
@@ -143,7 +149,11 @@ impl Prefetcher {
     pub fn end(&mut self, launch: LaunchId) {
         if let Some(open) = self.launches.remove(&launch) {
             self.parked -= open.parked.len();
-            open.ticket.inspect(|ticket| ticket.end());
+            let Some(ticket) = open.ticket else { return };
+            ticket.end();
+            if !open.cold {
+                self.allowances.note_warm(&ticket.actor, Instant::now());
+            }
         }
     }
 

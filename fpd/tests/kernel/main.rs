@@ -18,6 +18,7 @@ mod prefetching;
 mod recording;
 mod refusals;
 mod reports;
+mod routine;
 mod socket;
 mod tail;
 mod tracing;
