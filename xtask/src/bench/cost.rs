@@ -22,6 +22,8 @@ use crate::lab::{Background, Mount, wait_until};
 pub const OPENS: u64 = 200_000;
 const CALLS: u64 = 1_000_000;
 const BUILDS: u32 = 2;
+/// The other tracers are far from fpd's figures, so a long run spreads only so many rounds of them.
+const PEER_ROUNDS: u32 = 15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -82,7 +84,8 @@ pub fn measure(rig: &Rig, images: &Images, options: &Options) -> Result<Costs> {
         let mut costs = Costs::new();
         for round in 1..=options.cost_rounds {
             eprint!("cost, round {round}:");
-            for tracer in options.tracers() {
+            let peers = (round - 1) % options.cost_rounds.div_ceil(PEER_ROUNDS) == 0;
+            for tracer in options.tracers().into_iter().filter(|&it| peers || it == Tracer::Fpd) {
                 let (mut traced, after) = (sample(rig, tracer)?, sample(rig, Tracer::None)?);
                 traced.untraced = Some([std::mem::replace(&mut before, after.times), after.times]);
                 let (open, build) =

@@ -107,7 +107,7 @@ fn costs(costs: &Costs) -> Vec<String> {
             lost.map(|lost| lost.to_string()),
         ];
         let cells = FIGURES.map(ratio).into_iter().chain(rest).map(Option::unwrap_or_default);
-        [name(tracer)].into_iter().chain(cells).collect()
+        [name(tracer), samples.len().to_string()].into_iter().chain(cells).collect()
     };
     let times = |(tracer, samples): (&Tracer, &Vec<cost::Sample>)| {
         let time = |(_, _, figure): (_, _, Figure)| {
@@ -117,14 +117,13 @@ fn costs(costs: &Costs) -> Vec<String> {
         [name(tracer)].into_iter().chain(FIGURES.map(time)).collect()
     };
     let reported = format!("fewest events for {} opens", cost::OPENS);
-    let heads = [""].into_iter().chain(FIGURES.map(|(title, ..)| title));
+    let heads = ["", "rounds"].into_iter().chain(FIGURES.map(|(title, ..)| title));
     let heads = heads.chain(["its own CPU in those", &reported, "lost"]).map(String::from);
     let units = FIGURES.map(|(title, unit, _)| format!("{title}, {unit}"));
     let traced = costs.iter().filter(|(tracer, _)| **tracer != Tracer::None);
-    let rounds = traced.clone().map(|(_, samples)| samples.len()).max().unwrap_or(0);
     vec![
         "## Cost when warm".into(),
-        format!("Ratios to no tracer, median of {rounds} rounds (with 95% confidence, between):"),
+        "Ratios to no tracer, median (95% confidence interval):".into(),
         table(heads, traced.map(ratios)),
         "Times, median (least–most):".into(),
         table([String::new()].into_iter().chain(units), costs.iter().map(times)),
