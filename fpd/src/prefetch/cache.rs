@@ -4,6 +4,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
+use super::mounts::Mount;
 use crate::engine::{PageRange, PageSet};
 use crate::trace::PAGE;
 
@@ -12,11 +13,17 @@ const SYS_CACHESTAT: libc::c_long = 451;
 /// `_IOWR('f', 11, struct fiemap)`.
 const FS_IOC_FIEMAP: u32 = 0xc020_660b;
 
-/// Adds the pages of `range` that are neither cached nor on their way.
+/// The pages of `ranges` that are neither cached nor on their way.
 ///
 /// `cachestat` needs no mapping and sees reads in flight. It reports nothing on overlayfs, and may
 /// be absent or refused, so `mincore` stands in. If that fails too, all counts as missing.
-pub fn add_missing(file: &OwnedFd, range: PageRange, overlay: bool, missing: &mut PageSet) {
+pub fn missing(file: &OwnedFd, mount: &Mount, ranges: impl Iterator<Item = PageRange>) -> PageSet {
+    let (mut missing, overlay) = (PageSet::default(), mount.kind == "overlay");
+    ranges.for_each(|range| add_missing(file, range, overlay, &mut missing));
+    missing
+}
+
+fn add_missing(file: &OwnedFd, range: PageRange, overlay: bool, missing: &mut PageSet) {
     if range.count() == 0 {
         return;
     }

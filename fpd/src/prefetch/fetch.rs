@@ -65,11 +65,8 @@ impl Task {
         let head = [PageRange::head(fallback)];
         let extent = PageRange::head(pages_for(found.stat.stx_size));
         let find_missing = || {
-            let (mut missing, overlay) = (PageSet::default(), self.place.mount.kind == "overlay");
-            for range in if unchanged { pages.ranges() } else { &head } {
-                cache::add_missing(&file, range.within(extent), overlay, &mut missing);
-            }
-            missing
+            let wanted = if unchanged { pages.ranges() } else { &head };
+            cache::missing(&file, &self.place.mount, wanted.iter().map(|it| it.within(extent)))
         };
         let mut missing = find_missing();
         let turn = (missing.count() >= AWAITED_PAGES).then(|| turn(missing.bytes())).transpose()?;
@@ -148,10 +145,7 @@ pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'
             // Dirty pages cannot be dropped.
             let _ = rustix::fs::fdatasync(&file);
             fadvise(&file, 0, None, Advice::DontNeed).ok()?;
-            let mut missing = PageSet::default();
-            pages.ranges().iter().for_each(|&range| {
-                cache::add_missing(&file, range, mount.kind == "overlay", &mut missing)
-            });
+            let missing = cache::missing(&file, mount, pages.ranges().iter().copied());
             Some(pages.bytes() - missing.bytes())
         };
         Some((path.as_slice(), attempt().unwrap_or(pages.bytes()))).filter(|&(_, bytes)| bytes > 0)
