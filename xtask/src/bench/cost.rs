@@ -20,8 +20,8 @@ use crate::command::Run;
 use crate::lab::{Background, Mount, wait_until};
 
 pub const OPENS: u64 = 200_000;
-const CALLS: u64 = 1_000_000;
-const BUILDS: u32 = 2;
+pub const CALLS: u64 = 1_000_000;
+pub const BUILDS: u32 = 2;
 /// The other tracers are far from fpd's figures, so a long run spreads only so many rounds of them.
 const PEER_ROUNDS: u32 = 15;
 

@@ -23,6 +23,7 @@ mod preload;
 mod programs;
 mod report;
 mod rig;
+mod slices;
 mod spread;
 mod vmtouch;
 
@@ -32,8 +33,10 @@ const TOOLS: &[&str] = &["e2fsprogs", "fatrace", "fuse3", "libbpf-tools", "vmtou
 enum Section {
     /// Cold starts
     Launch,
-    /// Slowdown of warm work
+    /// Slowdown of warm work, beside other tracers
     Cost,
+    /// The same for fpd alone, and far more precisely
+    Slices,
     /// Processor time when nothing happens
     Rest,
     /// Memory after millions of events
@@ -61,7 +64,7 @@ pub struct Options {
     /// Launches per figure
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
-    /// Rounds of the cost section. A difference of 1% takes about a hundred to show
+    /// Rounds of the cost section, and of the slices
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=1000))]
     cost_rounds: u32,
     /// Short processes in the memory section, with 90 opens each
@@ -107,6 +110,7 @@ struct Results {
     machine: String,
     launches: Vec<Launches>,
     costs: Option<Costs>,
+    slices: Vec<slices::Round>,
     rest: Option<footprint::Rest>,
     flood: Option<footprint::Flood>,
 }
@@ -156,6 +160,7 @@ fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {
                 }
             }
             Section::Cost => results.costs = Some(cost::measure(rig, &images, options)?),
+            Section::Slices => results.slices = slices::measure(rig, &images, options.cost_rounds)?,
             Section::Rest => results.rest = Some(footprint::at_rest(rig, &images)?),
             Section::Memory => {
                 results.flood = Some(footprint::after_flood(rig, &images, options.processes)?);

@@ -10,6 +10,7 @@ use super::footprint::FILES;
 use super::launch::{Column, Launches, Row};
 use super::programs::Program;
 use super::rig::DiskKind;
+use super::slices::{Pair, Round};
 use super::spread::Spread;
 
 /// As on the command line.
@@ -25,6 +26,9 @@ pub fn markdown(results: &Results) -> String {
     let mut parts = vec![format!("{}.", results.machine)];
     parts.extend(results.launches.iter().flat_map(launches));
     parts.extend(results.costs.iter().flat_map(costs));
+    if !results.slices.is_empty() {
+        parts.extend(slices(&results.slices));
+    }
     if let Some(rest) = &results.rest {
         parts.push(format!(
             "At rest, fpd uses {:.3}% of a core and {:.1} MiB.",
@@ -127,6 +131,37 @@ fn costs(costs: &Costs) -> Vec<String> {
         table(heads, traced.map(ratios)),
         "Times, median (least–most):".into(),
         table([String::new()].into_iter().chain(units), costs.iter().map(times)),
+    ]
+}
+
+fn slices(rounds: &[Round]) -> Vec<String> {
+    let row = |title: &str, pair: fn(&Round) -> Pair| {
+        let ratio = Spread::confident(rounds.iter().map(|round| pair(round).ratio()));
+        vec![title.into(), ratio.map(|ratio| format!("{ratio:.3}")).unwrap_or_default()]
+    };
+    let rows = [
+        row("open+close", |round| round.opens),
+        row("getppid", |round| round.calls),
+        row("first build", |round| round.first_build),
+        row("next builds", |round| round.builds),
+        row("control", |round| round.control),
+    ];
+    let share = Spread::of(rounds.iter().map(|round| round.build_share * 100.0));
+    vec![
+        "## Cost when warm, in slices".into(),
+        format!(
+            "Ratios to no tracer over {} rounds, median (95% confidence interval):",
+            rounds.len()
+        ),
+        table(["", "fpd"].map(String::from), rows.into_iter()),
+        format!(
+            "The daemon's own CPU is {:.1}% of the next builds'. It reported at least {} events for \
+             {} opens, and lost {}.",
+            share.map_or(0.0, |it| it.median),
+            rounds.iter().map(|round| round.reported).min().unwrap_or(0),
+            cost::OPENS,
+            rounds.iter().map(|round| round.lost).sum::<u64>(),
+        ),
     ]
 }
 

@@ -1,14 +1,14 @@
 //! An image on a disk, mounted afresh for each cold launch, and the launch itself.
 
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
@@ -83,26 +83,56 @@ impl Rig {
 
     /// `words`, to be run in the scope and the root, as the user.
     pub fn command(&self, words: &[&str]) -> Command {
+        self.command_in(words, &self.scope)
+    }
+
+    fn command_in(&self, words: &[&str], cgroup: &Cgroup) -> Command {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]);
         command.env_clear().envs([("PATH", "/usr/bin"), ("HOME", "/tmp"), ("LANG", "C.UTF-8")]);
-        command.in_cgroup(&self.scope).in_root(&self.root()).as_user(USER);
+        command.in_cgroup(cgroup).in_root(&self.root()).as_user(USER);
         command
     }
 
-    /// The time from the exec to the exit. Joining a cgroup, which is slow, is not part of it.
+    /// The time from the exec to the exit.
     pub fn launch(&self, words: &[&str]) -> Result<Duration> {
-        let log = self.scratch.join("launch.log");
+        let mut launch = self.start(words, &self.scope)?;
+        launch.wait()?;
+        Ok(launch.started.elapsed())
+    }
+
+    pub fn start(&self, words: &[&str], cgroup: &Cgroup) -> Result<Launch> {
+        let log = tempfile::tempfile_in(self.scratch.path())?;
         let (mut stamps, stamp) = io::pipe()?;
-        let mut command = self.command(words);
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?);
-        let exit = command.stamping(stamp).status();
-        let end = Duration::try_from(clock_gettime(ClockId::Monotonic))?;
-        let exit = exit.with_context(|| format!("cannot start {}", words[0]))?;
-        ensure!(exit.success(), "{words:?} failed ({exit}):\n{}", fs::read_to_string(log)?);
-        let mut start = [0; 8];
-        stamps.read_exact(&mut start)?;
-        Ok(end - Duration::from_nanos(u64::from_ne_bytes(start)))
+        let mut command = self.command_in(words, cgroup);
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log.try_clone()?);
+        let child = command.stamping(stamp).spawn();
+        let child = child.with_context(|| format!("cannot start {}", words[0]))?;
+        let mut stamp = [0; 8];
+        stamps.read_exact(&mut stamp)?;
+        let clock = Duration::try_from(clock_gettime(ClockId::Monotonic))?;
+        let started = Instant::now() - (clock - Duration::from_nanos(u64::from_ne_bytes(stamp)));
+        Ok(Launch { child, started, words: words.join(" "), log })
+    }
+}
+
+/// A program that has been started.
+pub struct Launch {
+    pub child: Child,
+    /// At its exec. Joining a cgroup, which is slow, comes before that.
+    pub started: Instant,
+    words: String,
+    log: File,
+}
+
+impl Launch {
+    pub fn wait(&mut self) -> Result<()> {
+        let exit = self.child.wait()?;
+        if !exit.success() {
+            self.log.rewind()?;
+            bail!("`{}` failed ({exit}):\n{}", self.words, io::read_to_string(&self.log)?);
+        }
+        Ok(())
     }
 }
 

@@ -4,9 +4,12 @@ use std::fs;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+
+use super::wait::PATIENCE;
 
 /// Waits for its input to close, which also happens when we are killed.
 const JANITOR: &str = r#"
@@ -39,6 +42,23 @@ impl Cgroup {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Returns once no member of these runs. The kernel's notice of that can take 10 ms, so it polls.
+    pub fn freeze(cgroups: &[&Self]) -> Result<()> {
+        cgroups.iter().try_for_each(|it| fs::write(it.path.join("cgroup.freeze"), "1"))?;
+        let start = Instant::now();
+        for cgroup in cgroups {
+            while !fs::read_to_string(cgroup.path.join("cgroup.events"))?.contains("frozen 1") {
+                ensure!(start.elapsed() < PATIENCE, "{} does not freeze", cgroup.path.display());
+                sleep(Duration::from_micros(20));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn thaw(&self) -> Result<()> {
+        Ok(fs::write(self.path.join("cgroup.freeze"), "0")?)
     }
 
     /// The processor time of all its members, past and present.

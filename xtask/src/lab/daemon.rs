@@ -56,6 +56,18 @@ impl Fpd {
         Ok(self)
     }
 
+    /// Has the daemon load `library` first.
+    pub fn preloading(mut self, library: &Path) -> Self {
+        let mut setting = OsString::from("LD_PRELOAD=");
+        setting.push(library);
+        self.launcher.splice(..0, ["env".into(), setting]);
+        self
+    }
+
+    pub fn binary(&self) -> &Path {
+        &self.binary
+    }
+
     pub fn config(&self) -> PathBuf {
         self.folder.join("fpd.toml")
     }

@@ -16,6 +16,7 @@ mod disk;
 mod mount;
 mod process;
 mod slow_file;
+mod switch;
 mod wait;
 pub mod workload;
 
@@ -25,6 +26,7 @@ pub use disk::{Disk, format};
 pub use mount::{Mount, Root, Scratch};
 pub use process::{Background, Confine};
 pub use slow_file::{SlowFile, Speed};
+pub use switch::Switch;
 pub use wait::{wait_for, wait_until};
 
 /// Like [`crate::setup::cached`], but made anew whenever `recipe` changes.

@@ -1,0 +1,197 @@
+//! What fpd costs, to a fraction of a percent.
+//!
+//! A shared machine's speed changes by a tenth from one second to the next, which hides a cost of
+//! 2% from any two runs that follow one another. So a job runs twice at once, on two sides that
+//! take turns. In the turns of one the daemon runs and its probes are attached. In those of the
+//! other it is frozen, and they are not.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
+use serde::Serialize;
+
+use super::cost::{BUILDS, CALLS, OPENS};
+use super::image::{Images, LOOP_FILES, WORKLOAD};
+use super::launch::IDLE_OFF;
+use super::programs::BUILD;
+use super::rig::{DiskKind, Launch, Rig};
+use crate::lab::{Cgroup, Daemon, Fpd, Switch};
+
+const SLICE: Duration = Duration::from_millis(20);
+
+/// Keeps two cores busy and makes no system calls, so fpd should make no difference to it.
+const CONTROL: &[&str] = &[
+    "/bin/sh",
+    "-c",
+    "spin() { i=0; while [ $i -lt 600000 ]; do i=$((i + 1)); done; }; spin & spin; wait",
+];
+
+/// The sum of a job's slices, on each side.
+#[derive(Clone, Copy, Default, Serialize)]
+pub struct Pair {
+    pub traced_milliseconds: f64,
+    pub untraced_milliseconds: f64,
+}
+
+impl Pair {
+    pub fn ratio(self) -> f64 {
+        self.traced_milliseconds / self.untraced_milliseconds
+    }
+}
+
+#[derive(Default, Serialize)]
+pub struct Round {
+    pub opens: Pair,
+    pub calls: Pair,
+    pub first_build: Pair,
+    pub builds: Pair,
+    pub control: Pair,
+    /// The processor time of the daemon during `builds`, over that of the traced ones.
+    pub build_share: f64,
+    /// How many events it reported for `opens`.
+    pub reported: u64,
+    pub lost: u64,
+}
+
+pub fn measure(rig: &Rig, images: &Images, rounds: u32) -> Result<Vec<Round>> {
+    let (library, outside) = (rig.scratch.join("let_go.so"), Cgroup::new()?);
+    Switch::build_library(&library)?;
+    let fpd = rig.fpd.clone().preloading(&library);
+    // To freeze and thaw a daemon takes time. So the other side has one too, with no probes.
+    let twin = Fpd::new(rig.fpd.binary(), &rig.scratch.join("twin"))?.preloading(&library);
+    let twin = twin.start(&outside, &["--dry-run"])?;
+    Switch::take_over(&twin)?;
+    let drive = rig.attach(&images.original, DiskKind::Own)?;
+    rig.reset_fpd(None, IDLE_OFF)?;
+    rig.mounted(&drive, || {
+        // This fills the cache.
+        rig.launch(BUILD)?;
+        let round = |number: u32| {
+            let daemon = fpd.start(&rig.scope, &[])?;
+            let sides = [
+                Side { jobs: &outside, daemon: &twin },
+                Side { jobs: &rig.scope, daemon: &daemon },
+            ];
+            let switch = Switch::take_over(&daemon)?;
+            let round = Race { rig, sides, switch, first: number as usize % 2 }.round()?;
+            daemon.stop()?;
+            let (opens, builds) = (round.opens.ratio(), round.builds.ratio());
+            eprintln!("slices, round {number}: open+close {opens:.3}, builds {builds:.3}");
+            Ok(round)
+        };
+        (1..=rounds).map(round).collect()
+    })
+}
+
+#[derive(Clone, Copy)]
+struct Side<'a> {
+    jobs: &'a Cgroup,
+    daemon: &'a Daemon,
+}
+
+const TRACED: usize = 1;
+
+struct Race<'a> {
+    rig: &'a Rig,
+    sides: [Side<'a>; 2],
+    switch: Switch,
+    /// Which side starts the next job.
+    first: usize,
+}
+
+/// One of the two copies of a job.
+#[derive(Default)]
+struct Runner {
+    /// The cores' speeds differ, so both copies of a job with one thread get the same.
+    core: Option<usize>,
+    launch: Option<Launch>,
+    spent: Duration,
+    done: bool,
+}
+
+impl Race<'_> {
+    fn round(mut self) -> Result<Round> {
+        let Side { jobs, daemon } = self.sides[TRACED];
+        let [files, opens, calls] = [LOOP_FILES.1, OPENS, CALLS].map(|count| count.to_string());
+        let (mut round, core) = (Round::default(), Some(sched_getcpu()));
+
+        let before = self.count("events")?;
+        round.opens = self.run(&[WORKLOAD, "opens", LOOP_FILES.0, "0", &files, &opens], core, 1)?;
+        round.reported = self.count("events")? - before;
+        round.calls = self.run(&[WORKLOAD, "calls", &calls], core, 1)?;
+
+        round.first_build = self.run(BUILD, None, 1)?;
+        let before = (daemon.cgroup().cpu_time()?, jobs.cpu_time()?);
+        round.builds = self.run(BUILD, None, BUILDS)?;
+        round.build_share =
+            (daemon.cgroup().cpu_time()? - before.0).div_duration_f64(jobs.cpu_time()? - before.1);
+        round.control = self.run(CONTROL, None, 1)?;
+        round.lost = self.count("lost_events")?;
+        Ok(round)
+    }
+
+    /// Otherwise the daemon stays frozen between jobs, so that none of its work goes untimed.
+    fn count(&self, counter: &str) -> Result<u64> {
+        let daemon = self.sides[TRACED].daemon;
+        daemon.cgroup().thaw()?;
+        Ok(daemon.settle()?.count(counter))
+    }
+
+    fn run(&mut self, words: &[&str], core: Option<usize>, times: u32) -> Result<Pair> {
+        Cgroup::freeze(&self.sides.map(|side| side.daemon.cgroup()))?;
+        let mut spent = [Duration::ZERO; 2];
+        for _ in 0..times {
+            let mut runners = [(); 2].map(|()| Runner { core, ..Runner::default() });
+            while runners.iter().any(|runner| !runner.done) {
+                for side in [self.first, 1 - self.first] {
+                    if !runners[side].done {
+                        self.switch.set(side == TRACED)?;
+                        runners[side].advance(self.rig, self.sides[side], words)?;
+                    }
+                }
+            }
+            spent = [0, 1].map(|side| spent[side] + runners[side].spent);
+            self.first = 1 - self.first;
+        }
+        let [untraced_milliseconds, traced_milliseconds] = spent.map(|it| it.as_secs_f64() * 1e3);
+        Ok(Pair { traced_milliseconds, untraced_milliseconds })
+    }
+}
+
+impl Runner {
+    /// Runs for one slice.
+    fn advance(
+        &mut self,
+        rig: &Rig,
+        Side { jobs, daemon }: Side<'_>,
+        words: &[&str],
+    ) -> Result<()> {
+        let (start, launch) = match &mut self.launch {
+            Some(launch) => (Instant::now(), launch),
+            none => {
+                let launch = none.insert(rig.start(words, jobs)?);
+                if let Some(core) = self.core {
+                    let mut cores = CpuSet::new();
+                    cores.set(core);
+                    sched_setaffinity(Some(Pid::from_child(&launch.child)), &cores)?;
+                }
+                (launch.started, launch)
+            }
+        };
+        let exit = pidfd_open(Pid::from_child(&launch.child), PidfdFlags::empty())?;
+        jobs.thaw()?;
+        daemon.cgroup().thaw()?;
+        poll(&mut [PollFd::new(&exit, PollFlags::IN)], Some(&Timespec::try_from(SLICE)?))?;
+        Cgroup::freeze(&[daemon.cgroup(), jobs])?;
+        self.spent += start.elapsed();
+        self.done = launch.child.try_wait()?.is_some();
+        if self.done {
+            launch.wait()?;
+            jobs.thaw()?;
+        }
+        Ok(())
+    }
+}
