@@ -5,6 +5,7 @@
 //! take turns. In the turns of one the daemon runs and its probes are attached. In those of the
 //! other it is frozen, and they are not.
 
+use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -20,7 +21,7 @@ use super::programs::BUILD;
 use super::rig::{DiskKind, Launch, Rig};
 use crate::lab::{Cgroup, Daemon, Fpd, Switch};
 
-const SLICE: Duration = Duration::from_millis(20);
+const SLICE: Duration = Duration::from_millis(40);
 
 /// Keeps two cores busy and makes no system calls, so fpd should make no difference to it.
 const CONTROL: &[&str] = &[
@@ -76,7 +77,7 @@ pub fn measure(rig: &Rig, images: &Images, rounds: u32) -> Result<Vec<Round>> {
                 Side { jobs: &rig.scope, daemon: &daemon },
             ];
             let switch = Switch::take_over(&daemon)?;
-            let round = Race { rig, sides, switch, first: number as usize % 2 }.round()?;
+            let round = Race { rig, sides, switch, first: number as usize % 2, pause: Duration::ZERO }.round()?;
             daemon.stop()?;
             let (opens, builds) = (round.opens.ratio(), round.builds.ratio());
             eprintln!("slices, round {number}: open+close {opens:.3}, builds {builds:.3}");
@@ -100,6 +101,8 @@ struct Race<'a> {
     switch: Switch,
     /// Which side starts the next job.
     first: usize,
+    /// How long the probes last took to attach.
+    pause: Duration,
 }
 
 /// One of the two copies of a job.
@@ -148,7 +151,7 @@ impl Race<'_> {
             while runners.iter().any(|runner| !runner.done) {
                 for side in [self.first, 1 - self.first] {
                     if !runners[side].done {
-                        self.switch.set(side == TRACED)?;
+                        self.switch_to(side)?;
                         runners[side].advance(self.rig, self.sides[side], words)?;
                     }
                 }
@@ -158,6 +161,19 @@ impl Race<'_> {
         }
         let [untraced_milliseconds, traced_milliseconds] = spent.map(|it| it.as_secs_f64() * 1e3);
         Ok(Pair { traced_milliseconds, untraced_milliseconds })
+    }
+
+    /// Attaching can wait for an RCU grace period, and cores that have been idle start slowly. So
+    /// the other side waits as long.
+    fn switch_to(&mut self, side: usize) -> Result<()> {
+        let start = Instant::now();
+        self.switch.set(side == TRACED)?;
+        if side == TRACED {
+            self.pause = start.elapsed();
+        } else {
+            sleep(std::mem::take(&mut self.pause).saturating_sub(start.elapsed()));
+        }
+        Ok(())
     }
 }
 
