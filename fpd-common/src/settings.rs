@@ -16,6 +16,9 @@ pub const SELF_TEST_FLAG: u32 = 0o10000;
 /// The number of no helper. The loader turns calls of it into calls of `bpf_rdonly_cast`.
 pub const CAST_PLACEHOLDER: u32 = 0x0fbd_ca57;
 
+/// Plus the index of a word of [`Settings`], this is an operand that the loader replaces by that word.
+pub const SETTING_PLACEHOLDER: u32 = 0x0fbe_5000;
+
 /// The room in [`Settings::offsets`].
 pub const FIELDS: usize = 96;
 
@@ -27,7 +30,7 @@ pub mod scope {
     pub const TREE: u32 = 2;
 }
 
-/// Bits of [`Settings::calls`].
+/// What a system call does: bits of the probes' table `CALLS`, which is by number.
 pub mod call {
     pub const OPENS: u8 = 1;
     /// The first argument is a path.
@@ -56,8 +59,6 @@ pub struct Settings {
     pub cast_type: u32,
     /// In bytes, by [`Field`]. [`ABSENT`] where this kernel has no such field.
     pub offsets: [u32; FIELDS],
-    /// What each system call does, by its number.
-    pub calls: [u8; 512],
 }
 
 pub const ABSENT: u32 = u32::MAX;

@@ -1,33 +1,32 @@
 //! Reading the kernel's structs at the offsets that the daemon found in its BTF.
 
-use core::mem::{MaybeUninit, transmute};
+use core::arch::asm;
+use core::mem::{MaybeUninit, offset_of, transmute};
 use core::ptr::read_volatile;
 
 use aya_ebpf::helpers::generated as helpers;
-use fpd_common::settings::{ABSENT, CAST_PLACEHOLDER, FIELDS, Field, Settings};
+use fpd_common::settings::{ABSENT, CAST_PLACEHOLDER, Field, SETTING_PLACEHOLDER, Settings};
 
-/// Filled in by the loader and then frozen, so the verifier sees each value as a constant.
-#[unsafe(no_mangle)]
-static SETTINGS: Settings = Settings {
-    scope: 0,
-    own_pid: 0,
-    pid_namespace: 0,
-    large_folio: 0,
-    maps_whole_folios: 0,
-    cast_type: 0,
-    offsets: [0; FIELDS],
-    calls: [0; 512],
-};
+/// A field of [`Settings`], as a `u64`. The verifier sees it as a constant.
+macro_rules! setting {
+    ($name:ident) => {
+        super::kernel::word(core::mem::offset_of!(fpd_common::settings::Settings, $name) / 4)
+    };
+}
+pub(super) use setting;
 
 #[inline(always)]
-pub fn setting<T: Copy + 'static>(pick: impl FnOnce(&'static Settings) -> &'static T) -> T {
-    // SAFETY: a reference is valid to read. Volatile keeps the zeros above from being folded in.
-    unsafe { read_volatile(pick(&SETTINGS)) }
+pub fn word(index: usize) -> u64 {
+    let mut value = u64::from(SETTING_PLACEHOLDER) + index as u64;
+    // SAFETY: the instruction changes nothing. It makes the compiler put the placeholder in a
+    // register, and assume nothing of it. With no instruction, the kernel refuses the line table.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
+    value
 }
 
 #[inline(always)]
 pub fn offset(field: Field) -> u64 {
-    u64::from(setting(|all| &all.offsets[field as usize]))
+    word(offset_of!(Settings, offsets) / 4 + field as usize)
 }
 
 #[inline(always)]
@@ -38,7 +37,7 @@ pub fn has(field: Field) -> bool {
 /// Whether [`Address::read`] is a plain load. Otherwise it calls a helper, at ten times the cost.
 #[inline(always)]
 pub fn can_cast() -> bool {
-    setting(|all| &all.cast_type) != 0
+    setting!(cast_type) != 0
 }
 
 /// Integers: any bytes are a value.
@@ -68,14 +67,14 @@ impl Address {
 
     #[inline(always)]
     fn load<T: Plain, const N: usize>(self) -> [T; N] {
-        let cast_type = setting(|all| &all.cast_type);
+        let cast_type = setting!(cast_type);
         if cast_type == 0 {
             return self.copy();
         }
         // SAFETY: this is the signature of `bpf_rdonly_cast`. A load through the pointer that it
         // returns reads as zero if it faults, and the verifier checks that it lies in the type.
         unsafe {
-            let cast: extern "C" fn(u64, u32) -> *const T = transmute(CAST_PLACEHOLDER as usize);
+            let cast: extern "C" fn(u64, u64) -> *const T = transmute(CAST_PLACEHOLDER as usize);
             let first = cast(self.0, cast_type);
             core::array::from_fn(|at| read_volatile(first.add(at)))
         }

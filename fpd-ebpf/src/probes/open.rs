@@ -16,7 +16,7 @@ use fpd_common::record::{MAX_PATH, flag, kind};
 use fpd_common::settings::{Field, SELF_TEST_FLAG, call};
 
 use super::file::{Draft, Slot};
-use super::kernel::{Address, Typed, now, setting};
+use super::kernel::{Address, Typed, now};
 use super::process::Process;
 use super::ring::{self, Urgency};
 use super::watch;
@@ -30,6 +30,10 @@ const FMODE_EXEC: u32 = 0x20;
 /// In `thread_info.status` on x86: the current system call is a 32-bit one.
 const TS_COMPAT: u32 = 2;
 const MAX_ERRNO: u64 = 4095;
+
+/// Filled in by the loader.
+#[unsafe(no_mangle)]
+static CALLS: [u8; 512] = [0; 512];
 
 #[fexit]
 pub fn open_returned(context: FExitContext) -> u32 {
@@ -55,7 +59,8 @@ pub fn call_returned(context: BtfTracePointContext) -> u32 {
     if number >= 512 {
         return 0;
     }
-    let mut does = setting(|all| &all.calls[number]);
+    // SAFETY: a reference is valid to read. Volatile keeps the zeros from being folded in.
+    let mut does = unsafe { core::ptr::read_volatile(&CALLS[number]) };
     let result: i64 = context.arg(1);
     if does == 0 || does & call::ONLY_SUCCESS != 0 && result < 0 {
         return 0;

@@ -31,7 +31,7 @@ pub fn pages_read(context: BtfTracePointContext) -> u32 {
 pub fn pages_mapped(context: BtfTracePointContext) -> u32 {
     let (mapping, first, last) = (Typed(context.arg(0)), context.arg(1), context.arg(2));
     report(mapping, || {
-        if setting(|all| &all.maps_whole_folios) == 0 {
+        if setting!(maps_whole_folios) == 0 {
             return (first, last);
         }
         // A folio is aligned to its size.
@@ -76,8 +76,7 @@ fn folio_at(mapping: Address, index: u64) -> Address {
 
 #[inline(always)]
 fn pages_in(folio: Address) -> u64 {
-    let large =
-        folio.get::<u64>(Field::FolioFlags) & u64::from(setting(|all| &all.large_folio)) != 0;
+    let large = folio.get::<u64>(Field::FolioFlags) & setting!(large_folio) != 0;
     if large && has(Field::FolioOrder) { 1 << (folio.get::<u8>(Field::FolioOrder) & 31) } else { 1 }
 }
 

@@ -19,7 +19,7 @@ static TREE: HashMap<u32, u8> = HashMap::with_max_entries(32_768, 0);
 
 #[inline(always)]
 pub fn has_tree_scope() -> bool {
-    setting(|all| &all.scope) == scope::TREE
+    setting!(scope) == scope::TREE.into()
 }
 
 /// Returns false if the table is full.
@@ -36,7 +36,7 @@ pub fn leave_tree(tgid: u32) {
 /// The task's thread group as the daemon numbers it, or 0 if the daemon cannot see it.
 #[inline(always)]
 pub fn visible_pid(task: Typed) -> u32 {
-    if setting(|all| &all.pid_namespace) == 0 {
+    if setting!(pid_namespace) == 0 {
         task.get(Field::TaskTgid)
     } else {
         nested_pid(task.follow(Field::TaskLeader).address().follow(Field::TaskThreadPid))
@@ -52,7 +52,7 @@ fn nested_pid(pid: Address) -> u32 {
             break;
         }
         if number.follow(Field::UpidNs).get::<u32>(Field::PidNsInum)
-            == setting(|all| &all.pid_namespace)
+            == setting!(pid_namespace) as u32
         {
             return number.get(Field::UpidNr);
         }
@@ -87,7 +87,7 @@ impl Process {
     fn in_scope(task: Typed, mark: Option<&'static mut Mark>) -> Option<Self> {
         let process = Self { task, tgid: task.get(Field::TaskTgid), pid: visible_pid(task), mark };
         let pid = process.pid;
-        let in_scope = match setting(|all| &all.scope) {
+        let in_scope = match setting!(scope) as u32 {
             _ if process.is_daemon() => true,
             _ if pid == 0 || process.mark.as_ref().is_some_and(|mark| mark.ours != 0) => false,
             scope::CGROUP => CGROUP.current_task_under_cgroup(0) == Ok(true),
@@ -99,7 +99,7 @@ impl Process {
 
     #[inline(always)]
     pub fn is_daemon(&self) -> bool {
-        self.pid == setting(|all| &all.own_pid)
+        u64::from(self.pid) == setting!(own_pid)
     }
 
     #[inline(always)]

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use btf_rs::{Btf, Struct, Type};
 use fpd_common::settings::{ABSENT, FIELDS, Field, SOURCES, Source};
 
-use super::cast::Cast;
+use super::link::Cast;
 
 const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS: &str = "/sys/kernel/btf/btrfs";

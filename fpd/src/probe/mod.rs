@@ -2,10 +2,10 @@
 
 mod attach;
 mod calls;
-mod cast;
 mod decode;
 mod elders;
 mod layout;
+mod link;
 mod waiter;
 
 use std::os::fd::AsFd;
@@ -92,13 +92,12 @@ impl Probes {
             maps_whole_folios: whole_folios.into(),
             cast_type: layout.cast.map_or(0, |cast| cast.target),
             offsets: layout.offsets,
-            calls: calls::table(),
         };
         let btf = aya::Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
         let mut programs = EbpfLoader::new()
             .btf(Some(&btf))
-            .override_global("SETTINGS", bytemuck::bytes_of(&settings), true)
-            .load(&cast::link(OBJECT, layout.cast))
+            .override_global("CALLS", &calls::table(), true)
+            .load(&link::link(OBJECT, &settings, layout.cast))
             .context("the kernel refuses the probes' maps; run `fpd doctor`")?;
         if let Scope::Cgroup(folder) = scope {
             let map = programs.map_mut("CGROUP").context("the probes lack CGROUP")?;

@@ -77,7 +77,9 @@ pub fn measure(rig: &Rig, images: &Images, rounds: u32) -> Result<Vec<Round>> {
                 Side { jobs: &rig.scope, daemon: &daemon },
             ];
             let switch = Switch::take_over(&daemon)?;
-            let round = Race { rig, sides, switch, first: number as usize % 2, pause: Duration::ZERO }.round()?;
+            let round =
+                Race { rig, sides, switch, first: number as usize % 2, pause: Duration::ZERO }
+                    .round()?;
             daemon.stop()?;
             let (opens, builds) = (round.opens.ratio(), round.builds.ratio());
             eprintln!("slices, round {number}: open+close {opens:.3}, builds {builds:.3}");
