@@ -25,6 +25,8 @@ const ZFS: u64 = 0x2fc1_2fc1;
 pub struct Draft {
     pub record: FileRecord,
     pub walk: Walk,
+    /// When an uncached file was last opened on this CPU.
+    pub last_cold: u64,
 }
 
 /// One per hook, since an fexit program can be preempted by another hook on its CPU.

@@ -9,6 +9,8 @@
 //! `generic_add_lease` yields no record. It only moves a counter, so that the daemon knows when
 //! its list of leased files is stale.
 
+use core::mem::replace;
+
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::macros::{btf_tracepoint, fexit};
 use aya_ebpf::programs::{BtfTracePointContext, FExitContext};
@@ -30,6 +32,9 @@ const FMODE_EXEC: u32 = 0x20;
 /// In `thread_info.status` on x86: the current system call is a 32-bit one.
 const TS_COMPAT: u32 = 2;
 const MAX_ERRNO: u64 = 4095;
+/// Whoever opens uncached files faster than this does not wait for a disk to read them. A scan
+/// like that should not keep waking the daemon.
+const LEAST_READ_NANOS: u64 = 50_000;
 
 /// Filled in by the loader.
 #[unsafe(no_mangle)]
@@ -111,13 +116,16 @@ fn report_open(task: Typed, file: Address) {
         flags |= flag::CREATED;
     }
     draft.record.flags = flags | draft.walk.flags;
-    ring::begin(&mut draft.record.header, kind::OPEN, task, process.pid, now());
+    let now = now();
+    ring::begin(&mut draft.record.header, kind::OPEN, task, process.pid, now);
+    let waits = flags & flag::COLD != 0
+        && now.wrapping_sub(replace(&mut draft.last_cold, now)) >= LEAST_READ_NANOS;
     let mut urgency = Urgency::Lazy;
-    if watch::at_open(process, &draft.record) {
+    if watch::at_open(process, &draft.record, waits) {
         draft.record.flags |= flag::WATCHED;
         urgency = Urgency::Brisk;
     }
-    draft.send(if flags & flag::COLD != 0 { Urgency::Soon } else { urgency });
+    draft.send(if waits { Urgency::Soon } else { urgency });
 }
 
 enum Name {

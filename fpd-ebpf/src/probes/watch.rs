@@ -55,13 +55,14 @@ pub fn at_exec(process: &Process, exec: &FileRecord) -> u32 {
     if mark.put(process.tgid, now) { verdict } else { 0 }
 }
 
-/// Returns whether the process is watched from this open on.
+/// Returns whether the process is watched from this open on. `waits` says that it is likely to wait
+/// for the disk.
 #[inline(always)]
-pub fn at_open(process: Process, open: &FileRecord) -> bool {
+pub fn at_open(process: Process, open: &FileRecord, waits: bool) -> bool {
     let (now, cold) = (open.header.ts, open.flags & flag::COLD != 0);
     // A process that starts to wait for the disk is worth learning from, however old it is.
     let Some(mark) = process.mark else { return cold && watching(0, now).put(process.tgid, now) };
-    if cold {
+    if waits {
         refill(mark.program);
     }
     if !mark.watched(now) {

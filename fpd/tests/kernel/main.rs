@@ -24,3 +24,4 @@ mod tail;
 mod tracing;
 mod trial;
 mod trust;
+mod waking;
