@@ -101,6 +101,7 @@ pub fn measure(rig: &Rig, images: &Images, options: &Options) -> Result<Costs> {
 }
 
 fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
+    rig.cache_loop_files(true)?;
     let mut sample = Sample::default();
     let build = || Ok(rig.launch(BUILD)?.as_secs_f64() * 1e3);
     let rest = |sample: &mut Sample, tracer: Option<&Background>| -> Result<()> {

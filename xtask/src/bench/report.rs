@@ -141,6 +141,7 @@ fn slices(rounds: &[Round]) -> Vec<String> {
     };
     let rows = [
         row("open+close", |round| round.opens),
+        row("open+close, uncached", |round| round.uncached_opens),
         row("getppid", |round| round.calls),
         row("first build", |round| round.first_build),
         row("next builds", |round| round.builds),

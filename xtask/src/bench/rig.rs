@@ -13,8 +13,8 @@ use clap::ValueEnum;
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
 
-use super::image::USER;
-use crate::lab::{Cgroup, Confine, Disk, Fpd, Root, Scratch, SlowFile, Speed};
+use super::image::{LOOP_FILES, USER};
+use crate::lab::{Cgroup, Confine, Disk, Fpd, Root, Scratch, SlowFile, Speed, cache};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -79,6 +79,14 @@ impl Rig {
         }
         // On a machine that has just started, the launches would count as its boot.
         self.fpd.configure(&format!("{}\n[boot]\nenabled = false\n[idle]\n{idle}\n", self.settings))
+    }
+
+    /// Puts the files of the loop of opens in the page cache, or takes them out.
+    pub fn cache_loop_files(&self, cached: bool) -> Result<()> {
+        let folder = self.root().join(LOOP_FILES.0.trim_start_matches('/')).join("0");
+        (0..LOOP_FILES.1).map(|number| folder.join(number.to_string())).try_for_each(|file| {
+            if cached { Ok(fs::read(file).map(drop)?) } else { cache::evict(&file) }
+        })
     }
 
     /// `words`, to be run in the scope and the root, as the user.

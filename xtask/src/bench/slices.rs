@@ -46,6 +46,7 @@ impl Pair {
 #[derive(Default, Serialize)]
 pub struct Round {
     pub opens: Pair,
+    pub uncached_opens: Pair,
     pub calls: Pair,
     pub first_build: Pair,
     pub builds: Pair,
@@ -123,8 +124,12 @@ impl Race<'_> {
         let [files, opens, calls] = [LOOP_FILES.1, OPENS, CALLS].map(|count| count.to_string());
         let (mut round, core) = (Round::default(), Some(sched_getcpu()));
 
+        let opens = [WORKLOAD, "opens", LOOP_FILES.0, "0", &files, &opens];
+        self.rig.cache_loop_files(false)?;
+        round.uncached_opens = self.run(&opens, core, 1)?;
+        self.rig.cache_loop_files(true)?;
         let before = self.count("events")?;
-        round.opens = self.run(&[WORKLOAD, "opens", LOOP_FILES.0, "0", &files, &opens], core, 1)?;
+        round.opens = self.run(&opens, core, 1)?;
         round.reported = self.count("events")? - before;
         round.calls = self.run(&[WORKLOAD, "calls", &calls], core, 1)?;
 
