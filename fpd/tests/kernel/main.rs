@@ -4,6 +4,7 @@
 //! Each test has a mount namespace, a loop disk and a cgroup of its own, and traces nothing else.
 
 mod accounting;
+mod apparatus;
 mod configuration;
 mod faults;
 mod filesystems;

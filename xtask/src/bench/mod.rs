@@ -64,9 +64,12 @@ pub struct Options {
     /// Launches per figure
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
-    /// Rounds of the cost section, and of the slices
+    /// Rounds of the cost section
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=1000))]
     cost_rounds: u32,
+    /// Rounds of the slices. Forty show a difference of half a percent
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    slice_rounds: u32,
     /// Short processes in the memory section, with 90 opens each
     #[arg(long, default_value_t = 100_000)]
     processes: u64,
@@ -160,7 +163,9 @@ fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {
                 }
             }
             Section::Cost => results.costs = Some(cost::measure(rig, &images, options)?),
-            Section::Slices => results.slices = slices::measure(rig, &images, options.cost_rounds)?,
+            Section::Slices => {
+                results.slices = slices::measure(rig, &images, options.slice_rounds)?
+            }
             Section::Rest => results.rest = Some(footprint::at_rest(rig, &images)?),
             Section::Memory => {
                 results.flood = Some(footprint::after_flood(rig, &images, options.processes)?);

@@ -145,6 +145,7 @@ fn slices(rounds: &[Round]) -> Vec<String> {
         row("getppid", |round| round.calls),
         row("first build", |round| round.first_build),
         row("next builds", |round| round.builds),
+        row("builds outside its scope", |round| round.outside),
         row("control", |round| round.control),
     ];
     let share = Spread::of(rounds.iter().map(|round| round.build_share * 100.0));

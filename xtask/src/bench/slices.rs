@@ -19,16 +19,9 @@ use super::image::{Images, LOOP_FILES, WORKLOAD};
 use super::launch::IDLE_OFF;
 use super::programs::BUILD;
 use super::rig::{DiskKind, Launch, Rig};
-use crate::lab::{Cgroup, Daemon, Fpd, Switch};
+use crate::lab::{Cgroup, Daemon, Fpd, Status, Switch};
 
 const SLICE: Duration = Duration::from_millis(40);
-
-/// Keeps two cores busy and makes no system calls, so fpd should make no difference to it.
-const CONTROL: &[&str] = &[
-    "/bin/sh",
-    "-c",
-    "spin() { i=0; while [ $i -lt 600000 ]; do i=$((i + 1)); done; }; spin & spin; wait",
-];
 
 /// The sum of a job's slices, on each side.
 #[derive(Clone, Copy, Default, Serialize)]
@@ -50,6 +43,9 @@ pub struct Round {
     pub calls: Pair,
     pub first_build: Pair,
     pub builds: Pair,
+    /// The same builds outside the daemon's scope, which only pass its hooks.
+    pub outside: Pair,
+    /// The same again, with the probes detached as soon as they are attached.
     pub control: Pair,
     /// The processor time of the daemon during `builds`, over that of the traced ones.
     pub build_share: f64,
@@ -59,12 +55,13 @@ pub struct Round {
 }
 
 pub fn measure(rig: &Rig, images: &Images, rounds: u32) -> Result<Vec<Round>> {
-    let (library, outside) = (rig.scratch.join("let_go.so"), Cgroup::new()?);
+    let (untraced, elsewhere) = (Cgroup::new()?, Cgroup::new()?);
+    let library = rig.scratch.join("let_go.so");
     Switch::build_library(&library)?;
     let fpd = rig.fpd.clone().preloading(&library);
     // To freeze and thaw a daemon takes time. So the other side has one too, with no probes.
     let twin = Fpd::new(rig.fpd.binary(), &rig.scratch.join("twin"))?.preloading(&library);
-    let twin = twin.start(&outside, &["--dry-run"])?;
+    let twin = twin.start(&untraced, &["--dry-run"])?;
     Switch::take_over(&twin)?;
     let drive = rig.attach(&images.original, DiskKind::Own)?;
     rig.reset_fpd(None, IDLE_OFF)?;
@@ -74,13 +71,12 @@ pub fn measure(rig: &Rig, images: &Images, rounds: u32) -> Result<Vec<Round>> {
         let round = |number: u32| {
             let daemon = fpd.start(&rig.scope, &[])?;
             let sides = [
-                Side { jobs: &outside, daemon: &twin },
+                Side { jobs: &untraced, daemon: &twin },
                 Side { jobs: &rig.scope, daemon: &daemon },
             ];
-            let switch = Switch::take_over(&daemon)?;
-            let round =
-                Race { rig, sides, switch, first: number as usize % 2, pause: Duration::ZERO }
-                    .round()?;
+            let (switch, first) = (Switch::take_over(&daemon)?, number as usize % 2);
+            let race = Race { rig, sides, switch, first, pause: Duration::ZERO, sham: false };
+            let round = race.round(&elsewhere)?;
             daemon.stop()?;
             let (opens, builds) = (round.opens.ratio(), round.builds.ratio());
             eprintln!("slices, round {number}: open+close {opens:.3}, builds {builds:.3}");
@@ -106,6 +102,8 @@ struct Race<'a> {
     first: usize,
     /// How long the probes last took to attach.
     pause: Duration,
+    /// The traced side is traced only in name.
+    sham: bool,
 }
 
 /// One of the two copies of a job.
@@ -118,19 +116,17 @@ struct Runner {
     done: bool,
 }
 
-impl Race<'_> {
-    fn round(mut self) -> Result<Round> {
+impl<'a> Race<'a> {
+    fn round(mut self, elsewhere: &'a Cgroup) -> Result<Round> {
         let Side { jobs, daemon } = self.sides[TRACED];
         let [files, opens, calls] = [LOOP_FILES.1, OPENS, CALLS].map(|count| count.to_string());
+        let opens = [WORKLOAD, "opens", LOOP_FILES.0, "0", &files, &opens];
         let (mut round, core) = (Round::default(), Some(sched_getcpu()));
 
-        let opens = [WORKLOAD, "opens", LOOP_FILES.0, "0", &files, &opens];
-        self.rig.cache_loop_files(false)?;
-        round.uncached_opens = self.run(&opens, core, 1)?;
         self.rig.cache_loop_files(true)?;
-        let before = self.count("events")?;
+        let before = self.catch_up()?.count("events");
         round.opens = self.run(&opens, core, 1)?;
-        round.reported = self.count("events")? - before;
+        round.reported = self.catch_up()?.count("events") - before;
         round.calls = self.run(&[WORKLOAD, "calls", &calls], core, 1)?;
 
         round.first_build = self.run(BUILD, None, 1)?;
@@ -138,16 +134,26 @@ impl Race<'_> {
         round.builds = self.run(BUILD, None, BUILDS)?;
         round.build_share =
             (daemon.cgroup().cpu_time()? - before.0).div_duration_f64(jobs.cpu_time()? - before.1);
-        round.control = self.run(CONTROL, None, 1)?;
-        round.lost = self.count("lost_events")?;
+
+        self.catch_up()?;
+        self.sides[TRACED].jobs = elsewhere;
+        round.outside = self.run(BUILD, None, BUILDS)?;
+        self.sham = true;
+        round.control = self.run(BUILD, None, BUILDS)?;
+        (self.sides[TRACED].jobs, self.sham) = (jobs, false);
+
+        // This comes last, since the daemon takes a cold launch as a reason to be more alert.
+        self.rig.cache_loop_files(false)?;
+        round.uncached_opens = self.run(&opens, core, 1)?;
+        round.lost = self.catch_up()?.count("lost_events");
         Ok(round)
     }
 
     /// Otherwise the daemon stays frozen between jobs, so that none of its work goes untimed.
-    fn count(&self, counter: &str) -> Result<u64> {
+    fn catch_up(&self) -> Result<Status> {
         let daemon = self.sides[TRACED].daemon;
         daemon.cgroup().thaw()?;
-        Ok(daemon.settle()?.count(counter))
+        daemon.settle()
     }
 
     fn run(&mut self, words: &[&str], core: Option<usize>, times: u32) -> Result<Pair> {
@@ -176,6 +182,7 @@ impl Race<'_> {
         let start = Instant::now();
         self.switch.set(side == TRACED)?;
         if side == TRACED {
+            self.switch.set(!self.sham)?;
             self.pause = start.elapsed();
         } else {
             sleep(std::mem::take(&mut self.pause).saturating_sub(start.elapsed()));
