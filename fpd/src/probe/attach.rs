@@ -84,7 +84,7 @@ pub fn all(
         touches_refused: None,
     };
     if open != OpenHook::Tracepoints {
-        match kernel.fentry() {
+        match kernel.fentry(layout.opener) {
             Ok(()) => hooks.open = OpenHook::Fentry,
             Err(error) if open == OpenHook::Auto => {
                 hooks.fentry_refused = Some(format!("{error:#}"))
@@ -140,10 +140,8 @@ impl Kernel<'_> {
         Ok(())
     }
 
-    fn fentry(&mut self) -> Result<()> {
-        // Linux 7.0 renamed the function.
-        self.fexit("open_returned", "do_filp_open")
-            .or_else(|first| self.fexit("open_returned", "do_file_open").map_err(|_| first))?;
+    fn fentry(&mut self, opener: &str) -> Result<()> {
+        self.fexit("open_returned", opener)?;
         if let Err(error) = self.fexit("lookup_returned", "filename_lookup") {
             tracing::info!("stat calls are not learned: {error:#}");
         }

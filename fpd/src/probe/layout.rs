@@ -15,6 +15,8 @@ pub struct Layout {
     pub(super) offsets: [u32; FIELDS],
     pub(super) large_folio: u32,
     pub(super) cast: Option<Cast>,
+    /// The function that opens a file by name. Linux 7.0 renamed it.
+    pub(super) opener: &'static str,
 }
 
 impl Layout {
@@ -41,7 +43,9 @@ impl Layout {
         }
         let head = constant(&btf, "pageflags", "PG_head");
         let large_folio = head.and_then(|bit| 1u32.checked_shl(bit)).unwrap_or(0);
-        Ok(Self { offsets, large_folio, cast: Cast::find(&btf) })
+        let renamed = btf.resolve_ids_by_name("do_file_open").is_ok_and(|ids| !ids.is_empty());
+        let opener = if renamed { "do_file_open" } else { "do_filp_open" };
+        Ok(Self { offsets, large_folio, cast: Cast::find(&btf), opener })
     }
 
     pub(super) fn has(&self, field: Field) -> bool {

@@ -98,6 +98,16 @@ fn the_doctor_passes_a_working_machine_whatever_optional_features_it_lacks() -> 
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn opens_are_hooked_by_the_name_that_this_kernel_has_so_a_refusal_gives_its_real_cause()
+-> Result<()> {
+    let findings = doctor(&Lab::new()?).read()?;
+    let fentry = findings.lines().find(|line| line.contains(" fentry  ")).unwrap();
+    assert!(fentry.starts_with("ok") || fentry.contains("os error"), "{fentry}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn the_doctor_gives_the_remedy_for_each_failure() -> Result<()> {
     let lab = Lab::new()?;
     let _hidden = hide_btf()?;
