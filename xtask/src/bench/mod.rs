@@ -67,7 +67,7 @@ pub struct Options {
     /// Rounds of the cost section
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=1000))]
     cost_rounds: u32,
-    /// Rounds of the slices. Forty show a difference of half a percent
+    /// Rounds of the slices. Forty show a difference of about one percent
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=1000))]
     slice_rounds: u32,
     /// Short processes in the memory section, with 90 opens each
