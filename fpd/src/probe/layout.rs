@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use btf_rs::{Btf, Struct, Type};
 use fpd_common::settings::{ABSENT, FIELDS, Field, SOURCES, Source};
 
-use super::link::Cast;
+use super::link::{Cast, id};
 
 const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
 const BTRFS: &str = "/sys/kernel/btf/btrfs";
@@ -43,8 +43,8 @@ impl Layout {
         }
         let head = constant(&btf, "pageflags", "PG_head");
         let large_folio = head.and_then(|bit| 1u32.checked_shl(bit)).unwrap_or(0);
-        let renamed = btf.resolve_ids_by_name("do_file_open").is_ok_and(|ids| !ids.is_empty());
-        let opener = if renamed { "do_file_open" } else { "do_filp_open" };
+        let opener =
+            if id(&btf, "do_file_open").is_some() { "do_file_open" } else { "do_filp_open" };
         Ok(Self { offsets, large_folio, cast: Cast::find(&btf), opener })
     }
 

@@ -27,9 +27,12 @@ pub struct Cast {
 
 impl Cast {
     pub fn find(btf: &Btf) -> Option<Self> {
-        let id = |name| btf.resolve_ids_by_name(name).ok()?.first().copied();
-        Some(Self { function: id("bpf_rdonly_cast")?, target: id("itimerspec64")? })
+        Some(Self { function: id(btf, "bpf_rdonly_cast")?, target: id(btf, "itimerspec64")? })
     }
+}
+
+pub fn id(btf: &Btf, name: &str) -> Option<u32> {
+    btf.resolve_ids_by_name(name).ok()?.first().copied()
 }
 
 /// The object, with its placeholders replaced. Its instructions lie at multiples of eight bytes.
