@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::report::{Report, What};
-use crate::engine::{Actor, Decision};
+use crate::engine::{Actor, Decision, Engine};
 use crate::text::{base_name, escape, unescape};
 use crate::trace::{Event, Flags, Op};
 
@@ -52,19 +52,22 @@ impl Audience {
         feed
     }
 
-    /// A routine launch gets no predictions, so none is routine that someone wants to see.
-    pub fn attend(&self, event: &mut Event) {
-        let Event { pid, uid, comm, op: Op::Exec(file), .. } = event else { return };
-        let actor = || Actor {
-            pid: *pid,
-            uid: *uid,
-            comm: *comm,
-            program: file.path.clone(),
-            foreign: file.flags.contains(Flags::FOREIGN),
+    /// Settles whether a routine launch, or an open in a loop, is flagged as routine. That costs it
+    /// its predictions, so nothing is that someone wants to see.
+    pub fn attend(&self, event: &mut Event, engine: &Engine) {
+        let (program, file) = match &mut event.op {
+            Op::Exec(file) if file.flags.contains(Flags::ROUTINE) => (file.path.clone(), file),
+            Op::Open(file) => match engine.looping_program(event.pid) {
+                Some(program) => (program.clone(), file),
+                None => return,
+            },
+            _ => return,
         };
-        if self.0.iter().any(|watcher| !watcher.queue.is_closed() && watcher.wants(&actor())) {
-            file.flags.remove(Flags::ROUTINE);
-        }
+        let foreign = file.flags.contains(Flags::FOREIGN);
+        let actor = Actor { pid: event.pid, uid: event.uid, comm: event.comm, program, foreign };
+        let wanted =
+            self.0.iter().any(|watcher| !watcher.queue.is_closed() && watcher.wants(&actor));
+        file.flags.set(Flags::ROUTINE, !wanted);
     }
 
     pub fn tell(&mut self, ts: u64, actor: &Actor, item: &Item) {

@@ -59,11 +59,8 @@ impl Core {
 
     pub fn feed(&mut self, events: &mut [Event]) {
         self.collect();
-        events.iter_mut().for_each(|event| self.audience.attend(event));
-        if let Some(recorder) = &mut self.recorder {
-            recorder.record(events);
-        }
-        for event in events {
+        for event in events.iter_mut() {
+            self.audience.attend(event, &self.engine);
             match event.op {
                 Op::Lost { count } => {
                     self.lost_events += count;
@@ -76,6 +73,9 @@ impl Core {
                 _ => self.events += 1,
             }
             self.with_engine(event.ts, |engine, out| engine.handle(event, out));
+        }
+        if let Some(recorder) = &mut self.recorder {
+            recorder.record(events);
         }
     }
 

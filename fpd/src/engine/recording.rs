@@ -17,6 +17,8 @@ const STEP_PAGES: u32 = 128;
 const STEP_DISTANCE: usize = 64;
 /// How often one file's repeated references are recorded.
 const REPEATS: u8 = 4;
+/// So many further repeats in a row, all of cached files, make a loop.
+pub const LOOP_REPEATS: usize = 1024;
 /// The bytes that a distinct file costs here, beside its step.
 const SEEN_COST: usize = 160;
 
@@ -30,6 +32,8 @@ pub struct Recording {
     ranges: usize,
     /// They may not crowd out the files that are read.
     lookups: usize,
+    /// The references since the last step or uncached file.
+    repeats: usize,
     /// Its memory, with the paths that it was the first to hold.
     pub burden: usize,
     max_burden: usize,
@@ -69,6 +73,7 @@ impl Recording {
             pages: 0,
             ranges: 0,
             lookups: 0,
+            repeats: 0,
             burden: 0,
             max_burden,
         }
@@ -76,6 +81,11 @@ impl Recording {
 
     pub fn is_full(&self) -> bool {
         self.steps.len() >= MAX_STEPS || self.burden >= self.max_burden
+    }
+
+    /// Whether it only goes round files that it has used often, and finds them cached.
+    pub fn is_looping(&self) -> bool {
+        self.repeats > LOOP_REPEATS
     }
 
     /// Adds a step unless it tells nothing new. Returns whether this is the file's first reference.
@@ -118,6 +128,8 @@ impl Recording {
             });
             self.by_inode.insert((file.dev, file.ino), id);
         } else if seen.references > REPEATS {
+            let cold = file.flags.contains(Flags::COLD);
+            self.repeats = if cold { 0 } else { self.repeats.saturating_add(1) };
             return false;
         } else if seen.references > 0 && kind != StepKind::Spawn {
             step.kind = StepKind::Again;
@@ -167,6 +179,7 @@ impl Recording {
         files.hold(step.file);
         self.burden += step.cost();
         self.ranges += step.pages.ranges().len();
+        self.repeats = 0;
         self.steps.push(step);
     }
 

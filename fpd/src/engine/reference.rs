@@ -40,7 +40,12 @@ impl Engine {
         let id = self.model.files.intern_opened(space, event.uid, file);
         self.score_and_learn(event, id, out);
         self.record(launch, event, kind, id, file, out);
-        self.predict(&actor, id, file, out);
+        if !file.flags.contains(Flags::ROUTINE) || self.looping_program(event.pid).is_none() {
+            self.predict(&actor, id, file, out);
+        } else if let Some(process) = self.processes.get_mut(&event.pid) {
+            // A vote costs about as much as the open, and could only name a cached file.
+            process.pass_over(file);
+        }
         self.model.files.release(id);
     }
 

@@ -5,6 +5,8 @@
 //! lasted long enough for the work to be negligible. It then catches up on those steps. One that
 //! ends dormant only counts as another launch of its likeliest run.
 
+use std::sync::Arc;
+
 use super::action::{Action, Actor, LaunchId};
 use super::files::Space;
 use super::pages::PageRange;
@@ -47,6 +49,13 @@ impl Engine {
     /// When the next dormant launch is due to wake. Send [`crate::trace::Op::Tick`] then.
     pub fn next_waking(&self) -> Option<u64> {
         self.launches.first_dormant().map(|(_, due)| due)
+    }
+
+    /// The program of a process that only goes round cached files. An open of its that is flagged
+    /// as routine gets no prediction, unless it ends the loop.
+    pub fn looping_program(&self, pid: u32) -> Option<&Arc<[u8]>> {
+        let process = self.processes.get(&pid)?;
+        self.launches.get(process.launch)?.recording.is_looping().then_some(&process.path)
     }
 
     pub(super) fn wake_the_due(&mut self, now: u64, out: &mut Vec<Action>) {

@@ -99,7 +99,8 @@ bitflags::bitflags! {
         const MISSES = 1 << 9;
         /// It was opened with `O_PATH`, and cannot be read through that descriptor.
         const HANDLE = 1 << 10;
-        /// On an exec: its program has been launched often of late, and always warm.
+        /// On an exec: its program has been launched often of late, and always warm. On an open:
+        /// its process has been going round cached files.
         const ROUTINE = 1 << 11;
     }
 }

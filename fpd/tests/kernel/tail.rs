@@ -56,6 +56,29 @@ fn a_recording_replays_to_the_live_decisions_under_next_file() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn a_loop_gets_few_predictions_unless_it_is_followed_and_replays_the_same() -> Result<()> {
+    let mut lab = Lab::new()?;
+    lab.numbered("many", 10, 100)?;
+    lab.program("followed")?;
+    let trace = lab.text(lab.scratch.join("trace"));
+    lab.start(&["--record", &trace])?;
+    let _tail = lab.tail(&["--program", "followed"], 0)?;
+
+    lab.run("app opens many 0 10 5000")?;
+    let unseen = lab.settle()?.count("predictions");
+    lab.run("followed opens many 0 10 5000")?;
+    let all = lab.settle()?.count("predictions");
+
+    assert!((1000..1200).contains(&unseen) && all - unseen > 4900, "{unseen} of {all}");
+    lab.stop()?;
+    let mut replay = lab.fpd.command(&["replay", &trace, "--decisions"]);
+    let replayed = json_lines(&replay.arg("--config").arg(lab.fpd.config()).read()?);
+    assert_eq!(replayed.iter().filter(|line| line["type"] == "prediction").count() as u64, all);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_line_says_who_predicted_what_after_what_and_whether_it_was_used() -> Result<()> {
     let lab = Lab::running(&[])?;
     lab.files("first second strange")?;

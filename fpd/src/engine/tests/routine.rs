@@ -1,6 +1,7 @@
 //! Launches that the probes call routine.
 
 use super::*;
+use crate::engine::recording::LOOP_REPEATS;
 use crate::engine::routine::{DORMANCY, MAX_ASIDE};
 
 /// A world that has seen `/bin/cc` read `/lib/0` to `/lib/9` twice.
@@ -144,4 +145,31 @@ fn a_launch_that_has_something_to_teach_or_to_gain_is_never_dormant() {
     assert!(!is_dormant(|_| (), "/bin/unknown", Flags::empty()));
     assert!(!is_dormant(|world| world.uid += 1, "/bin/cc", Flags::empty()));
     assert!(!is_dormant(|world| world.send(0, Op::Boot { id: 1 }), "/bin/cc", Flags::empty()));
+}
+
+#[test]
+fn a_loop_gets_no_predictions_until_anything_ends_it() {
+    let ends = [
+        flagged("/lib/5", Flags::ROUTINE),
+        flagged("/lib/0", Flags::ROUTINE | Flags::COLD),
+        flagged("/lib/0", Flags::empty()),
+    ];
+    for end in ends {
+        let (mut world, libraries) = taught();
+        let pid = world.exec("/bin/cc");
+        let go_round = |world: &mut World, opens| {
+            world.out.clear();
+            for path in libraries[..2].iter().cycle().take(opens) {
+                world.send(pid, Op::Open(flagged(path, Flags::ROUTINE)));
+            }
+            world.predicted().len()
+        };
+        assert_eq!(go_round(&mut world, LOOP_REPEATS), LOOP_REPEATS);
+        assert_eq!(go_round(&mut world, 100), 10, "the first five of each file do not count");
+        assert_eq!(go_round(&mut world, 100), 0);
+
+        world.send(pid, Op::Open(end.clone()));
+
+        assert_eq!(world.predicted().len(), 1, "{end:?}");
+    }
 }
