@@ -54,7 +54,9 @@ pub struct Sample {
     pub times: Times,
     /// Without a tracer, just before and just after. The machine's speed drifts.
     pub untraced: Option<[Times; 2]>,
-    /// The processor time of the tracer's own process during those builds, over theirs.
+    /// The processor time of the tracer's own process for the loop of opens, over the loop's.
+    pub open_share: f64,
+    /// The same during the builds.
     pub build_share: f64,
     /// How many events it reported for the loop of [`OPENS`] opens.
     pub reported: u64,
@@ -107,11 +109,10 @@ fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
     let rest = |sample: &mut Sample, tracer: Option<&Background>| -> Result<()> {
         sample.times.call_nanoseconds = time_each(rig, &["calls"], CALLS)?;
         sample.times.first_build_milliseconds = build()?;
-        let own = || tracer.map_or(Ok(Duration::ZERO), |tracer| tracer.cgroup().cpu_time());
-        let before = (own()?, rig.scope.cpu_time()?);
+        let share = start_share(rig, tracer)?;
         let total = (0..BUILDS).map(|_| build()).sum::<Result<f64>>()?;
         sample.times.build_milliseconds = total / f64::from(BUILDS);
-        sample.build_share = (own()? - before.0).div_duration_f64(rig.scope.cpu_time()? - before.1);
+        sample.build_share = share()?;
         Ok(())
     };
     match tracer {
@@ -122,15 +123,19 @@ fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
         Tracer::Fpd => {
             let daemon = rig.fpd.start(&rig.scope, &[])?;
             let before = daemon.settle()?.count("events");
+            let share = start_share(rig, Some(&daemon))?;
             sample.times.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
             sample.reported = daemon.settle()?.count("events") - before;
+            sample.open_share = share()?;
             rest(&mut sample, Some(&daemon))?;
             sample.lost = Some(daemon.settle()?.count("lost_events"));
             daemon.stop()?;
         }
         Tracer::Fatrace | Tracer::Opensnoop => {
             let mut peer = start_peer(rig, tracer)?;
+            let share = start_share(rig, Some(&peer))?;
             sample.times.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
+            sample.open_share = share()?;
             rest(&mut sample, Some(&peer))?;
             peer.end(Signal::INT)?;
             let log = peer.log();
@@ -142,6 +147,13 @@ fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
         }
     }
     Ok(sample)
+}
+
+/// What it returns tells the tracer's processor time from now on, over that of the traced programs.
+fn start_share(rig: &Rig, tracer: Option<&Background>) -> Result<impl FnOnce() -> Result<f64>> {
+    let own = move || tracer.map_or(Ok(Duration::ZERO), |tracer| tracer.cgroup().cpu_time());
+    let before = (own()?, rig.scope.cpu_time()?);
+    Ok(move || Ok((own()? - before.0).div_duration_f64(rig.scope.cpu_time()? - before.1)))
 }
 
 /// A file that the loop does not open.

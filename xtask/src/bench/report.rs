@@ -103,10 +103,13 @@ fn costs(costs: &Costs) -> Vec<String> {
             Some(format!("{:.3}", Spread::confident(ratios)?))
         };
         let reported = Spread::of(samples.iter().map(|sample| sample.reported as f64));
-        let share = Spread::of(samples.iter().map(|sample| sample.build_share * 100.0));
+        let share = |share: fn(&cost::Sample) -> f64| {
+            Spread::of(samples.iter().map(share)).map(|it| format!("{:.1}%", it.median * 100.0))
+        };
         let lost = samples.iter().map(|sample| sample.lost).sum::<Option<u64>>();
         let rest = [
-            share.map(|it| format!("{:.1}%", it.median)),
+            share(|sample| sample.open_share),
+            share(|sample| sample.build_share),
             reported.map(|it| format!("{:.0}", it.least)),
             lost.map(|lost| lost.to_string()),
         ];
@@ -122,7 +125,8 @@ fn costs(costs: &Costs) -> Vec<String> {
     };
     let reported = format!("fewest events for {} opens", cost::OPENS);
     let heads = ["", "rounds"].into_iter().chain(FIGURES.map(|(title, ..)| title));
-    let heads = heads.chain(["its own CPU in those", &reported, "lost"]).map(String::from);
+    let heads =
+        heads.chain(["own CPU, loop", "own CPU, builds", &reported, "lost"]).map(String::from);
     let units = FIGURES.map(|(title, unit, _)| format!("{title}, {unit}"));
     let traced = costs.iter().filter(|(tracer, _)| **tracer != Tracer::None);
     vec![
