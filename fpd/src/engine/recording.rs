@@ -17,7 +17,7 @@ const STEP_PAGES: u32 = 128;
 const STEP_DISTANCE: usize = 64;
 /// How often one file's repeated references are recorded.
 const REPEATS: u8 = 4;
-/// So many further repeats in a row, all of cached files, make a loop.
+/// So many further repeats in a row, of files that are cached or never read, make a loop.
 pub const LOOP_REPEATS: usize = 1024;
 /// The bytes that a distinct file costs here, beside its step.
 const SEEN_COST: usize = 160;
@@ -32,7 +32,7 @@ pub struct Recording {
     ranges: usize,
     /// They may not crowd out the files that are read.
     lookups: usize,
-    /// The references since the last step or uncached file.
+    /// The references since the last step or evicted file.
     repeats: usize,
     /// Its memory, with the paths that it was the first to hold.
     pub burden: usize,
@@ -83,7 +83,7 @@ impl Recording {
         self.steps.len() >= MAX_STEPS || self.burden >= self.max_burden
     }
 
-    /// Whether it only goes round files that it has used often, and finds them cached.
+    /// Whether it only goes round files that it has opened often, and need not wait for.
     pub fn is_looping(&self) -> bool {
         self.repeats > LOOP_REPEATS
     }
@@ -128,8 +128,9 @@ impl Recording {
             });
             self.by_inode.insert((file.dev, file.ino), id);
         } else if seen.references > REPEATS {
-            let cold = file.flags.contains(Flags::COLD);
-            self.repeats = if cold { 0 } else { self.repeats.saturating_add(1) };
+            let evicted = file.flags.contains(Flags::COLD)
+                && seen.data.as_ref().is_some_and(|data| !data.pages.is_empty());
+            self.repeats = if evicted { 0 } else { self.repeats.saturating_add(1) };
             return false;
         } else if seen.references > 0 && kind != StepKind::Spawn {
             step.kind = StepKind::Again;

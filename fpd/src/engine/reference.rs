@@ -43,7 +43,7 @@ impl Engine {
         if !file.flags.contains(Flags::ROUTINE) || self.looping_program(event.pid).is_none() {
             self.predict(&actor, id, file, out);
         } else if let Some(process) = self.processes.get_mut(&event.pid) {
-            // A vote costs about as much as the open, and could only name a cached file.
+            // A vote costs about as much as the open, and would name nothing that needs reading.
             process.pass_over(file);
         }
         self.model.files.release(id);

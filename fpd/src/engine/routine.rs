@@ -51,7 +51,7 @@ impl Engine {
         self.launches.first_dormant().map(|(_, due)| due)
     }
 
-    /// The program of a process that only goes round cached files. An open of its that is flagged
+    /// The program of a process that only goes round the same files. An open of its that is flagged
     /// as routine gets no prediction, unless it ends the loop.
     pub fn looping_program(&self, pid: u32) -> Option<&Arc<[u8]>> {
         let process = self.processes.get(&pid)?;

@@ -100,7 +100,7 @@ bitflags::bitflags! {
         /// It was opened with `O_PATH`, and cannot be read through that descriptor.
         const HANDLE = 1 << 10;
         /// On an exec: its program has been launched often of late, and always warm. On an open:
-        /// its process has been going round cached files.
+        /// its process has been going round the same files.
         const ROUTINE = 1 << 11;
     }
 }

@@ -155,17 +155,19 @@ fn a_loop_gets_no_predictions_until_anything_ends_it() {
         flagged("/lib/0", Flags::empty()),
     ];
     for end in ends {
-        let (mut world, libraries) = taught();
+        let (mut world, _) = taught();
         let pid = world.exec("/bin/cc");
+        world.read(pid, &["/lib/0"]);
         let go_round = |world: &mut World, opens| {
             world.out.clear();
-            for path in libraries[..2].iter().cycle().take(opens) {
-                world.send(pid, Op::Open(flagged(path, Flags::ROUTINE)));
+            let unread = flagged("/lib/1", Flags::ROUTINE | Flags::COLD);
+            for file in [unread, flagged("/lib/0", Flags::ROUTINE)].iter().cycle().take(opens) {
+                world.send(pid, Op::Open(file.clone()));
             }
             world.predicted().len()
         };
         assert_eq!(go_round(&mut world, LOOP_REPEATS), LOOP_REPEATS);
-        assert_eq!(go_round(&mut world, 100), 10, "the first five of each file do not count");
+        assert_eq!(go_round(&mut world, 100), 9, "the first five of each file do not count");
         assert_eq!(go_round(&mut world, 100), 0);
 
         world.send(pid, Op::Open(end.clone()));
