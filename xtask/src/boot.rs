@@ -54,7 +54,6 @@ pub fn measure(deb: PathBuf, reads_per_second: u32, rounds: u32) -> Result<()> {
     let machine = Machine {
         kernel: Kernel::Linux6_1,
         init: Init::Systemd,
-        cpus: 2,
         packages: SERVER,
         files: vec![deb],
         throttle,

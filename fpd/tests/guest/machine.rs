@@ -74,7 +74,7 @@ fn lend(kernel: Kernel, init: Init) -> Lent {
     let kind = (kernel, init);
     let idle = IDLE.lock().unwrap().extract_if(.., |(other, _)| *other == kind).next();
     let boot = || {
-        Machine { kernel, init, cpus: 1, packages: &[], files: FILES.clone(), throttle: None }
+        Machine { kernel, init, packages: &[], files: FILES.clone(), throttle: None }
             .boot()
             .unwrap()
     };

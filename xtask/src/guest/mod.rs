@@ -3,6 +3,9 @@
 //!
 //! A guest boots one of Debian's kernels through a busybox initramfs into a private copy of a
 //! Debian disk. An agent there runs shell scripts for us.
+//!
+//! It has one CPU. With several, Debian 12's QEMU can go on running kernel code that has been patched
+//! since, as it is when any tracer attaches, and the guest locks up.
 
 mod debian;
 mod kernel;
@@ -52,7 +55,6 @@ pub enum Init {
 pub struct Machine {
     pub kernel: Kernel,
     pub init: Init,
-    pub cpus: u32,
     /// Debian packages beyond the base system.
     pub packages: &'static [&'static str],
     /// Files of the host that the guest finds in `/opt`.
@@ -85,7 +87,6 @@ impl Machine {
         qemu.current_dir(&scratch)
             .args(["--pdeathsig", "KILL", "qemu-system-x86_64", "-accel", "tcg", "-nic", "none"])
             .args(["-nodefaults", "-display", "none", "-m", "768", "-serial", "file:console"])
-            .args(["-smp", &self.cpus.to_string()])
             .args(["-chardev", "stdio,id=agent,signal=off", "-device", "virtio-serial"])
             .args(["-device", "virtserialport,chardev=agent"])
             .args(["-drive", &format!("file=root.img,format=raw,if=virtio,cache=unsafe{throttle}")])
