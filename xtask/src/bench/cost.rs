@@ -17,7 +17,7 @@ use super::programs::BUILD;
 use super::report::name;
 use super::rig::{DiskKind, Rig};
 use crate::command::Run;
-use crate::lab::{Background, Mount, wait_until};
+use crate::lab::{Background, Cgroup, Mount, wait_until};
 
 pub const OPENS: u64 = 200_000;
 pub const CALLS: u64 = 1_000_000;
@@ -109,7 +109,7 @@ fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
     let rest = |sample: &mut Sample, tracer: Option<&Background>| -> Result<()> {
         sample.times.call_nanoseconds = time_each(rig, &["calls"], CALLS)?;
         sample.times.first_build_milliseconds = build()?;
-        let share = start_share(rig, tracer)?;
+        let share = start_share(tracer, &rig.scope)?;
         let total = (0..BUILDS).map(|_| build()).sum::<Result<f64>>()?;
         sample.times.build_milliseconds = total / f64::from(BUILDS);
         sample.build_share = share()?;
@@ -123,7 +123,7 @@ fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
         Tracer::Fpd => {
             let daemon = rig.fpd.start(&rig.scope, &[])?;
             let before = daemon.settle()?.count("events");
-            let share = start_share(rig, Some(&daemon))?;
+            let share = start_share(Some(&daemon), &rig.scope)?;
             sample.times.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
             sample.reported = daemon.settle()?.count("events") - before;
             sample.open_share = share()?;
@@ -133,7 +133,7 @@ fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
         }
         Tracer::Fatrace | Tracer::Opensnoop => {
             let mut peer = start_peer(rig, tracer)?;
-            let share = start_share(rig, Some(&peer))?;
+            let share = start_share(Some(&peer), &rig.scope)?;
             sample.times.open_nanoseconds = time_opens(rig, 0, LOOP_FILES.1, OPENS)?;
             sample.open_share = share()?;
             rest(&mut sample, Some(&peer))?;
@@ -149,11 +149,14 @@ fn sample(rig: &Rig, tracer: Tracer) -> Result<Sample> {
     Ok(sample)
 }
 
-/// What it returns tells the tracer's processor time from now on, over that of the traced programs.
-fn start_share(rig: &Rig, tracer: Option<&Background>) -> Result<impl FnOnce() -> Result<f64>> {
+/// What it returns tells the tracer's processor time from now on, over that of the jobs.
+pub fn start_share(
+    tracer: Option<&Background>,
+    jobs: &Cgroup,
+) -> Result<impl FnOnce() -> Result<f64>> {
     let own = move || tracer.map_or(Ok(Duration::ZERO), |tracer| tracer.cgroup().cpu_time());
-    let before = (own()?, rig.scope.cpu_time()?);
-    Ok(move || Ok((own()? - before.0).div_duration_f64(rig.scope.cpu_time()? - before.1)))
+    let before = (own()?, jobs.cpu_time()?);
+    Ok(move || Ok((own()? - before.0).div_duration_f64(jobs.cpu_time()? - before.1)))
 }
 
 /// A file that the loop does not open.

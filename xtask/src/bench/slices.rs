@@ -14,7 +14,7 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 use serde::Serialize;
 
-use super::cost::{BUILDS, CALLS, OPENS};
+use super::cost::{BUILDS, CALLS, OPENS, start_share};
 use super::image::{Images, LOOP_FILES, WORKLOAD};
 use super::launch::IDLE_OFF;
 use super::programs::BUILD;
@@ -130,10 +130,9 @@ impl<'a> Race<'a> {
         round.calls = self.run(&[WORKLOAD, "calls", &calls], core, 1)?;
 
         round.first_build = self.run(BUILD, None, 1)?;
-        let before = (daemon.cgroup().cpu_time()?, jobs.cpu_time()?);
+        let share = start_share(Some(daemon), jobs)?;
         round.builds = self.run(BUILD, None, BUILDS)?;
-        round.build_share =
-            (daemon.cgroup().cpu_time()? - before.0).div_duration_f64(jobs.cpu_time()? - before.1);
+        round.build_share = share()?;
 
         self.catch_up()?;
         self.sides[TRACED].jobs = elsewhere;
