@@ -64,7 +64,14 @@ impl Audience {
             _ => return,
         };
         let foreign = file.flags.contains(Flags::FOREIGN);
-        let actor = Actor { pid: event.pid, uid: event.uid, comm: event.comm, program, foreign };
+        let actor = Actor {
+            pid: event.pid,
+            uid: event.uid,
+            comm: event.comm,
+            program,
+            foreign,
+            ..Actor::default()
+        };
         let wanted =
             self.0.iter().any(|watcher| !watcher.queue.is_closed() && watcher.wants(&actor));
         file.flags.set(Flags::ROUTINE, !wanted);

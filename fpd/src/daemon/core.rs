@@ -12,6 +12,9 @@ use crate::prefetch::{Budget, Ledger, Prefetcher, Skip, Throttle};
 use crate::probe::now;
 use crate::trace::{Event, Op};
 
+/// A plan runs ahead of its launch by at most the available memory divided by this.
+const WINDOW_SHARE: u64 = 4;
+
 pub struct Core {
     pub config: Config,
     pub engine: Engine,
@@ -89,9 +92,7 @@ impl Core {
         let result = change(&mut self.engine, &mut actions);
         for action in actions.drain(..) {
             match action {
-                Action::Fetch(batch) => {
-                    self.submit(batch, Budget::new(self.config.budget.per_launch.0))
-                }
+                Action::Fetch(batch) => self.submit(batch, Budget::new(self.config.launch_bytes())),
                 Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
                 Action::Cold(launch) => {
                     self.prefetcher.drop_idle_work();
@@ -150,6 +151,9 @@ impl Core {
         if self.guard.is_due() {
             self.guard.sample(&self.config.guard, self.engine.has_cold_launch(now()));
             self.prefetcher.throttle(self.guard.throttle());
+            if let Some(memory) = super::machine::memory() {
+                self.engine.set_window(memory.available / WINDOW_SHARE);
+            }
         }
         self.guard.throttle()
     }

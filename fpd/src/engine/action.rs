@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::PageRange;
-use super::pages::PageSet;
+use super::pages::{PageSet, pages_for};
 use crate::predict::FileId;
 use crate::trace::Comm;
 
@@ -38,8 +38,14 @@ pub type Ancestors = [Option<LaunchId>; 4];
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RequestKey(pub u64);
 
+/// Names a job for as long as the model knows it, also across restarts.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
+pub struct JobId(pub u32);
+
 /// On whose behalf something is done.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Actor {
     /// 0 for work that no process is waiting for.
     pub pid: u32,
@@ -48,6 +54,13 @@ pub struct Actor {
     pub program: Arc<[u8]>,
     /// Its paths mean something only under its own root.
     pub foreign: bool,
+    /// The job that its launch most resembles so far. That can change from one action to the next.
+    pub job: JobId,
+    /// What people would call that job, such as `python3 pytest`.
+    pub job_name: Arc<[u8]>,
+    /// It runs with rights that its user lacks, as a setgid program does. That user must not be
+    /// told the names of its files.
+    pub privileged: bool,
 }
 
 /// Why files are read, most urgent first.
@@ -94,6 +107,14 @@ impl Need {
             Self::Pages { pages, .. } => pages.bytes(),
             Self::Lookup | Self::List => 0,
         }
+    }
+
+    /// The pages to read of a file that now has this size and modification time.
+    pub fn pages_of(&self, size: u64, mtime: i64) -> PageSet {
+        let Self::Pages { pages, stamp, fallback } = self else { return PageSet::default() };
+        let head = [PageRange::head(*fallback)];
+        let wanted = if *stamp == Stamp::of(size, mtime) { pages.ranges() } else { &head };
+        wanted.iter().map(|range| range.within(PageRange::head(pages_for(size)))).collect()
     }
 }
 

@@ -27,8 +27,8 @@ mod vote;
 use foldhash::HashMap;
 
 pub use action::{
-    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Stamp,
-    digest,
+    Action, Actor, Ancestors, Batch, Decision, JobId, LaunchId, Need, Purpose, Request, RequestKey,
+    Stamp, digest,
 };
 pub use explain::Explanation;
 pub use pages::{PageRange, PageSet, pages_for};
@@ -135,6 +135,9 @@ impl Engine {
         }
         self.launches.fit(&mut self.model, out);
     }
+
+    /// Sets how many bytes a plan may run ahead of its launch.
+    pub fn set_window(&mut self, _bytes: u64) {}
 
     /// Whether the mere passing of time would end something. If so, send [`Op::Tick`].
     pub fn awaits_time(&self) -> bool {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashlink::LinkedHashMap;
 
 use super::SECOND;
-use super::action::{Action, Actor, Decision, LaunchId};
+use super::action::{Action, Actor, Decision, JobId, LaunchId, digest};
 use super::files::Space;
 use super::vote::Ballots;
 use crate::predict::{Context, FileId, History, ProgramId};
@@ -71,6 +71,9 @@ impl Process {
             comm: event.comm,
             program: self.path.clone(),
             foreign,
+            job: JobId(digest(&[&self.path, event.comm.as_bytes(), &event.uid.to_le_bytes()])),
+            job_name: event.comm.as_bytes().into(),
+            privileged: false,
         }
     }
 }

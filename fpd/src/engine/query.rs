@@ -147,6 +147,7 @@ impl Engine {
             comm: run.label.comm,
             program: self.model.files.path(program),
             foreign,
+            ..Actor::default()
         }
     }
 }

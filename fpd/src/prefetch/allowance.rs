@@ -102,7 +102,7 @@ mod tests {
     use super::*;
 
     fn actor(name: &[u8]) -> Actor {
-        Actor { pid: 1, uid: 0, comm: Default::default(), program: name.into(), foreign: false }
+        Actor { pid: 1, program: name.into(), ..Actor::default() }
     }
 
     #[test]

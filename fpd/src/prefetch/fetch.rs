@@ -17,7 +17,7 @@ use super::job::Skip;
 use super::leases::Leases;
 use super::mounts::{MountRules, Mounts};
 use super::open::Place;
-use crate::engine::{Need, PageRange, PageSet, Stamp, pages_for};
+use crate::engine::{Need, PageSet};
 use crate::trace::PAGE;
 
 /// A worker waits for a read of this many pages to finish. That bounds what is queued at the
@@ -55,19 +55,15 @@ impl Task {
             Err(Skip::Missing | Skip::NotAFile) if self.need == Need::Lookup => return Ok(()),
             found => found?,
         };
-        let (pages, stamp, fallback) = match &self.need {
+        match &self.need {
             Need::Lookup => return Ok(()),
             Need::List => return list(&found.open(FileType::Directory, &[])?),
-            Need::Pages { pages, stamp, fallback } => (pages, *stamp, *fallback),
-        };
+            Need::Pages { .. } => {}
+        }
         let file = found.open(FileType::RegularFile, &self.leased)?;
-        let unchanged = stamp == Stamp::of(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
-        let head = [PageRange::head(fallback)];
-        let extent = PageRange::head(pages_for(found.stat.stx_size));
-        let find_missing = || {
-            let wanted = if unchanged { pages.ranges() } else { &head };
-            cache::missing(&file, &self.place.mount, wanted.iter().map(|it| it.within(extent)))
-        };
+        let wanted = self.need.pages_of(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
+        let find_missing =
+            || cache::missing(&file, &self.place.mount, wanted.ranges().iter().copied());
         let mut missing = find_missing();
         let turn = (missing.count() >= AWAITED_PAGES).then(|| turn(missing.bytes())).transpose()?;
         if turn.is_some() {

@@ -219,7 +219,7 @@ mod tests {
             uid: 0,
             comm: Default::default(),
             program: b"/app"[..].into(),
-            foreign: false,
+            ..Actor::default()
         }
     }
 

@@ -60,7 +60,7 @@ mod tests {
                 uid,
                 comm: Default::default(),
                 program: Arc::default(),
-                foreign: false,
+                ..Actor::default()
             };
             let mut ticket =
                 Ticket::new(LaunchId(parent + 1), Purpose::Launch, actor, Budget::new(0));

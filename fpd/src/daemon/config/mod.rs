@@ -52,7 +52,9 @@ pub struct Config {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Budget {
-    pub per_launch: Size,
+    /// `None` is no limit.
+    #[serde(deserialize_with = "values::size_or_auto")]
+    per_launch: Option<Size>,
     per_second: Size<4096>,
     unmapped_file: Size,
     model: Size<MIB, { 4096 * MIB }>,
@@ -159,7 +161,7 @@ impl Default for Config {
 impl Default for Budget {
     fn default() -> Self {
         Self {
-            per_launch: Size(512 * MIB),
+            per_launch: None,
             per_second: Size(1024 * MIB),
             unmapped_file: Size(2 * MIB),
             model: Size(24 * MIB),
@@ -227,7 +229,7 @@ impl Config {
         Settings {
             policy: self.policy,
             predictors: self.predictors.clone(),
-            launch_bytes: self.budget.per_launch.0,
+            launch_bytes: self.launch_bytes(),
             unmapped_bytes: self.budget.unmapped_file.0,
             model_bytes: usize::try_from(self.budget.model.0).unwrap_or(usize::MAX),
             boot_nanos: u64::try_from(self.boot.window.as_nanos()).unwrap_or(u64::MAX),
@@ -237,6 +239,11 @@ impl Config {
             }),
             users: rule(&include.users, &exclude.users, |user| user.0),
         }
+    }
+
+    /// The most that is read for one launch. Without a setting, only the window bounds a plan.
+    pub fn launch_bytes(&self) -> u64 {
+        self.budget.per_launch.as_ref().map_or(u64::MAX / 2, |size| size.0)
     }
 
     pub fn limits(&self) -> Limits {

@@ -112,6 +112,14 @@ impl TryFrom<Value> for User {
     }
 }
 
+/// A size, or `None` for the word `auto`.
+pub fn size_or_auto<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Size>, D::Error> {
+    match Value::deserialize(input)? {
+        Value::String(word) if word.trim().eq_ignore_ascii_case("auto") => Ok(None),
+        value => Size::try_from(value).map(Some).map_err(D::Error::custom),
+    }
+}
+
 /// Seconds as a number, or text with a unit.
 pub fn time<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
     let value = Value::deserialize(input)?;
