@@ -3,10 +3,10 @@
 use anyhow::Result;
 use foldhash::HashSet;
 
-use super::audience::{Audience, Item};
 use super::config::Config;
 use super::guard::Guard;
 use super::recorder::Recorder;
+use super::subscribers::{Item, Subscribers};
 use crate::engine::{Action, Batch, Engine, Policy, Purpose};
 use crate::prefetch::{Budget, Ledger, Prefetcher, Skip, Throttle};
 use crate::probe::now;
@@ -21,13 +21,13 @@ pub struct Core {
     pub prefetcher: Prefetcher,
     pub ledger: Ledger,
     pub guard: Guard,
-    pub audience: Audience,
+    pub subscribers: Subscribers,
     pub recorder: Option<Recorder>,
     pub events: u64,
     pub lost_events: u64,
     /// The bytes that were read for `fpd warm`.
     pub manual_bytes: u64,
-    /// The processes for which pages were read, until the pump has told the probes.
+    /// The processes for which pages were read, until the event loop has told the probes.
     pub helped: HashSet<u32>,
     actions: Vec<Action>,
 }
@@ -40,7 +40,7 @@ impl Core {
             engine,
             ledger: Ledger::default(),
             guard: Guard::default(),
-            audience: Audience::default(),
+            subscribers: Subscribers::default(),
             recorder: None,
             events: 0,
             lost_events: 0,
@@ -63,7 +63,7 @@ impl Core {
     pub fn feed(&mut self, events: &mut [Event]) {
         self.collect();
         for event in events.iter_mut() {
-            self.audience.attend(event, &self.engine);
+            self.subscribers.mark_routine(event, &self.engine);
             match event.op {
                 Op::Lost { count } => {
                     self.lost_events += count;
@@ -104,7 +104,7 @@ impl Core {
                 }
                 Action::Used { file, pages } => self.ledger.used(file, pages),
                 Action::Tell(actor, decision) => {
-                    self.audience.tell(ts, &actor, &Item::Decision(decision))
+                    self.subscribers.publish(ts, &actor, &Item::Decision(decision))
                 }
             }
         }
@@ -131,14 +131,14 @@ impl Core {
     pub fn collect(&mut self) {
         let now = now();
         for fetched in self.prefetcher.collect() {
-            let (bytes, ticket) = (self.ledger.fetched(&fetched, now), &fetched.ticket);
+            let (bytes, requester) = (self.ledger.fetched(&fetched, now), &fetched.requester);
             self.guard.note_own_reads(bytes);
-            self.manual_bytes += if ticket.purpose == Purpose::Manual { bytes } else { 0 };
+            self.manual_bytes += if requester.purpose == Purpose::Manual { bytes } else { 0 };
             if bytes > 0 {
-                self.helped.insert(ticket.actor.pid);
-                self.audience.tell(
+                self.helped.insert(requester.actor.pid);
+                self.subscribers.publish(
                     now,
-                    &ticket.actor,
+                    &requester.actor,
                     &Item::Prefetch { path: fetched.path.clone(), bytes },
                 );
             }

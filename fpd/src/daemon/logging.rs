@@ -11,9 +11,9 @@ use tracing::{Event, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
-use super::audience::Feed;
 use super::config::Level;
 use super::report::What;
+use super::subscribers::Feed;
 
 /// One place in the code may warn this often in this time.
 const REPEATS: u32 = 3;

@@ -1,26 +1,26 @@
 //! Wires the probes, the engine and the prefetcher to a configuration, a socket and saved state.
 //!
-//! One thread pumps events. The main thread runs the socket, the timers and the signals.
+//! One thread runs the event loop. The main thread runs the socket, the timers and the signals.
 
-pub mod audience;
-mod chores;
 pub mod config;
 pub mod core;
+pub mod event_loop;
 mod guard;
 mod heap;
 mod idle;
 pub mod logging;
 mod machine;
+mod main_loop;
 pub mod metrics;
 pub mod model_file;
 mod orders;
-pub mod pump;
 pub mod recorder;
 pub mod report;
 mod service;
 pub mod socket;
 pub mod status;
 pub mod store;
+pub mod subscribers;
 pub mod trial;
 
 use std::path::PathBuf;
@@ -37,7 +37,7 @@ use crate::probe::{self, Probes, Scope};
 use crate::text::escape;
 use crate::trace::{Event, Op};
 use config::Config;
-use pump::Pump;
+use event_loop::EventLoop;
 use recorder::Recorder;
 use service::Service;
 use socket::server::{self, Socket};
@@ -111,7 +111,7 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
         Scope::Cgroup(folder) => escape(folder.as_os_str().as_encoded_bytes()),
         _ => "system".into(),
     };
-    let pump = Pump::start(core, probes)?;
+    let event_loop = EventLoop::start(core, probes)?;
     store.announce(&config.socket);
     heap::trim();
 
@@ -120,20 +120,20 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
         tracing::debug!("{refusal}");
     }
     tracing::info!(%scope, %policy, programs, "tracing opens by {open_hook} and pages by {page_hook}");
-    let service = Arc::new(Service::new(pump, store, saved, scope));
-    chores::notify(&[NotifyState::Ready]);
+    let service = Arc::new(Service::new(event_loop, store, saved, scope));
+    main_loop::notify(&[NotifyState::Ready]);
     tokio::select! {
         biased;
-        () = chores::run(&service, options, config, signals) => {}
+        () = main_loop::run(&service, options, config, signals) => {}
         () = socket.serve(service.clone()) => {}
     }
 
-    chores::notify(&[NotifyState::Stopping]);
+    main_loop::notify(&[NotifyState::Stopping]);
     let recorder = {
-        let mut pump = service.pump.lock();
-        pump.stop();
-        pump.core.prefetcher.throttle(crate::prefetch::Throttle::Paused);
-        pump.core.recorder.take()
+        let mut event_loop = service.event_loop.lock();
+        event_loop.stop();
+        event_loop.core.prefetcher.throttle(crate::prefetch::Throttle::Paused);
+        event_loop.core.recorder.take()
     };
     let saved = service.save();
     if let Some(recorder) = recorder {

@@ -11,12 +11,12 @@ use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::audience::{Feed, Filter};
+use super::event_loop::EventLoop;
 use super::idle::Idle;
-use super::pump::Pump;
 use super::socket::protocol::Request;
 use super::status::{ModelStatus, PredictorStatus, ProgramStatus, Status};
 use super::store::Store;
+use super::subscribers::{Feed, Filter};
 use crate::probe::now;
 use crate::text::escape;
 
@@ -25,30 +25,30 @@ const TOP_PROGRAMS: usize = 20;
 
 /// What can fail without ending the daemon.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Chore {
+pub enum Maintenance {
     Reload,
     Save,
     Metrics,
 }
 
 pub struct Service {
-    pub pump: Arc<Mutex<Pump>>,
+    pub event_loop: Arc<Mutex<EventLoop>>,
     store: Store,
     scope: String,
     started: Instant,
-    /// Locked after the pump.
+    /// Locked after the event loop.
     idle: Mutex<Idle>,
-    /// The revision that is on disk. Locked before the pump, for the whole of a save.
+    /// The revision that is on disk. Locked before the event loop, for the whole of a save.
     saved: Mutex<u64>,
     saves: AtomicU64,
-    problems: Mutex<BTreeMap<Chore, String>>,
+    problems: Mutex<BTreeMap<Maintenance, String>>,
 }
 
 impl Service {
-    pub fn new(pump: Arc<Mutex<Pump>>, store: Store, saved: u64, scope: String) -> Self {
+    pub fn new(event_loop: Arc<Mutex<EventLoop>>, store: Store, saved: u64, scope: String) -> Self {
         let (idle, saves, problems) = Default::default();
         Self {
-            pump,
+            event_loop,
             store,
             scope,
             started: Instant::now(),
@@ -60,22 +60,22 @@ impl Service {
     }
 
     pub fn tick(&self) {
-        let core = &mut self.pump.lock().core;
+        let core = &mut self.event_loop.lock().core;
         core.check_guard();
         self.idle.lock().tick(core);
     }
 
-    pub fn watch(&self, filter: Filter, room: usize) -> Feed {
-        self.pump.lock().core.audience.join(filter, room)
+    pub fn subscribe(&self, filter: Filter, room: usize) -> Feed {
+        self.event_loop.lock().core.subscribers.subscribe(filter, room)
     }
 
     pub fn answer(&self, request: &Request, peer: u32) -> Result<Box<RawValue>> {
-        self.pump.lock().catch_up();
+        self.event_loop.lock().catch_up();
         let answer = match request {
             Request::Status => to_raw_value(&self.status(peer))?,
             Request::Save => RawValue::NULL.to_owned(),
             Request::Import => to_raw_value(&self.import()?)?,
-            _ => self.pump.lock().core.obey(request, peer)?,
+            _ => self.event_loop.lock().core.obey(request, peer)?,
         };
         if matches!(request, Request::Save | Request::Import | Request::Forget(_)) {
             self.save()?;
@@ -90,16 +90,16 @@ impl Service {
     pub fn save(&self) -> Result<()> {
         let mut saved = self.saved.lock();
         let (revision, ids) = {
-            let engine = &self.pump.lock().core.engine;
+            let engine = &self.event_loop.lock().core.engine;
             (engine.revision(), engine.run_ids())
         };
         if revision == *saved {
             return Ok(());
         }
-        let result = self
-            .store
-            .save(ids.into_iter().filter_map(|id| self.pump.lock().core.engine.saved_run(id)));
-        self.note(Chore::Save, &result);
+        let result = self.store.save(
+            ids.into_iter().filter_map(|id| self.event_loop.lock().core.engine.saved_run(id)),
+        );
+        self.note(Maintenance::Save, &result);
         result.map(|()| {
             *saved = revision;
             self.saves.fetch_add(1, Ordering::Relaxed);
@@ -109,26 +109,26 @@ impl Service {
     fn import(&self) -> Result<u64> {
         let mut added = 0;
         self.store.take_import(|run| {
-            added += u64::from(self.pump.lock().core.engine.merge(run, now())?);
+            added += u64::from(self.event_loop.lock().core.engine.merge(run, now())?);
             Ok(())
         })?;
-        self.pump.lock().core.engine.retrain();
+        self.event_loop.lock().core.engine.retrain();
         Ok(added)
     }
 
-    /// Keeps a failure for the status until the chore succeeds. Logs it unless it is an old one.
-    pub fn note(&self, chore: Chore, result: &Result<()>) {
-        let Err(error) = result else { return drop(self.problems.lock().remove(&chore)) };
+    /// Keeps a failure for the status until the task succeeds. Logs it unless it is an old one.
+    pub fn note(&self, task: Maintenance, result: &Result<()>) {
+        let Err(error) = result else { return drop(self.problems.lock().remove(&task)) };
         let problem = format!("{error:#}");
-        let before = self.problems.lock().insert(chore, problem.clone());
-        if chore == Chore::Reload || before.as_ref() != Some(&problem) {
+        let before = self.problems.lock().insert(task, problem.clone());
+        if task == Maintenance::Reload || before.as_ref() != Some(&problem) {
             tracing::error!("{problem}");
         }
     }
 
     pub fn status(&self, peer: u32) -> Status {
-        let mut pump = self.pump.lock();
-        let Pump { core, probes, .. } = &mut *pump;
+        let mut event_loop = self.event_loop.lock();
+        let EventLoop { core, probes, .. } = &mut *event_loop;
         // Read first: once it is 0, all that the workers did can be collected.
         let queued = core.prefetcher.queued();
         core.collect();

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::config::Config;
 use super::core::Core;
-use super::pump::Pump;
+use super::event_loop::EventLoop;
 use crate::engine::{Engine, PageSet};
 use crate::prefetch::{self, MountRules};
 use crate::probe::{Probes, Scope, now};
@@ -20,7 +20,7 @@ const SETTLING: Duration = Duration::from_secs(5);
 
 /// Must be used from the main thread, whose children alone are traced.
 pub struct Trial {
-    pump: Arc<Mutex<Pump>>,
+    event_loop: Arc<Mutex<EventLoop>>,
     command: Command,
     mounts: MountRules,
     /// The files that the command reads, with its pages.
@@ -46,7 +46,7 @@ impl Trial {
         let (mounts, engine) = (config.limits().mounts, Engine::new(config.settings()));
         command.stdin(Stdio::null()).stdout(Stdio::null());
         Ok(Self {
-            pump: Pump::start(Core::new(config, engine)?, probes)?,
+            event_loop: EventLoop::start(Core::new(config, engine)?, probes)?,
             command,
             mounts,
             files: Vec::new(),
@@ -58,11 +58,11 @@ impl Trial {
     pub fn learn(&mut self) -> Result<()> {
         for _ in 0..2 {
             prefetch::evict(&self.files, &self.mounts);
-            self.pump.lock().core.config.dry_run = true;
+            self.event_loop.lock().core.config.dry_run = true;
             self.traced()?;
             // What it has to say is shown once.
             self.command.stderr(Stdio::null());
-            let core = &mut self.pump.lock().core;
+            let core = &mut self.event_loop.lock().core;
             core.config.dry_run = false;
             let explained = core.engine.explain(&core.engine.run_ids(), None).files.into_iter();
             let (abroad, own): (Vec<_>, Vec<_>) =
@@ -86,21 +86,21 @@ impl Trial {
             .collect();
         let cold = self.untraced()?;
         prefetch::evict(&self.files, &self.mounts);
-        let before = self.pump.lock().core.ledger.total.prefetched;
+        let before = self.event_loop.lock().core.ledger.total.prefetched;
         let prefetched = self.traced()?;
-        let prefetched_bytes = self.pump.lock().core.ledger.total.prefetched - before;
+        let prefetched_bytes = self.event_loop.lock().core.ledger.total.prefetched - before;
         Ok(Round { cold, prefetched, warm: self.untraced()?, prefetched_bytes, stayed })
     }
 
     fn traced(&mut self) -> Result<Duration> {
         let (took, ended) = (time(&mut self.command)?, Instant::now());
-        self.pump.lock().catch_up();
+        self.event_loop.lock().catch_up();
         // A child that it left running must not keep its launch from being learned.
-        self.pump.lock().core.with_engine(now(), |engine, out| engine.finish(out));
-        while self.pump.lock().core.prefetcher.queued() > 0 && ended.elapsed() < SETTLING {
+        self.event_loop.lock().core.with_engine(now(), |engine, out| engine.finish(out));
+        while self.event_loop.lock().core.prefetcher.queued() > 0 && ended.elapsed() < SETTLING {
             std::thread::sleep(Duration::from_millis(2));
         }
-        self.pump.lock().core.collect();
+        self.event_loop.lock().core.collect();
         Ok(took)
     }
 

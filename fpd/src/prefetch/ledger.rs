@@ -5,9 +5,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use hashlink::LruCache;
 
-use super::job::Fetched;
 use crate::engine::{Actor, LaunchId, PageRange, PageSet, Purpose, SECOND};
 use crate::predict::FileId;
+use crate::prefetch::work::Fetched;
 use crate::trace::PAGE;
 
 /// A launch's pages wait this long after its end, for the programs that it started. Warmed pages
@@ -75,7 +75,7 @@ impl Default for Ledger {
 impl Ledger {
     /// Returns the bytes that count: two live launches can find the same page missing.
     pub fn fetched(&mut self, fetched: &Fetched, now: u64) -> u64 {
-        let (ticket, mut pages) = (&fetched.ticket, fetched.pages.clone());
+        let (requester, mut pages) = (&fetched.requester, fetched.pages.clone());
         let mut evicted = Vec::new();
         for (launch, held) in self.waiting.get_mut(&fetched.file).into_iter().flatten() {
             if self.accounts.get(launch).is_some_and(|account| account.closes.is_none()) {
@@ -90,26 +90,26 @@ impl Ledger {
         for (launch, count) in evicted {
             self.book(launch, count, |tally| &mut tally.wasted);
         }
-        let account = self.accounts.entry(ticket.launch).or_insert_with(|| Account {
-            owner: (ticket.actor.program.clone(), ticket.actor.uid),
-            purpose: ticket.purpose,
+        let account = self.accounts.entry(requester.launch).or_insert_with(|| Account {
+            owner: (requester.actor.program.clone(), requester.actor.uid),
+            purpose: requester.purpose,
             tally: Tally::default(),
             files: Vec::new(),
-            closes: match ticket.purpose {
-                Purpose::Launch => ticket.has_ended().then_some(now + GRACE),
+            closes: match requester.purpose {
+                Purpose::Launch => requester.has_ended().then_some(now + GRACE),
                 _ => Some(now + WARMED_LIFE),
             },
         });
         let holders = self.waiting.entry(fetched.file).or_default();
-        match holders.iter_mut().find(|(launch, _)| *launch == ticket.launch) {
+        match holders.iter_mut().find(|(launch, _)| *launch == requester.launch) {
             Some((_, held)) => held.add(&pages),
             None => {
-                holders.push((ticket.launch, pages.clone()));
+                holders.push((requester.launch, pages.clone()));
                 account.files.push(fetched.file);
             }
         }
-        self.warmed += if ticket.purpose == Purpose::Launch { 0 } else { pages.bytes() };
-        self.book(ticket.launch, pages.count(), |tally| &mut tally.prefetched);
+        self.warmed += if requester.purpose == Purpose::Launch { 0 } else { pages.bytes() };
+        self.book(requester.launch, pages.count(), |tally| &mut tally.prefetched);
         if self.waiting.len() > MAX_FILES
             && let Some(oldest) = self.accounts.keys().copied().min()
         {
@@ -210,8 +210,8 @@ impl Ledger {
 
 #[cfg(test)]
 mod tests {
-    use super::super::job::{Budget, Ticket};
     use super::*;
+    use crate::prefetch::work::{Budget, Requester};
 
     fn actor() -> Actor {
         Actor {
@@ -224,11 +224,11 @@ mod tests {
     }
 
     fn fetch(ledger: &mut Ledger, launch: u64, pages: u32) -> u64 {
-        let ticket =
-            Arc::new(Ticket::new(LaunchId(launch), Purpose::Launch, actor(), Budget::new(0)));
+        let requester =
+            Arc::new(Requester::new(LaunchId(launch), Purpose::Launch, actor(), Budget::new(0)));
         ledger.fetched(
             &Fetched {
-                ticket,
+                requester,
                 file: FileId(1),
                 path: b"/data"[..].into(),
                 pages: PageRange::head(pages).into(),

@@ -1,23 +1,13 @@
 //! Has the kernel read what the engine asks for.
 //!
 //! [`Prefetcher`] runs on the event path, and only decides. A router thread finds each request's
-//! mount. Each device then has a lane of workers, so that a stuck one stalls no other.
+//! mount. Each device then has workers of its own, so that a stuck one stalls no other.
 
-mod allowance;
-mod cache;
-mod credentials;
-mod disk;
-mod fetch;
-mod gate;
-mod isolated;
-mod job;
-mod lane;
-mod leases;
+mod admission;
+mod device;
 mod ledger;
-mod mounts;
-mod open;
-mod router;
-mod served;
+mod sys;
+mod work;
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
@@ -28,16 +18,17 @@ use std::time::Instant;
 use anyhow::Result;
 use foldhash::HashMap;
 
-pub use disk::Activity;
-pub use fetch::evict;
-pub use isolated::serve as serve_isolated;
-pub use job::{Budget, Fetched, Limits, Skip, Throttle};
+pub use device::fetch::evict;
+pub use device::isolated::serve as serve_isolated;
 pub use ledger::Ledger;
-pub use mounts::MountRules;
+pub use sys::disk::Activity;
+pub use sys::mounts::MountRules;
+pub use work::{Budget, Fetched, Limits, Skip, Throttle};
 
 use crate::engine::{Batch, LaunchId, Need, Purpose, Request, RequestKey};
-use allowance::{Allowances, thin_out};
-use job::{Shared, Ticket};
+use admission::allowance::{Allowances, thin_out};
+use device::router;
+use work::{Requester, Shared};
 
 /// The most requests that wait for workers, and the most that wait for a sign of cold.
 const MAX_QUEUED: u64 = 49_152;
@@ -45,17 +36,17 @@ const MAX_PARKED: usize = 32_768;
 
 pub struct Prefetcher {
     shared: Arc<Shared>,
-    router: SyncSender<(Arc<Ticket>, Vec<Request>)>,
+    router: SyncSender<(Arc<Requester>, Vec<Request>)>,
     launches: HashMap<LaunchId, Open>,
     allowances: Allowances,
     parked: usize,
-    idle: Vec<Weak<Ticket>>,
+    idle: Vec<Weak<Requester>>,
 }
 
 /// A launch that has asked for something.
 #[derive(Default)]
 struct Open {
-    ticket: Option<Arc<Ticket>>,
+    requester: Option<Arc<Requester>>,
     cold: bool,
     parked: Vec<Request>,
 }
@@ -100,21 +91,21 @@ impl Prefetcher {
     /// The budget of a launch is that of its first batch.
     pub fn submit(&mut self, batch: Batch, budget: Budget) {
         let Batch { launch, ancestors, purpose, actor, mut requests } = batch;
-        let mut ticket = Ticket::new(launch, purpose, actor, budget);
-        ticket.ancestors = ancestors;
+        let mut requester = Requester::new(launch, purpose, actor, budget);
+        requester.ancestors = ancestors;
         if purpose != Purpose::Launch {
-            let ticket = Arc::new(ticket);
+            let requester = Arc::new(requester);
             if purpose == Purpose::Idle {
-                self.idle.retain(|ticket| ticket.strong_count() > 0);
-                self.idle.push(Arc::downgrade(&ticket));
+                self.idle.retain(|requester| requester.strong_count() > 0);
+                self.idle.push(Arc::downgrade(&requester));
             }
-            return self.send(ticket, requests);
+            return self.send(requester, requests);
         }
         let open = self.launches.entry(launch).or_default();
-        let ticket = open.ticket.get_or_insert_with(|| Arc::new(ticket)).clone();
-        ticket.renew(&requests);
+        let requester = open.requester.get_or_insert_with(|| Arc::new(requester)).clone();
+        requester.renew(&requests);
         if !open.cold {
-            let (actor, now) = (&ticket.actor, Instant::now());
+            let (actor, now) = (&requester.actor, Instant::now());
             // A lookup cannot show that a launch is cold, so it is the first to wait.
             let warm = self.allowances.was_just_warm(actor, now);
             let mut parked: Vec<Request> =
@@ -125,7 +116,7 @@ impl Prefetcher {
             self.parked += parked.len();
             open.parked.append(&mut parked);
         }
-        self.send(ticket, requests);
+        self.send(requester, requests);
     }
 
     /// The launch has met a file that is not cached.
@@ -134,38 +125,42 @@ impl Prefetcher {
         open.cold = true;
         let parked = std::mem::take(&mut open.parked);
         self.parked -= parked.len();
-        if let Some(ticket) = open.ticket.clone() {
-            self.allowances.refill(&ticket.actor);
-            self.send(ticket, parked);
+        if let Some(requester) = open.requester.clone() {
+            self.allowances.refill(&requester.actor);
+            self.send(requester, parked);
         }
     }
 
     pub fn cancel(&mut self, launch: LaunchId, keys: &[RequestKey]) {
-        if let Some(ticket) = self.launches.get(&launch).and_then(|open| open.ticket.as_ref()) {
-            ticket.cancel(keys);
+        if let Some(requester) = self.launches.get(&launch).and_then(|open| open.requester.as_ref())
+        {
+            requester.cancel(keys);
         }
     }
 
     pub fn end(&mut self, launch: LaunchId) {
         if let Some(open) = self.launches.remove(&launch) {
             self.parked -= open.parked.len();
-            let Some(ticket) = open.ticket else { return };
-            ticket.end();
+            let Some(requester) = open.requester else { return };
+            requester.end();
             if !open.cold {
-                self.allowances.note_warm(&ticket.actor, Instant::now());
+                self.allowances.note_warm(&requester.actor, Instant::now());
             }
         }
     }
 
     pub fn drop_idle_work(&mut self) {
-        self.idle.drain(..).filter_map(|ticket| ticket.upgrade()).for_each(|ticket| ticket.end());
+        self.idle
+            .drain(..)
+            .filter_map(|requester| requester.upgrade())
+            .for_each(|requester| requester.end());
     }
 
     /// What workers have found missing since the last call. A worker says so before it reads, so
     /// this is known before any event in which a process uses those pages.
     pub fn collect(&mut self) -> Vec<Fetched> {
         let fetched = std::mem::take(&mut *self.shared.fetched.lock());
-        for launch in fetched.iter().map(|fetched| fetched.ticket.launch) {
+        for launch in fetched.iter().map(|fetched| fetched.requester.launch) {
             if self.launches.get(&launch).is_some_and(|open| !open.cold) {
                 self.mark_cold(launch);
             }
@@ -194,14 +189,14 @@ impl Prefetcher {
         self.shared.skip(reason, requests);
     }
 
-    fn send(&self, ticket: Arc<Ticket>, mut requests: Vec<Request>) {
+    fn send(&self, requester: Arc<Requester>, mut requests: Vec<Request>) {
         let room = MAX_QUEUED.saturating_sub(self.queued()) as usize;
         self.skip(Skip::QueueFull, requests.len().saturating_sub(room));
         requests.truncate(room);
-        let (purpose, count) = (ticket.purpose, requests.len());
+        let (purpose, count) = (requester.purpose, requests.len());
         if count > 0 {
             self.shared.queued[purpose as usize].fetch_add(count as u64, Ordering::AcqRel);
-            if self.router.try_send((ticket, requests)).is_err() {
+            if self.router.try_send((requester, requests)).is_err() {
                 self.shared.done(purpose, count);
                 self.skip(Skip::QueueFull, count);
             }

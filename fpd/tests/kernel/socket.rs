@@ -129,5 +129,7 @@ fn silent_clients_are_limited_dismissed_and_lock_nobody_else_out() -> Result<()>
 
     assert!(reply(silent.pop().unwrap())?.contains("too many clients"));
     assert!(reply(silent.remove(0))?.contains("no request came"));
-    wait_until("a free seat", || Ok(lab.fpd.client(&["status"]).as_user(ALICE).read().is_ok()))
+    wait_until("a free connection", || {
+        Ok(lab.fpd.client(&["status"]).as_user(ALICE).read().is_ok())
+    })
 }

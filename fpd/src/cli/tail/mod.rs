@@ -12,10 +12,10 @@ use anyhow::Result;
 
 use super::names;
 use super::target::SocketArgs;
-use crate::daemon::audience::Filter;
 use crate::daemon::config::User;
 use crate::daemon::socket::client::Connection;
 use crate::daemon::socket::protocol::Request;
+use crate::daemon::subscribers::Filter;
 use lines::Lines;
 use view::View;
 

@@ -1,6 +1,6 @@
 //! The control socket.
 
 pub mod client;
+mod client_limits;
 pub mod protocol;
-mod seats;
 pub(super) mod server;

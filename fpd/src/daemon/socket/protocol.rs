@@ -8,7 +8,7 @@ use bytes::BytesMut;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::daemon::audience::Filter;
+use crate::daemon::subscribers::Filter;
 use crate::engine::Selection;
 use crate::text::escape;
 

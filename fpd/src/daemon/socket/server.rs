@@ -14,10 +14,10 @@ use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::client_limits::{ClientLimits, Connections};
 use super::protocol::{Reply, Request};
-use super::seats::{Seat, Seats};
-use crate::daemon::audience::{Feed, Filter};
 use crate::daemon::service::Service;
+use crate::daemon::subscribers::{Feed, Filter};
 
 /// How long a client may take to send its request, and to read the reply.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -68,15 +68,17 @@ impl Socket {
     }
 
     pub async fn serve(self, service: Arc<Service>) {
-        let mut seats = Seats::default();
+        let mut limits = ClientLimits::default();
         loop {
             let Ok((stream, _)) = self.listener.accept().await else {
                 sleep(Duration::from_millis(100)).await;
                 continue;
             };
             let Ok(uid) = stream.peer_cred().map(|peer| peer.uid()) else { continue };
-            match seats.take(uid) {
-                Ok(seat) => drop(tokio::spawn(converse(stream, uid, seat, service.clone()))),
+            match limits.admit(uid) {
+                Ok(connections) => {
+                    drop(tokio::spawn(converse(stream, uid, connections, service.clone())))
+                }
                 Err(refusal) => {
                     let reply = lines([Reply::<()>::Error(refusal.to_string())]);
                     let _ = rustix::io::write(&stream, &reply);
@@ -92,13 +94,18 @@ impl Drop for Socket {
     }
 }
 
-async fn converse(mut stream: UnixStream, uid: u32, seat: Seat, service: Arc<Service>) {
+async fn converse(
+    mut stream: UnixStream,
+    uid: u32,
+    connections: Connections,
+    service: Arc<Service>,
+) {
     let request =
         timeout(PATIENCE, Request::read(&mut stream)).await.context("no request came in time");
     let (mut feed, mut rested) = (None, Instant::now());
     let answer = match request.flatten().and_then(|request| request.permitted(uid)) {
         Ok(Request::Tail(filter)) => {
-            feed = Some(service.watch(
+            feed = Some(service.subscribe(
                 Filter { own_files: uid != 0, ..filter },
                 if uid == 0 { ROOT_LINES } else { USER_LINES },
             ));
@@ -106,7 +113,7 @@ async fn converse(mut stream: UnixStream, uid: u32, seat: Seat, service: Arc<Ser
         }
         Ok(request) if uid == 0 => answer(request, uid, service).await,
         Ok(request) => {
-            let mut next = seat.lock().await;
+            let mut next = connections.lock().await;
             sleep_until(*next).await;
             let start = Instant::now();
             let answer = answer(request, uid, service).await;
@@ -121,8 +128,8 @@ async fn converse(mut stream: UnixStream, uid: u32, seat: Seat, service: Arc<Ser
         let _ = relay(&mut stream, feed).await;
     }
     drop(stream);
-    // The seat remembers the user's rest only while it is held.
-    if Arc::strong_count(&seat) == 1 && Instant::now() < rested {
+    // The user's rest is remembered only while one of their connections is held.
+    if Arc::strong_count(&connections) == 1 && Instant::now() < rested {
         sleep_until(rested).await;
     }
 }

@@ -1,4 +1,4 @@
-//! Hands decisions to whoever is watching. A watcher that falls behind loses lines, and is told.
+//! Hands decisions to whoever is watching. A subscriber that falls behind loses lines, and is told.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -24,14 +24,14 @@ pub struct Filter {
     pub own_files: bool,
 }
 
-/// Cheap to make: the watcher's side turns it into text.
+/// Cheap to make: the subscriber's side turns it into text.
 #[derive(Clone)]
 pub enum Item {
     Decision(Decision),
     Prefetch { path: Arc<[u8]>, bytes: u64 },
 }
 
-struct Watcher {
+struct Subscriber {
     filter: Filter,
     programs: Vec<Vec<u8>>,
     queue: mpsc::Sender<(u64, Actor, Item)>,
@@ -39,22 +39,22 @@ struct Watcher {
 }
 
 #[derive(Default)]
-pub struct Audience(Vec<Watcher>);
+pub struct Subscribers(Vec<Subscriber>);
 
-impl Audience {
-    /// At most `room` lines wait for the new watcher.
-    pub fn join(&mut self, filter: Filter, room: usize) -> Feed {
-        self.0.retain(|watcher| !watcher.queue.is_closed());
+impl Subscribers {
+    /// At most `room` lines wait for the new subscriber.
+    pub fn subscribe(&mut self, filter: Filter, room: usize) -> Feed {
+        self.0.retain(|subscriber| !subscriber.queue.is_closed());
         let ((queue, lines), dropped) = (mpsc::channel(room), Arc::default());
         let feed = Feed { lines, dropped: Arc::clone(&dropped), uid: filter.uid.unwrap_or(0) };
         let programs = filter.programs.iter().map(|name| unescape(name)).collect();
-        self.0.push(Watcher { filter, programs, queue, dropped });
+        self.0.push(Subscriber { filter, programs, queue, dropped });
         feed
     }
 
     /// Settles whether a routine launch, or an open in a loop, is flagged as routine. That costs it
     /// its predictions, so nothing is that someone wants to see.
-    pub fn attend(&self, event: &mut Event, engine: &Engine) {
+    pub fn mark_routine(&self, event: &mut Event, engine: &Engine) {
         let (program, file) = match &mut event.op {
             Op::Exec(file) if file.flags.contains(Flags::ROUTINE) => (file.path.clone(), file),
             Op::Open(file) => match engine.looping_program(event.pid) {
@@ -72,26 +72,28 @@ impl Audience {
             foreign,
             ..Actor::default()
         };
-        let wanted =
-            self.0.iter().any(|watcher| !watcher.queue.is_closed() && watcher.wants(&actor));
+        let wanted = self
+            .0
+            .iter()
+            .any(|subscriber| !subscriber.queue.is_closed() && subscriber.wants(&actor));
         file.flags.set(Flags::ROUTINE, !wanted);
     }
 
-    pub fn tell(&mut self, ts: u64, actor: &Actor, item: &Item) {
+    pub fn publish(&mut self, ts: u64, actor: &Actor, item: &Item) {
         let borrowed = matches!(item, Item::Decision(decision) if decision.is_borrowed());
-        self.0.retain(|watcher| {
-            if watcher.wants(actor) && !(borrowed && watcher.filter.own_files) {
-                match watcher.queue.try_reserve() {
+        self.0.retain(|subscriber| {
+            if subscriber.wants(actor) && !(borrowed && subscriber.filter.own_files) {
+                match subscriber.queue.try_reserve() {
                     Ok(slot) => slot.send((ts, actor.clone(), item.clone())),
-                    Err(_) => drop(watcher.dropped.fetch_add(1, Ordering::Relaxed)),
+                    Err(_) => drop(subscriber.dropped.fetch_add(1, Ordering::Relaxed)),
                 }
             }
-            !watcher.queue.is_closed()
+            !subscriber.queue.is_closed()
         });
     }
 }
 
-impl Watcher {
+impl Subscriber {
     fn wants(&self, actor: &Actor) -> bool {
         let names = [&actor.program, base_name(&actor.program), actor.comm.as_bytes()];
         self.filter.uid.is_none_or(|uid| uid == actor.uid)
@@ -101,7 +103,7 @@ impl Watcher {
     }
 }
 
-/// A watcher's end.
+/// A subscriber's end.
 pub struct Feed {
     lines: mpsc::Receiver<(u64, Actor, Item)>,
     dropped: Arc<AtomicU64>,

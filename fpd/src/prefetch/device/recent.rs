@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::job::Ticket;
 use crate::engine::RequestKey;
+use crate::prefetch::work::Requester;
 
 /// Pages are taken to be cached still for this long, while the launch that got them goes on.
 const FRESH: Duration = Duration::from_millis(500);
@@ -21,26 +21,26 @@ const MAX_REQUESTS: usize = 7168;
 pub type Identity = (RequestKey, u64);
 
 #[derive(Default)]
-pub struct Served(Mutex<HashMap<Identity, (Weak<Ticket>, Instant)>>);
+pub struct Recent(Mutex<HashMap<Identity, (Weak<Requester>, Instant)>>);
 
-impl Served {
-    pub fn note(&self, ticket: &Arc<Ticket>, request: Identity) {
+impl Recent {
+    pub fn note(&self, requester: &Arc<Requester>, request: Identity) {
         let mut served = self.0.lock();
         if served.len() >= MAX_REQUESTS {
             served.clear();
         }
-        served.insert(request, (Arc::downgrade(ticket), Instant::now()));
+        served.insert(request, (Arc::downgrade(requester), Instant::now()));
     }
 
-    pub fn covers(&self, ticket: &Ticket, request: Identity) -> bool {
+    pub fn covers(&self, requester: &Requester, request: Identity) -> bool {
         let served = self.0.lock();
         let earlier = served
             .get(&request)
             .filter(|(_, at)| at.elapsed() < FRESH)
             .and_then(|(earlier, _)| earlier.upgrade());
         earlier.is_some_and(|earlier| {
-            ticket.ancestors.contains(&Some(earlier.launch))
-                && earlier.actor.uid == ticket.actor.uid
+            requester.ancestors.contains(&Some(earlier.launch))
+                && earlier.actor.uid == requester.actor.uid
                 && !earlier.has_ended()
         })
     }
@@ -48,13 +48,13 @@ impl Served {
 
 #[cfg(test)]
 mod tests {
-    use super::super::Budget;
     use super::*;
     use crate::engine::{Actor, LaunchId, Purpose};
+    use crate::prefetch::Budget;
 
     #[test]
     fn only_a_live_ancestor_of_the_same_user_stands_in_for_a_launch() {
-        let ticket = |parent, uid| {
+        let requester = |parent, uid| {
             let actor = Actor {
                 pid: 1,
                 uid,
@@ -62,18 +62,18 @@ mod tests {
                 program: Arc::default(),
                 ..Actor::default()
             };
-            let mut ticket =
-                Ticket::new(LaunchId(parent + 1), Purpose::Launch, actor, Budget::new(0));
-            ticket.ancestors[0] = Some(LaunchId(parent));
-            Arc::new(ticket)
+            let mut requester =
+                Requester::new(LaunchId(parent + 1), Purpose::Launch, actor, Budget::new(0));
+            requester.ancestors[0] = Some(LaunchId(parent));
+            Arc::new(requester)
         };
-        let (served, parent, request) = (Served::default(), ticket(0, 0), (RequestKey(1), 1));
+        let (served, parent, request) = (Recent::default(), requester(0, 0), (RequestKey(1), 1));
         let later = Instant::now() + Duration::from_secs(60);
         served.0.lock().insert(request, (Arc::downgrade(&parent), later));
-        assert!(served.covers(&ticket(1, 0), request));
-        assert!(!served.covers(&ticket(1, 1000), request));
-        assert!(!served.covers(&ticket(7, 0), request));
+        assert!(served.covers(&requester(1, 0), request));
+        assert!(!served.covers(&requester(1, 1000), request));
+        assert!(!served.covers(&requester(7, 0), request));
         parent.end();
-        assert!(!served.covers(&ticket(1, 0), request));
+        assert!(!served.covers(&requester(1, 0), request));
     }
 }

@@ -7,8 +7,8 @@ use rustix::fs::Gid;
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities, set_thread_groups};
 use serde::{Deserialize, Serialize};
 
-use super::job::Skip;
 use crate::accounts;
+use crate::prefetch::work::Skip;
 
 /// The overflow gid, for a user with neither a process nor an account to take groups from.
 const NO_GROUP: u32 = 65_534;

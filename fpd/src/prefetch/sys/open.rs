@@ -11,8 +11,8 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::credentials::Credentials;
-use super::job::Skip;
 use super::mounts::Mount;
+use crate::prefetch::work::Skip;
 
 /// Where and as whom a path is resolved.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,7 +26,7 @@ pub struct Place {
 }
 
 /// A path that has been looked up, but not opened.
-pub struct Found {
+pub struct Resolved {
     handle: OwnedFd,
     pub stat: Statx,
 }
@@ -47,7 +47,7 @@ impl From<Errno> for Skip {
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 impl Place {
-    pub fn find(&self, path: &[u8]) -> Result<Found, Skip> {
+    pub fn find(&self, path: &[u8]) -> Result<Resolved, Skip> {
         self.credentials.assume()?;
         let inside = path
             .strip_prefix(self.mount.point.as_slice())
@@ -65,7 +65,7 @@ impl Place {
             _ => openat2(&base, inside, HANDLE | OFlags::NOFOLLOW, Mode::empty(), within)?,
         };
         let stat = describe(&handle)?;
-        Ok(Found { handle, stat })
+        Ok(Resolved { handle, stat })
     }
 
     /// The mount that was classified, and no other that has taken its place since.
@@ -96,7 +96,7 @@ fn describe(handle: &OwnedFd) -> Result<Statx, Errno> {
     statx(handle, c"", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, wanted)
 }
 
-impl Found {
+impl Resolved {
     /// Opens the very inode that was found, if it is of this type, leaving its atime alone.
     pub fn open(&self, wanted: FileType, leased: &[u64]) -> Result<OwnedFd, Skip> {
         if FileType::from_raw_mode(self.stat.stx_mode.into()) != wanted {

@@ -9,8 +9,8 @@ use hashlink::LruCache;
 use rustix::fs::{AtFlags, CWD, Statx, StatxFlags, makedev, statx};
 use serde::{Deserialize, Serialize};
 
-use super::job::Skip;
 use crate::engine::{Rule, is_under};
+use crate::prefetch::work::Skip;
 
 /// Filesystems whose data comes from a local disk. All others must be opted in, mount by mount.
 const LOCAL: &[&str] = &[

@@ -9,10 +9,10 @@ use foldhash::HashSet;
 use parking_lot::{Condvar, Mutex};
 use serde::{Deserialize, Serialize};
 
-use super::leases::Leases;
-use super::mounts::MountRules;
 use crate::engine::{Actor, Ancestors, LaunchId, PageSet, Purpose, Request, RequestKey};
 use crate::predict::FileId;
+use crate::prefetch::sys::leases::Leases;
+use crate::prefetch::sys::mounts::MountRules;
 
 /// How far reading may run ahead of the rate limit.
 const BURST: Duration = Duration::from_millis(100);
@@ -95,7 +95,7 @@ impl Budget {
 }
 
 /// A launch as the workers see it.
-pub struct Ticket {
+pub struct Requester {
     pub launch: LaunchId,
     pub ancestors: Ancestors,
     pub purpose: Purpose,
@@ -107,7 +107,7 @@ pub struct Ticket {
     cancelled: Mutex<HashSet<RequestKey>>,
 }
 
-impl Ticket {
+impl Requester {
     pub fn new(launch: LaunchId, purpose: Purpose, actor: Actor, budget: Budget) -> Self {
         Self {
             launch,
@@ -159,7 +159,7 @@ impl Ticket {
 
 /// Pages that were not cached, and that the kernel is being asked to read.
 pub struct Fetched {
-    pub ticket: Arc<Ticket>,
+    pub requester: Arc<Requester>,
     pub file: FileId,
     pub path: Arc<[u8]>,
     pub pages: PageSet,
@@ -202,11 +202,11 @@ impl Shared {
     }
 
     /// Whether the request should still be served.
-    pub fn admits(&self, ticket: &Ticket, key: RequestKey) -> Result<(), Skip> {
-        if !ticket.wants(key) {
+    pub fn admits(&self, requester: &Requester, key: RequestKey) -> Result<(), Skip> {
+        if !requester.wants(key) {
             Err(Skip::Dropped)
         } else if self.is(Throttle::Paused)
-            || ticket.purpose == Purpose::Idle && self.is(Throttle::Yielding)
+            || requester.purpose == Purpose::Idle && self.is(Throttle::Yielding)
         {
             Err(Skip::Paused)
         } else {
@@ -236,9 +236,9 @@ impl Shared {
     }
 
     /// A queued request is done with, unserved.
-    pub fn refuse(&self, ticket: &Ticket, reason: Skip) {
+    pub fn refuse(&self, requester: &Requester, reason: Skip) {
         self.skip(reason, 1);
-        self.done(ticket.purpose, 1);
+        self.done(requester.purpose, 1);
     }
 
     pub fn skip(&self, reason: Skip, requests: usize) {

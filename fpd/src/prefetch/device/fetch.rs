@@ -11,13 +11,13 @@ use rustix::fs::{Advice, FileType, RawDir, fadvise};
 use rustix::io::{Errno, ReadWriteFlags, pread, preadv2};
 use serde::{Deserialize, Serialize};
 
-use super::cache;
-use super::credentials::Credentials;
-use super::job::Skip;
-use super::leases::Leases;
-use super::mounts::{MountRules, Mounts};
-use super::open::Place;
 use crate::engine::{Need, PageSet};
+use crate::prefetch::sys::cache;
+use crate::prefetch::sys::credentials::Credentials;
+use crate::prefetch::sys::leases::Leases;
+use crate::prefetch::sys::mounts::{MountRules, Mounts};
+use crate::prefetch::sys::open::Place;
+use crate::prefetch::work::Skip;
 use crate::trace::PAGE;
 
 /// A worker waits for a read of this many pages to finish. That bounds what is queued at the

@@ -13,27 +13,31 @@ const ALL_USERS: usize = 64;
 const ROOT: usize = 64;
 
 /// Shared by one user's connections: when their next request may be served.
-pub type Seat = Arc<Mutex<Instant>>;
+pub type Connections = Arc<Mutex<Instant>>;
 
 #[derive(Default)]
-pub struct Seats(HashMap<u32, Weak<Mutex<Instant>>>);
+pub struct ClientLimits(HashMap<u32, Weak<Mutex<Instant>>>);
 
-impl Seats {
-    pub fn take(&mut self, uid: u32) -> Result<Seat> {
-        self.0.retain(|_, seat| seat.strong_count() > 0);
+impl ClientLimits {
+    pub fn admit(&mut self, uid: u32) -> Result<Connections> {
+        self.0.retain(|_, connections| connections.strong_count() > 0);
         let own = self.0.get(&uid).map_or(0, Weak::strong_count);
-        let users: usize =
-            self.0.iter().filter(|&(&uid, _)| uid != 0).map(|(_, seat)| seat.strong_count()).sum();
+        let users: usize = self
+            .0
+            .iter()
+            .filter(|&(&uid, _)| uid != 0)
+            .map(|(_, connections)| connections.strong_count())
+            .sum();
         let most = if uid == 0 { ROOT } else { PER_USER };
         ensure!(own < most, "too many clients: you have {most} connections open; close one");
         ensure!(uid == 0 || users < ALL_USERS, "too many clients; try again later");
-        let seat = self
+        let connections = self
             .0
             .get(&uid)
             .and_then(Weak::upgrade)
             .unwrap_or_else(|| Arc::new(Mutex::new(Instant::now())));
-        self.0.insert(uid, Arc::downgrade(&seat));
-        Ok(seat)
+        self.0.insert(uid, Arc::downgrade(&connections));
+        Ok(connections)
     }
 }
 
@@ -42,14 +46,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn users_cannot_take_each_others_seats_or_roots() {
-        let mut seats = Seats::default();
-        let mut taken: Vec<Seat> = (0..100).flat_map(|_| seats.take(1)).collect();
+    fn users_cannot_take_each_others_connections_or_roots() {
+        let mut limits = ClientLimits::default();
+        let mut taken: Vec<Connections> = (0..100).flat_map(|_| limits.admit(1)).collect();
         assert_eq!(taken.len(), PER_USER);
-        taken.extend((2..1000).flat_map(|uid| seats.take(uid)));
+        taken.extend((2..1000).flat_map(|uid| limits.admit(uid)));
         assert_eq!(taken.len(), ALL_USERS);
-        assert!(seats.take(0).is_ok());
+        assert!(limits.admit(0).is_ok());
         taken.swap_remove(0);
-        assert!(seats.take(1).is_ok());
+        assert!(limits.admit(1).is_ok());
     }
 }

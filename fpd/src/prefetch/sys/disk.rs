@@ -150,7 +150,7 @@ impl Activity {
             .map_or(0.0, |then| Duration::from_millis(busiest).div_duration_f64(now - then))
     }
 
-    pub(super) fn awake(&self) -> Vec<String> {
+    pub fn awake(&self) -> Vec<String> {
         let recent = |seen: &Seen| seen.moved.is_some_and(|at| at.elapsed() < SURELY_AWAKE);
         self.disks.iter().filter(|(_, seen)| recent(seen)).map(|(name, _)| name.clone()).collect()
     }

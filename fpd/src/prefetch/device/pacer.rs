@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::job::Skip;
 use crate::engine::Purpose;
+use crate::prefetch::work::Skip;
 
 /// Enough to keep a disk busy while a worker notices that its read is done.
 const IN_FLIGHT: u64 = 2 << 20;
@@ -17,7 +17,7 @@ const IN_FLIGHT: u64 = 2 << 20;
 const RECHECK: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
-pub struct Gate {
+pub struct Pacer {
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -31,12 +31,12 @@ struct State {
 }
 
 /// Counts as in flight until it is dropped.
-pub struct Pass<'a> {
-    gate: &'a Gate,
+pub struct Permit<'a> {
+    pacer: &'a Pacer,
     bytes: u64,
 }
 
-impl Gate {
+impl Pacer {
     /// Waits for its turn, for as long as it is `admitted`.
     pub fn enter(
         &self,
@@ -44,7 +44,7 @@ impl Gate {
         rank: u32,
         bytes: u64,
         admitted: impl Fn() -> Result<(), Skip>,
-    ) -> Result<Pass<'_>, Skip> {
+    ) -> Result<Permit<'_>, Skip> {
         let mut state = self.state.lock();
         state.arrivals += 1;
         let place = (purpose, rank, state.arrivals);
@@ -56,7 +56,7 @@ impl Gate {
             }
             if room && state.waiting.first() == Some(&place) {
                 state.in_flight += bytes;
-                break Ok(Pass { gate: self, bytes });
+                break Ok(Permit { pacer: self, bytes });
             }
             self.changed.wait_for(&mut state, RECHECK);
         };
@@ -66,10 +66,10 @@ impl Gate {
     }
 }
 
-impl Drop for Pass<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        self.gate.state.lock().in_flight -= self.bytes;
-        self.gate.changed.notify_all();
+        self.pacer.state.lock().in_flight -= self.bytes;
+        self.pacer.changed.notify_all();
     }
 }
 
@@ -79,20 +79,20 @@ mod tests {
 
     #[test]
     fn waiters_pass_earliest_need_first_and_an_unwanted_one_leaves() {
-        let (gate, order) = (Gate::default(), Mutex::new(Vec::new()));
-        let first = gate.enter(Purpose::Launch, 0, 2 * IN_FLIGHT, || Ok(()));
+        let (pacer, order) = (Pacer::default(), Mutex::new(Vec::new()));
+        let first = pacer.enter(Purpose::Launch, 0, 2 * IN_FLIGHT, || Ok(()));
         assert!(first.is_ok());
-        let unwanted = gate.enter(Purpose::Launch, 0, 1, || Err(Skip::Paused));
+        let unwanted = pacer.enter(Purpose::Launch, 0, 1, || Err(Skip::Paused));
         assert_eq!(unwanted.err(), Some(Skip::Paused));
         std::thread::scope(|scope| {
             for place in [(Purpose::Idle, 0), (Purpose::Launch, 9), (Purpose::Launch, 2)] {
-                let (gate, order) = (&gate, &order);
+                let (pacer, order) = (&pacer, &order);
                 scope.spawn(move || {
-                    let _pass = gate.enter(place.0, place.1, IN_FLIGHT, || Ok(()));
+                    let _pass = pacer.enter(place.0, place.1, IN_FLIGHT, || Ok(()));
                     order.lock().push(place.1);
                 });
             }
-            while gate.state.lock().waiting.len() < 3 {
+            while pacer.state.lock().waiting.len() < 3 {
                 std::thread::yield_now();
             }
             drop(first);

@@ -15,7 +15,7 @@ use crate::trace::{Event, Op};
 const CATCH_UP: usize = 64;
 
 /// A core that probes feed.
-pub struct Pump {
+pub struct EventLoop {
     pub core: Core,
     pub probes: Probes,
     nudge: Nudge,
@@ -24,11 +24,11 @@ pub struct Pump {
     stopped: bool,
 }
 
-impl Pump {
+impl EventLoop {
     pub fn start(core: Core, probes: Probes) -> Result<Arc<Mutex<Self>>> {
         let mut waiter = probes.waiter()?;
         core.prefetcher.count_leases_with(probes.lease_counter());
-        let pump = Arc::new(Mutex::new(Self {
+        let event_loop = Arc::new(Mutex::new(Self {
             core,
             probes,
             nudge: waiter.nudge(),
@@ -36,18 +36,18 @@ impl Pump {
             last_event: now(),
             stopped: false,
         }));
-        let shared = pump.clone();
+        let shared = event_loop.clone();
         let run = move || {
             let mut queued = 0;
             loop {
-                let mut pump = shared.lock();
-                let (found, full) = pump.step();
-                if pump.stopped {
+                let mut event_loop = shared.lock();
+                let (found, full) = event_loop.step();
+                if event_loop.stopped {
                     return;
                 }
-                let before = std::mem::replace(&mut queued, pump.core.prefetcher.queued());
-                let longest = pump.longest_sleep();
-                drop(pump);
+                let before = std::mem::replace(&mut queued, event_loop.core.prefetcher.queued());
+                let longest = event_loop.longest_sleep();
+                drop(event_loop);
                 // What the workers find missing releases parked requests.
                 waiter.note(if queued == before { found } else { Found::Brisk });
                 if !full {
@@ -59,7 +59,7 @@ impl Pump {
             .name("fpd-events".into())
             .spawn(run)
             .context("cannot start a thread")?;
-        Ok(pump)
+        Ok(event_loop)
     }
 
     /// Returns what the probes had, and whether they may have more.

@@ -10,9 +10,9 @@ use signal_hook::consts::{SIGHUP, SIGUSR1};
 use signal_hook_tokio::Signals;
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::audience::Filter;
 use super::config::Config;
-use super::service::{Chore, Service};
+use super::service::{Maintenance, Service};
+use super::subscribers::Filter;
 use super::{Options, heap, logging, metrics};
 
 /// The machine is looked at this often, and more rarely while nothing happens on it.
@@ -51,13 +51,13 @@ pub async fn run(
     let mut logger = log_predictions(service, &config);
     let (watchdog, mut events) = (sd_notify::watchdog_enabled(), 0);
     loop {
-        // This takes the pump's lock, so the watchdog also vouches for the event thread.
+        // This takes the event loop's lock, so the watchdog also vouches for the event thread.
         service.tick();
         if watchdog.is_some() {
             notify(&[NotifyState::Watchdog]);
         }
         let (seen, calm) = {
-            let core = &service.pump.lock().core;
+            let core = &service.event_loop.lock().core;
             (
                 core.events,
                 core.guard.throttle() == crate::prefetch::Throttle::Free
@@ -76,7 +76,8 @@ pub async fn run(
         if config.metrics.textfile != *"" {
             let (service, path) = (service.clone(), config.metrics.textfile.clone());
             let export = move || {
-                service.note(Chore::Metrics, &metrics::write_textfile(&path, &service.status(0)))
+                service
+                    .note(Maintenance::Metrics, &metrics::write_textfile(&path, &service.status(0)))
             };
             wait = wait.min(exporting.poll(config.metrics.every, export));
         }
@@ -88,7 +89,7 @@ pub async fn run(
             Ok(Some(SIGHUP)) => {
                 let reloaded =
                     reload(service, options, &mut config).context("the old settings stay in force");
-                service.note(Chore::Reload, &reloaded);
+                service.note(Maintenance::Reload, &reloaded);
                 logger.inspect(|task| task.abort());
                 logger = log_predictions(service, &config);
             }
@@ -100,7 +101,7 @@ pub async fn run(
 fn save(service: &Arc<Service>) -> impl FnOnce() + use<> {
     let service = service.clone();
     move || {
-        service.pump.lock().catch_up();
+        service.event_loop.lock().catch_up();
         // A failure is logged, and shown in the status.
         let _ = service.save();
         heap::trim();
@@ -116,15 +117,15 @@ fn reload(service: &Service, options: &Options, config: &mut Config) -> Result<(
         tracing::warn!("state_dir, socket, open_hook and page_hook take effect at a restart");
     }
     logging::set_level(new.log.level);
-    service.pump.lock().core.configure(new.clone());
-    service.note(Chore::Metrics, &Ok(()));
+    service.event_loop.lock().core.configure(new.clone());
+    service.note(Maintenance::Metrics, &Ok(()));
     *config = new;
     tracing::info!("the configuration is reloaded");
     Ok(())
 }
 
 fn log_predictions(service: &Service, config: &Config) -> Option<JoinHandle<()>> {
-    let feed = config.log.predictions.then(|| service.watch(Filter::default(), LOGGED_LINES));
+    let feed = config.log.predictions.then(|| service.subscribe(Filter::default(), LOGGED_LINES));
     feed.map(|feed| tokio::spawn(logging::log_predictions(feed)))
 }
 

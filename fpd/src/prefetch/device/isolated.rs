@@ -10,8 +10,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::fetch::Task;
-use super::job::Skip;
 use crate::engine::PageSet;
+use crate::prefetch::work::Skip;
 
 const MAX_MESSAGE: u32 = 4 << 20;
 

@@ -1,0 +1,3 @@
+//! Decides which requests go to the disks.
+
+pub mod allowance;
