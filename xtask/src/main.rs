@@ -14,7 +14,7 @@ use xtask::{boot, probes, tasks};
 #[command(name = "cargo xtask", bin_name = "cargo xtask")]
 enum Task {
     /// Measure cold starts and overhead, beside other tools
-    Bench(xtask::bench::Options),
+    Bench(Box<xtask::bench::Options>),
     /// Build and start the daemon, through sudo when not root
     #[command(disable_help_flag = true)]
     Run {

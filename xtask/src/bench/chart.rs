@@ -8,31 +8,42 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::launch::{Column, Launches, Row};
 use super::programs::Program;
+use super::spread::Spread;
 
 /// Colours that stay apart for colour-blind readers.
-pub const BARS: [(Column, &str, RGBColor); 6] = [
+const BARS: [(Column, &str, RGBColor); 5] = [
     (Column::Cold, "cold", RGBColor(90, 90, 90)),
-    (Column::NextFile, "next file only", RGBColor(86, 180, 233)),
     (Column::Preload, "preload", RGBColor(204, 121, 167)),
     (Column::Vmtouch, "vmtouch", RGBColor(230, 159, 0)),
-    (Column::Lookahead, "fpd", RGBColor(0, 114, 178)),
+    (Column::Fpd, "fpd", RGBColor(0, 114, 178)),
     (Column::Warm, "warm", RGBColor(190, 190, 190)),
 ];
 
-const SIZE: (u32, u32) = (900, 400);
+const SIZE: (u32, u32) = (900, 420);
 const FONT: &str = "sans-serif";
-const BAR_WIDTH: f64 = 0.135;
+const BAR_WIDTH: f64 = 0.16;
 
 /// Whether it would have every program and every bar.
 pub fn is_complete(launches: &Launches) -> bool {
-    let has_all = |row: &Row| BARS.iter().all(|bar| row.0.contains_key(&bar.0));
-    Program::TRAINED.iter().all(|program| launches.programs.get(program).is_some_and(has_all))
+    Program::TRAINED.into_iter().all(|program| {
+        let mut columns = BARS.iter().map(|bar| bar.0).filter(|it| it.applies_to(program));
+        launches.programs.get(&program).is_some_and(|row| columns.all(|it| row.0.contains_key(&it)))
+    })
+}
+
+/// The times as percentages of the cold launch's, since one program takes twenty times as long as
+/// another.
+fn percent_of_cold(row: &Row, column: Column) -> Option<Spread> {
+    let scale = 100.0 / row.time(Column::Cold)?.median;
+    let Spread { least, median, most } = row.time(column)?;
+    Some(Spread { least: least * scale, median: median * scale, most: most * scale })
 }
 
 pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
     let rows: Vec<_> = launches.programs.iter().filter(|row| *row.0 != Program::Unseen).collect();
-    let times = rows.iter().flat_map(|(_, row)| BARS.iter().filter_map(|bar| row.time(bar.0)));
-    let top = times.map(|time| time.most / 1e3).fold(0.1, f64::max) * 1.05;
+    let times =
+        rows.iter().flat_map(|(_, row)| BARS.iter().filter_map(|bar| percent_of_cold(row, bar.0)));
+    let top = times.map(|time| time.most).fold(100.0, f64::max) * 1.08;
     let page = SVGBackend::new(path, SIZE).into_drawing_area();
     page.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&page)
@@ -41,7 +52,8 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
             (FONT, 21),
         )
         .margin(12)
-        .x_label_area_size(28)
+        .x_label_area_size(48)
+        .margin_right(112)
         .y_label_area_size(52)
         .build_cartesian_2d(0.0..rows.len() as f64, 0.0..top)?;
     chart
@@ -49,9 +61,10 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
         .disable_x_mesh()
         .x_labels(0)
         .y_labels(6)
+        .y_label_formatter(&|percent| format!("{percent:.0}"))
         .max_light_lines(0)
         .bold_line_style(BLACK.mix(0.1))
-        .y_desc("seconds (median and range)")
+        .y_desc("% of the cold time (median and range)")
         .label_style((FONT, 16))
         .draw()?;
     let centred = |size, edge| TextStyle::from((FONT, size)).pos(Pos::new(HPos::Center, edge));
@@ -59,17 +72,17 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
         let mut bars = Vec::new();
         let mut ranges = Vec::new();
         for (group, (_, row)) in rows.iter().enumerate() {
-            let Some(time) = row.time(column) else { continue };
-            let middle = group as f64 + 0.5 + (place as f64 - 2.5) * BAR_WIDTH;
+            let Some(time) = percent_of_cold(row, column) else { continue };
+            let middle = group as f64 + 0.5 + (place as f64 - 2.0) * BAR_WIDTH;
             let corners =
-                [(middle - BAR_WIDTH / 2.1, 0.0), (middle + BAR_WIDTH / 2.1, time.median / 1e3)];
+                [(middle - BAR_WIDTH / 2.1, 0.0), (middle + BAR_WIDTH / 2.1, time.median)];
             bars.push(Rectangle::new(corners, colour.filled()));
-            let range = [(middle, time.least / 1e3), (middle, time.most / 1e3)];
+            let range = [(middle, time.least), (middle, time.most)];
             ranges.push(PathElement::new(range, BLACK));
-            if let (Column::Lookahead, Some(share)) = (column, row.penalty_removed(column)) {
+            if let (Column::Fpd, Some(share)) = (column, row.penalty_removed(column)) {
                 let (x, y) = chart.backend_coord(&range[1]);
                 let style = centred(16, VPos::Bottom).color(&BARS[place].2);
-                page.draw_text(&format!("{:.0}%", share * 100.0), &style, (x + 6, y - 3))?;
+                page.draw_text(&format!("{:.0}%", share * 100.0), &style, (x + 8, y - 3))?;
             }
         }
         if !bars.is_empty() {
@@ -78,13 +91,18 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
             chart.draw_series(ranges)?;
         }
     }
-    for (group, (program, _)) in rows.iter().enumerate() {
+    for (group, (program, row)) in rows.iter().enumerate() {
         let (x, y) = chart.backend_coord(&(group as f64 + 0.5, 0.0));
         page.draw_text(program.title(), &centred(17, VPos::Top), (x, y + 9))?;
+        if let Some(cold) = row.time(Column::Cold) {
+            let seconds = format!("cold: {:.1} s", cold.median / 1e3);
+            page.draw_text(&seconds, &centred(15, VPos::Top), (x, y + 29))?;
+        }
     }
+    let plot_width = chart.plotting_area().dim_in_pixel().0.cast_signed();
     chart
         .configure_series_labels()
-        .position(SeriesLabelPosition::UpperRight)
+        .position(SeriesLabelPosition::Coordinate(plot_width, 0))
         .label_font((FONT, 16))
         .background_style(WHITE)
         .draw()?;

@@ -11,11 +11,10 @@ use rustix::process::Signal;
 use serde::Serialize;
 
 use super::Options;
-use super::image::{Images, LOOP_FILES, USER, WORKLOAD};
-use super::launch::IDLE_OFF;
+use super::image::{Image, LOOP_FILES, USER, WORKLOAD};
 use super::programs::BUILD;
 use super::report::name;
-use super::rig::{DiskKind, Rig};
+use super::rig::{DiskKind, IDLE_OFF, Rig};
 use crate::command::Run;
 use crate::lab::{Background, Cgroup, Mount, wait_until};
 
@@ -74,10 +73,10 @@ impl Sample {
 
 pub type Costs = BTreeMap<Tracer, Vec<Sample>>;
 
-pub fn measure(rig: &Rig, images: &Images, options: &Options) -> Result<Costs> {
+pub fn measure(rig: &Rig, image: &Image, options: &Options) -> Result<Costs> {
     // opensnoop finds its tracepoints there.
     let _tracefs = Mount::new("tracefs", "tracefs", Path::new("/sys/kernel/tracing"), "").ok();
-    let drive = rig.attach(&images.original, DiskKind::Own)?;
+    let drive = rig.attach(image, DiskKind::Own)?;
     rig.reset_fpd(None, IDLE_OFF)?;
     rig.mounted(&drive, || {
         // The first fills the cache.

@@ -1,6 +1,7 @@
 //! The daemon's own processor time when nothing happens, and its memory after a great deal has.
 
 use std::fs;
+use std::path::Path;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -8,10 +9,9 @@ use anyhow::{Context, Result};
 use rustix::process::Signal;
 use serde::Serialize;
 
-use super::image::{self, Images, WORKLOAD};
-use super::launch::IDLE_OFF;
+use super::image::{self, Image, WORKLOAD};
 use super::programs::Program;
-use super::rig::{DiskKind, Rig};
+use super::rig::{DiskKind, IDLE_OFF, Rig};
 use crate::command::Run;
 use crate::lab::{Background, Daemon, Disk, Status, wait_until};
 
@@ -25,15 +25,13 @@ pub struct Rest {
     pub resident_bytes: u64,
 }
 
-/// With default settings, and a model of all the programs.
-pub fn at_rest(rig: &Rig, images: &Images) -> Result<Rest> {
+/// With default settings, and the state folder `model`.
+pub fn at_rest(rig: &Rig, image: &Image, model: &Path) -> Result<Rest> {
     eprintln!("watching an idle daemon");
-    rig.reset_fpd(None, "")?;
-    rig.mounted(&rig.attach(&images.original, DiskKind::Own)?, || {
+    rig.reset_fpd(Some(model), "")?;
+    rig.mounted(&rig.attach(image, DiskKind::Own)?, || {
         let daemon = rig.fpd.start(&rig.scope, &[])?;
-        for program in Program::TRAINED {
-            rig.launch(program.words())?;
-        }
+        rig.launch(Program::Pandas.words())?;
         daemon.settle()?;
         let (before, start) = (daemon.cgroup().cpu_time()?, Instant::now());
         sleep(IDLE_TIME);
@@ -54,11 +52,11 @@ pub struct Flood {
 }
 
 /// One process opens every file, as a backup would, and then `processes` short ones share them.
-pub fn after_flood(rig: &Rig, images: &Images, processes: u64) -> Result<Flood> {
+pub fn after_flood(rig: &Rig, image: &Image, processes: u64) -> Result<Flood> {
     let files = Disk::attach(&image::many_files(FILES, &rig.scratch)?)?;
     eprintln!("flooding the daemon with events");
     rig.reset_fpd(None, IDLE_OFF)?;
-    rig.mounted(&rig.attach(&images.original, DiskKind::Own)?, || {
+    rig.mounted(&rig.attach(image, DiskKind::Own)?, || {
         let _files = files.mount("ext4", &rig.root().join("mnt"), "ro")?;
         let daemon = rig.fpd.start(&rig.scope, &[])?;
         // The worst case: no launch that a `tail` waits for is routine, so each one is learned.
@@ -73,9 +71,7 @@ pub fn after_flood(rig: &Rig, images: &Images, processes: u64) -> Result<Flood> 
         workload().args(["opens", "/mnt"]).args([0, FILES, FILES].map(|n| n.to_string())).run()?;
         let numbers = [FILES, processes, OPENS_PER_PROCESS].map(|number| number.to_string());
         workload().args(["crowd", WORKLOAD, "/mnt"]).args(numbers).run()?;
-        let saves = daemon.settle()?.count("model/saves");
-        daemon.signal(Signal::USR1)?;
-        let status = daemon.status_when("a save", |status| status.count("model/saves") > saves)?;
+        let status = save(&daemon)?;
         let (resident_bytes, peak_resident_bytes) =
             (memory(&daemon, "VmRSS:")?, memory(&daemon, "VmHWM:")?);
         daemon.stop()?;
@@ -83,7 +79,15 @@ pub fn after_flood(rig: &Rig, images: &Images, processes: u64) -> Result<Flood> 
     })
 }
 
-fn memory(daemon: &Daemon, field: &str) -> Result<u64> {
+/// Returns once the daemon has saved its model.
+pub fn save(daemon: &Daemon) -> Result<Status> {
+    let saves = daemon.settle()?.count("model/saves");
+    daemon.signal(Signal::USR1)?;
+    daemon.status_when("a save", |status| status.count("model/saves") > saves)
+}
+
+/// The bytes in a `field` of `/proc/PID/status`.
+pub fn memory(daemon: &Daemon, field: &str) -> Result<u64> {
     let status = fs::read_to_string(format!("/proc/{}/status", daemon.pid()))?;
     let kib = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
     Ok(kib.with_context(|| format!("no {field} for the daemon"))?.trim().parse::<u64>()? << 10)

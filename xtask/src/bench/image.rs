@@ -4,8 +4,9 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
+use super::history;
 use super::programs::JOBS;
 use crate::command::Run;
 use crate::lab::{self, Disk, Scratch, workload};
@@ -20,7 +21,20 @@ pub const LOOP_FILES: (&str, u64) = ("/opt/loop", 16);
 pub const WORKLOAD: &str = "/opt/workload";
 
 const PACKAGES: &str = "python3,python3-pandas,python3-jinja2,python3-yaml,python3-requests,\
-                        g++,make,nodejs,default-jdk-headless,gdb,libglib2.0-0";
+                        g++,make,nodejs,default-jdk-headless,gdb,libglib2.0-0,\
+                        libreoffice-writer-nogui,fonts-dejavu-core";
+
+const CONDA_PACKAGES: &[&str] = &["python=3.12", "pytorch-cpu", "transformers"];
+
+/// 353 MB of weights.
+const FETCH_MODEL: &str = r#"
+import sys, huggingface_hub
+files = ["*config.json", "model.safetensors", "tokenizer.json", "vocab.json", "merges.txt"]
+huggingface_hub.snapshot_download(
+    "distilbert/distilgpt2", local_dir=sys.argv[1], allow_patterns=files, ignore_patterns="*/*")
+"#;
+
+const IMAGE_BYTES: u64 = 4 << 30;
 
 const FINISH: &str = r#"
     cd /opt/jobs
@@ -32,32 +46,64 @@ const FINISH: &str = r#"
     echo "bench:x:$1:$1::/tmp:/bin/sh" >> /etc/passwd
     mkdir -p "$2/0"
     for number in $(seq 0 "$3"); do echo > "$2/0/$number"; done
+    rm /tmp/unit.o
+    HOME=/tmp soffice --convert-to 'docx:MS Word 2007 XML' --infilter='HTML (StarWriter)' letter.html
+    test -s letter.docx
+    chown -R "$1:$1" /tmp/.config
     chmod -R a+rX /opt
 "#;
 
-/// Two ext4 images of the same files.
-pub struct Images {
-    pub original: PathBuf,
-    /// As from another run of an image builder: sizes and times are the same, inodes are not.
-    pub rebuilt: PathBuf,
+#[derive(Clone)]
+pub struct Image {
+    /// An ext4 filesystem.
+    pub file: PathBuf,
+    /// The user's `.config` folder, as LibreOffice's first start left it. It must be writable, so
+    /// each mount gets a copy in memory.
+    pub user_config: PathBuf,
 }
 
-pub fn build() -> Result<Images> {
-    let folder =
-        lab::cached("bench-image", (PACKAGES, FINISH, JOBS, workload::SOURCE), |folder| {
-            let (packages, tree) = (bootstrap()?, folder.join("tree"));
-            eprintln!("making the images");
-            Command::new("cp").arg("-a").arg(packages).arg(&tree).run()?;
-            furnish(&tree)?;
-            pack(&tree, &folder.join("original.img"))?;
-            // mke2fs numbers the files in the order of their names.
-            for number in 0..100 {
-                File::create(tree.join(format!("0-filler-{number}")))?;
-            }
-            pack(&tree, &folder.join("rebuilt.img"))?;
-            Ok(fs::remove_dir_all(tree)?)
-        })?;
-    Ok(Images { original: folder.join("original.img"), rebuilt: folder.join("rebuilt.img") })
+pub fn build() -> Result<Image> {
+    let scripts = history::scripts();
+    let recipe = (PACKAGES, CONDA_PACKAGES, FETCH_MODEL, FINISH, JOBS, &scripts, workload::SOURCE);
+    let folder = lab::cached("bench-image", recipe, |folder| {
+        let conda = install_pytorch()?;
+        let packages = bootstrap()?;
+        eprintln!("making the image");
+        let tree = folder.join("tree");
+        Command::new("cp").arg("-a").arg(packages).arg(&tree).run()?;
+        Command::new("cp").args(["-a", "--link"]).arg(conda).arg(tree.join("opt/ml")).run()?;
+        furnish(&tree, &scripts)?;
+        fs::rename(tree.join("tmp/.config"), folder.join("config"))?;
+        let mut mkfs = Command::new("mkfs.ext4");
+        lab::format(&folder.join("root.img"), IMAGE_BYTES, mkfs.args(["-q", "-d"]).arg(&tree))?;
+        Ok(fs::remove_dir_all(tree)?)
+    })?;
+    Ok(Image { file: folder.join("root.img"), user_config: folder.join("config") })
+}
+
+/// A conda environment that is to be `/opt/ml`, with a language model in `model`.
+fn install_pytorch() -> Result<PathBuf> {
+    let folder = lab::cached("bench-pytorch", (CONDA_PACKAGES, FETCH_MODEL), |folder| {
+        eprintln!("installing PyTorch and a language model in a folder, once");
+        let prefix = folder.join("ml");
+        let downloads = tempfile::tempdir_in(folder)?;
+        Command::new("micromamba")
+            .args(["create", "--yes", "--quiet", "--no-rc", "--always-copy"])
+            .args(["--override-channels", "--channel", "conda-forge"])
+            .args(["--relocate-prefix", "/opt/ml", "--prefix"])
+            .arg(&prefix)
+            .arg("--root-prefix")
+            .arg(downloads.path())
+            .args(CONDA_PACKAGES)
+            .run()
+            .context("cannot install PyTorch, which needs micromamba on root's PATH")?;
+        Command::new(prefix.join("bin/python"))
+            .args(["-c", FETCH_MODEL])
+            .arg(prefix.join("model"))
+            .env("HF_HOME", downloads.path())
+            .run()
+    })?;
+    Ok(folder.join("ml"))
 }
 
 fn bootstrap() -> Result<PathBuf> {
@@ -74,7 +120,11 @@ fn bootstrap() -> Result<PathBuf> {
     Ok(folder.join("tree"))
 }
 
-fn furnish(tree: &Path) -> Result<()> {
+fn furnish(tree: &Path, scripts: &[(String, String)]) -> Result<()> {
+    fs::create_dir_all(tree.join("opt/scripts"))?;
+    for (path, source) in scripts {
+        fs::write(tree.join(path.trim_start_matches('/')), source)?;
+    }
     fs::create_dir_all(tree.join("opt/jobs"))?;
     for (name, source) in JOBS {
         fs::write(tree.join("opt/jobs").join(name), source)?;
@@ -96,10 +146,6 @@ pub fn in_own_pid_namespace(root: &Path, script: &str) -> Command {
     command.args(["/bin/sh", "-ec", script, "sh"]);
     command.env_clear().env("PATH", "/usr/bin:/usr/sbin").env("LANG", "C.UTF-8");
     command
-}
-
-fn pack(tree: &Path, image: &Path) -> Result<()> {
-    lab::format(image, 2 << 30, Command::new("mkfs.ext4").args(["-q", "-d"]).arg(tree))
 }
 
 /// An ext4 image whose top folder is a numbered one with `count` empty files.

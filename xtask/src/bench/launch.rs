@@ -2,49 +2,73 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::time::Duration;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::ValueEnum;
 use serde::Serialize;
 
-use super::Options;
-use super::image::Images;
-use super::preload::Preload;
+use super::disk_check::{self, DiskCheck};
+use super::image::Image;
+use super::options::{Keep, Options};
+use super::preload::{self, Preload};
 use super::programs::Program;
 use super::report::{mib, name};
-use super::rig::{DiskKind, Drive, Rig};
+use super::rig::{DiskKind, Drive, IDLE_OFF, IDLE_SOON, Rig};
 use super::spread::Spread;
+use super::training::Models;
 use super::vmtouch::FileList;
-use crate::command::Run;
-use crate::lab::Status;
+use crate::lab::{Background, Daemon, Status};
 
-pub const IDLE_OFF: &str = "enabled = false";
-const IDLE_SOON: &str = "after = \"1s\"";
-const TRAINING_RUNS: usize = 3;
+/// How long after a launch's end the daemon may take to add it to `saved_seconds`.
+const ESTIMATE_DELAY: Duration = Duration::from_secs(3);
+/// Some machines reclaim idle pages, even during a slow cold launch. A warm launch that reads more
+/// than this is repeated, since it would understate the penalty.
+const WARM_BYTES: u64 = 128 << 10;
+const WARM_RETRIES: u32 = 2;
+/// `fpd tail --json` gives no sign of having connected.
+const TAIL_DELAY: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Column {
     /// No help. Always measured
     Cold,
-    /// fpd --policy next-file
+    /// fpd with the lived-in model
+    #[value(alias = "lookahead")]
+    Fpd,
+    /// fpd, having seen one launch of this program and nothing else
+    Second,
+    /// fpd, having warmed in idle time what the lived-in model expects
+    Idle,
+    /// fpd --policy next-file, with the lived-in model
     NextFile,
-    /// fpd
-    Lookahead,
     /// Debian's preload, done reading before the launch
     Preload,
     /// vmtouch of the exact file list, started with the launch
     Vmtouch,
-    /// fpd, having seen one launch of this program and nothing else
-    Second,
-    /// fpd, having warmed what it expects in idle time
-    Idle,
-    /// fpd on a rebuilt image, with an imported model
-    Imported,
     /// Everything cached. Always measured
     Warm,
+    /// Everything cached and fpd running, which should claim no saving
+    WarmFpd,
+}
+
+impl Column {
+    /// These follow the cold launch on its mount.
+    fn is_warm(self) -> bool {
+        matches!(self, Self::Warm | Self::WarmFpd)
+    }
+
+    pub fn applies_to(self, program: Program) -> bool {
+        match self {
+            Self::Cold | Self::Fpd | Self::Warm => true,
+            Self::Preload => preload::PROGRAMS.contains(&program),
+            _ => program != Program::Unseen,
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -54,6 +78,11 @@ pub struct Sample {
     pub bytes_read: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub status: Option<Status>,
+}
+
+/// The waiting that the daemon believes it has saved, if it is of a version that tells.
+fn saved_seconds(status: &Status) -> Option<f64> {
+    status.0["saved_seconds"].as_f64()
 }
 
 /// The launches of one program.
@@ -69,206 +98,281 @@ impl Row {
         Some(Spread::of(self.0.get(&column)?.iter().map(|sample| sample.bytes_read as f64))?.median)
     }
 
-    /// (cold − this) / (cold − warm), from the medians.
+    /// The bytes read from the disk, over those of the cold launch.
+    pub fn bytes_ratio(&self, column: Column) -> Option<f64> {
+        Some(self.bytes(column)? / self.bytes(Column::Cold)?)
+    }
+
+    /// cold − this, from the medians.
+    pub fn saved_milliseconds(&self, column: Column) -> Option<f64> {
+        Some(self.time(Column::Cold)?.median - self.time(column)?.median)
+    }
+
+    /// The median of the daemon's own estimates of that.
+    pub fn estimated_milliseconds(&self, column: Column) -> Option<f64> {
+        let statuses = self.0.get(&column)?.iter().filter_map(|sample| sample.status.as_ref());
+        Some(Spread::of(statuses.filter_map(saved_seconds))?.median * 1e3)
+    }
+
+    /// (cold − this) / (cold − warm).
     pub fn penalty_removed(&self, column: Column) -> Option<f64> {
-        let median = |column| Some(self.time(column)?.median);
-        let (cold, warm) = (median(Column::Cold)?, median(Column::Warm)?);
-        (cold > warm).then_some((cold - median(column)?) / (cold - warm))
+        let penalty = self.saved_milliseconds(Column::Warm)?;
+        (penalty > 0.0).then_some(self.saved_milliseconds(column)? / penalty)
     }
 }
 
 #[derive(Serialize)]
 pub struct Launches {
     pub disk: DiskKind,
+    pub check: DiskCheck,
     pub programs: BTreeMap<Program, Row>,
 }
 
-pub fn measure(rig: &Rig, images: &Images, disk: DiskKind, options: &Options) -> Result<Launches> {
-    let mut columns = options.columns_for(disk);
-    columns.retain(|column| ![Column::Cold, Column::Warm].contains(column));
-    let helpers = Helpers::prepare(rig, images, disk, &columns, &options.programs())?;
-    columns.insert(0, Column::Cold);
-    let mut programs = BTreeMap::<_, Row>::new();
-    for round in 1..=options.rounds {
-        for program in options.programs() {
-            let row = programs.entry(program).or_default();
-            eprint!("{} disk, round {round}, {}:", name(&disk), name(&program));
-            for &column in columns.iter().filter(|&&column| applies(column, program)) {
-                let samples = helpers.launch(program, column);
-                let what = || format!("cannot measure {}, {}", name(&program), name(&column));
-                for (column, sample) in samples.with_context(what)? {
-                    let (time, bytes) = (sample.milliseconds, mib(sample.bytes_read as f64));
-                    eprint!(" {} {time:.0} ({bytes:.0})", name(&column));
-                    row.0.entry(column).or_default().push(sample);
-                }
-            }
-            eprintln!();
-        }
-        // No column always follows the same other one at the same point of a round.
-        columns.rotate_left(1);
-    }
-    Ok(Launches { disk, programs })
-}
-
-fn applies(column: Column, program: Program) -> bool {
-    program != Program::Unseen || [Column::Cold, Column::Lookahead].contains(&column)
-}
-
-/// What the columns need, made beforehand. Every launch starts from the same copy of it.
-struct Helpers<'a> {
+/// Launches from one disk.
+pub struct Launcher<'a> {
     rig: &'a Rig,
+    image: &'a Image,
+    models: &'a Models<'a>,
+    options: &'a Options,
+    disk: DiskKind,
     drive: Drive,
-    trained: Vec<u8>,
-    seen_once: BTreeMap<Program, Vec<u8>>,
-    imported: Option<(Drive, Vec<u8>)>,
-    lists: BTreeMap<Program, FileList>,
-    preload: Option<Preload>,
 }
 
-impl<'a> Helpers<'a> {
-    fn prepare(
+/// What a column needs at hand before the image is mounted for its launch.
+enum Help {
+    None,
+    /// With this state folder.
+    Fpd(PathBuf),
+    Preload(Preload),
+    Vmtouch(FileList),
+}
+
+impl<'a> Launcher<'a> {
+    pub fn new(
         rig: &'a Rig,
-        images: &Images,
+        image: &'a Image,
+        models: &'a Models<'a>,
+        options: &'a Options,
         disk: DiskKind,
-        columns: &[Column],
-        programs: &[Program],
     ) -> Result<Self> {
-        let wanted = |column| columns.contains(&column);
-        let mut helpers = Self {
-            rig,
-            preload: wanted(Column::Preload).then(|| Preload::train(rig, images)).transpose()?,
-            drive: rig.attach(&images.original, disk)?,
-            trained: Vec::new(),
-            seen_once: BTreeMap::new(),
-            imported: None,
-            lists: BTreeMap::new(),
-        };
-        if [Column::NextFile, Column::Lookahead, Column::Idle, Column::Imported]
-            .into_iter()
-            .any(wanted)
-        {
-            eprintln!("training fpd");
-            helpers.trained = helpers.train(&Program::TRAINED, TRAINING_RUNS)?;
-        }
-        if wanted(Column::Imported) {
-            let rebuilt = rig.attach(&images.rebuilt, disk)?;
-            let inode = || Ok(fs::metadata(rig.root().join("usr/bin/python3.11"))?.ino());
-            let inodes = (rig.mounted(&helpers.drive, inode)?, rig.mounted(&rebuilt, inode)?);
-            ensure!(inodes.0 != inodes.1, "the rebuilt image has the same inodes");
-            let model = helpers.carry_model(&rebuilt)?;
-            helpers.imported = Some((rebuilt, model));
-        }
-        for &program in programs.iter().filter(|&&program| program != Program::Unseen) {
-            if wanted(Column::Second) {
-                helpers.seen_once.insert(program, helpers.train(&[program], 1)?);
-            }
-            if wanted(Column::Vmtouch) {
-                let list = rig.mounted(&helpers.drive, || FileList::record(rig, program))?;
-                helpers.lists.insert(program, list);
+        Ok(Self { rig, image, models, options, disk, drive: rig.attach(image, disk)? })
+    }
+
+    pub fn measure(&self) -> Result<Launches> {
+        let Self { options, disk, .. } = *self;
+        let check = disk_check::measure(&self.drive.disk)?;
+        let mut programs = BTreeMap::<_, Row>::new();
+        for round in 1..=options.rounds(disk) {
+            for program in options.programs(disk) {
+                let row = programs.entry(program).or_default();
+                let mut progress = format!("{}, round {round}, {}:", name(&disk), name(&program));
+                for columns in mounts(&options.columns(disk, round), program, round) {
+                    let samples = self.launch_on_one_mount(program, &columns, round);
+                    let what = || format!("cannot measure {}, {columns:?}", name(&program));
+                    for (column, sample) in columns.iter().zip(samples.with_context(what)?) {
+                        let time = sample.milliseconds;
+                        let bytes = mib(sample.bytes_read as f64);
+                        progress += &format!(" {} {time:.0} ms, {bytes:.0} MiB;", name(column));
+                        row.0.entry(*column).or_default().push(sample);
+                    }
+                }
+                eprintln!("{progress}");
             }
         }
-        Ok(helpers)
+        Ok(Launches { disk, check, programs })
     }
 
-    /// The model that fpd has after `runs` rounds of `programs`, each from a fresh mount.
-    fn train(&self, programs: &[Program], runs: usize) -> Result<Vec<u8>> {
-        let rig = self.rig;
-        rig.reset_fpd(None, IDLE_OFF)?;
-        for _ in 0..runs {
-            rig.mounted(&self.drive, || {
-                let daemon = rig.fpd.start(&rig.scope, &[])?;
-                for program in programs {
-                    rig.launch(program.words())?;
-                    daemon.settle()?;
+    fn launch_on_one_mount(
+        &self,
+        program: Program,
+        columns: &[Column],
+        round: u32,
+    ) -> Result<Vec<Sample>> {
+        let helps = columns.iter().map(|&column| self.prepare(program, column));
+        let helps = helps.collect::<Result<Vec<_>>>()?;
+        self.rig.mounted(&self.drive, || {
+            let launches = columns.iter().zip(&helps);
+            let launch = |(&column, help)| {
+                let mut sample = self.launch(program, column, help, round)?;
+                for _ in 0..WARM_RETRIES {
+                    if column == Column::Warm && sample.bytes_read > WARM_BYTES {
+                        sample = self.launch(program, column, help, round)?;
+                    }
                 }
-                daemon.stop()
-            })?;
-        }
-        fs::read(rig.fpd.model()).context("fpd saved no model")
-    }
-
-    /// Exports the trained model on the original image, and imports it on the `rebuilt` one.
-    fn carry_model(&self, rebuilt: &Drive) -> Result<Vec<u8>> {
-        let rig = self.rig;
-        let file = rig.scratch.join("exported");
-        rig.reset_fpd(Some(&self.trained), IDLE_OFF)?;
-        rig.mounted(&self.drive, || {
-            rig.fpd.model_command(&["export"]).arg("-o").arg(&file).read()
-        })?;
-        rig.reset_fpd(None, IDLE_OFF)?;
-        rig.mounted(rebuilt, || rig.fpd.model_command(&["import"]).arg(&file).read())?;
-        fs::read(rig.fpd.model()).context("the import left no model")
-    }
-
-    /// The cold launch brings the warm one with it.
-    fn launch(&self, program: Program, column: Column) -> Result<Vec<(Column, Sample)>> {
-        let rig = self.rig;
-        let (drive, model) = match (column, &self.imported) {
-            (Column::Imported, Some((drive, model))) => (drive, model),
-            (Column::Second, _) => (&self.drive, &self.seen_once[&program]),
-            _ => (&self.drive, &self.trained),
-        };
-        let sample = |column| {
-            let before = drive.disk.bytes_read()?;
-            let (time, status) = match column {
-                Column::Cold | Column::Warm => (rig.launch(program.words())?, None),
-                Column::Vmtouch => (self.lists[&program].race(rig, program)?, None),
-                Column::Preload => {
-                    let _preload =
-                        self.preload.as_ref().context("untrained")?.start(rig, program)?;
-                    drive.await_warming()?;
-                    (rig.launch(program.words())?, None)
-                }
-                _ => self.launch_with_fpd(drive, model, program, column)?,
+                Ok(sample)
             };
-            let (milliseconds, bytes_read) =
-                (time.as_secs_f64() * 1e3, drive.disk.bytes_read()? - before);
-            Ok((column, Sample { milliseconds, bytes_read, status }))
+            launches.map(launch).collect()
+        })
+    }
+
+    fn prepare(&self, program: Program, column: Column) -> Result<Help> {
+        let Self { rig, image, models, .. } = *self;
+        Ok(match column {
+            Column::Cold | Column::Warm => Help::None,
+            Column::Fpd | Column::Idle | Column::NextFile | Column::WarmFpd => {
+                Help::Fpd(models.lived_in()?)
+            }
+            Column::Second => Help::Fpd(models.seen_once(program)?),
+            Column::Preload => Help::Preload(Preload::train(rig, image)?),
+            Column::Vmtouch => {
+                let drive = rig.attach(image, DiskKind::Own)?;
+                Help::Vmtouch(rig.mounted(&drive, || FileList::record(rig, program))?)
+            }
+        })
+    }
+
+    fn launch(&self, program: Program, column: Column, help: &Help, round: u32) -> Result<Sample> {
+        let Self { rig, drive, .. } = self;
+        let before = drive.disk.bytes_read()?;
+        let (time, status) = match help {
+            Help::None => (rig.launch(program.words())?, None),
+            Help::Vmtouch(list) => (list.race(rig, program)?, None),
+            Help::Preload(preload) => {
+                let _running = preload.start(rig, program)?;
+                drive.await_warming()?;
+                (rig.launch(program.words())?, None)
+            }
+            Help::Fpd(model) => {
+                let (time, status) = self.launch_with_fpd(program, column, model, round)?;
+                (time, Some(status))
+            }
         };
-        let warm = (column == Column::Cold).then_some(Column::Warm);
-        rig.mounted(drive, || [column].into_iter().chain(warm).map(sample).collect())
+        drive.disk.await_rest()?;
+        let bytes_read = drive.disk.bytes_read()? - before;
+        Ok(Sample { milliseconds: time.as_secs_f64() * 1e3, bytes_read, status })
     }
 
     fn launch_with_fpd(
         &self,
-        drive: &Drive,
-        model: &[u8],
         program: Program,
         column: Column,
-    ) -> Result<(Duration, Option<Status>)> {
-        let rig = self.rig;
+        model: &Path,
+        round: u32,
+    ) -> Result<(Duration, Status)> {
+        let Self { rig, drive, options, disk, .. } = self;
+        // The daemon's root shows the scratch folder, but not the one for results.
+        let kept = tempfile::tempdir_in(rig.scratch.path())?;
+        let trace = kept.path().join("trace.fpd").display().to_string();
+        let mut args = Vec::new();
+        if column == Column::NextFile {
+            args.extend(["--policy", "next-file"]);
+        }
+        if options.keeps(Keep::Trace) {
+            args.extend(["--record", &trace]);
+        }
         rig.reset_fpd(Some(model), if column == Column::Idle { IDLE_SOON } else { IDLE_OFF })?;
-        let policy = if column == Column::NextFile { "next-file" } else { "lookahead" };
-        let daemon = rig.fpd.start(&rig.scope, &["--policy", policy])?;
+        let daemon = rig.fpd.start(&rig.scope, &args)?;
         if column == Column::Idle {
             drive.await_warming()?;
             daemon.settle()?;
         }
+        let tail = options.keeps(Keep::Tail).then(|| start_tail(rig, kept.path())).transpose()?;
+
         let time = rig.launch(program.words())?;
+
+        if matches!(column, Column::Fpd | Column::WarmFpd) {
+            await_estimate(&daemon)?;
+        }
         let status = daemon.settle()?;
+        if options.keeps(Keep::Status) {
+            fs::write(kept.path().join("status.json"), serde_json::to_string_pretty(&status)?)?;
+            fs::write(kept.path().join("daemon.log"), daemon.log())?;
+        }
         daemon.stop()?;
-        Ok((time, Some(status)))
+        if let Some(mut tail) = tail {
+            tail.wait()?;
+        }
+        let title = format!("{}-{}-{}-{round}", name(disk), name(&program), name(&column));
+        copy_files(kept.path(), &options.out().join("launches").join(title))?;
+        Ok((time, status))
     }
+}
+
+/// Groups `columns` by the mount that they are launched on, in the order for this `round`.
+fn mounts(columns: &[Column], program: Program, round: u32) -> Vec<Vec<Column>> {
+    let columns = columns.iter().filter(|column| column.applies_to(program));
+    let (warm, cold): (Vec<Column>, Vec<Column>) = columns.partition(|column| column.is_warm());
+    let mount = |column| match column {
+        Column::Cold => [&[column], &warm[..]].concat(),
+        _ => vec![column],
+    };
+    let mut mounts: Vec<_> = cold.into_iter().map(mount).collect();
+    // The columns take turns at going first.
+    let first = (round as usize - 1) % mounts.len();
+    mounts.rotate_left(first);
+    mounts
+}
+
+fn start_tail(rig: &Rig, folder: &Path) -> Result<Background> {
+    let tail = rig.fpd.client(&["tail", "--json"]);
+    // Its last words, that the daemon has stopped, are no JSON.
+    let mut quiet = Command::new("sh");
+    quiet.args(["-c", "exec \"$@\" 2> /dev/null", "sh"]);
+    let tail = Background::start(
+        quiet.arg(tail.get_program()).args(tail.get_args()),
+        &folder.join("tail.jsonl"),
+    )?;
+    sleep(TAIL_DELAY);
+    Ok(tail)
+}
+
+/// Returns once the daemon has estimated a saving, or has had the time to.
+fn await_estimate(daemon: &Daemon) -> Result<()> {
+    let start = Instant::now();
+    while saved_seconds(&daemon.settle()?) == Some(0.0) && start.elapsed() < ESTIMATE_DELAY {
+        sleep(Duration::from_millis(100));
+    }
+    Ok(())
+}
+
+/// Makes the folder `to` only if there is a file for it.
+fn copy_files(from: &Path, to: &Path) -> Result<()> {
+    for entry in fs::read_dir(from)? {
+        let entry = entry?;
+        fs::create_dir_all(to)?;
+        fs::copy(entry.path(), to.join(entry.file_name()))?;
+    }
+    Ok(())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn row(cold: f64, lookahead: f64, warm: f64) -> Row {
+    fn row(cold: f64, fpd: f64, warm: f64) -> Row {
         let sample = |milliseconds| vec![Sample { milliseconds, bytes_read: 0, status: None }];
-        let times = [(Column::Cold, cold), (Column::Lookahead, lookahead), (Column::Warm, warm)];
+        let times = [(Column::Cold, cold), (Column::Fpd, fpd), (Column::Warm, warm)];
         Row(times.map(|(column, time)| (column, sample(time))).into())
     }
 
     #[test]
     fn the_penalty_is_the_way_from_cold_to_warm() {
-        assert_eq!(row(1000.0, 400.0, 200.0).penalty_removed(Column::Lookahead), Some(0.75));
-        assert_eq!(row(1000.0, 1200.0, 200.0).penalty_removed(Column::Lookahead), Some(-0.25));
+        assert_eq!(row(1000.0, 400.0, 200.0).penalty_removed(Column::Fpd), Some(0.75));
+        assert_eq!(row(1000.0, 1200.0, 200.0).penalty_removed(Column::Fpd), Some(-0.25));
+    }
+
+    #[test]
+    fn an_estimate_is_given_only_by_a_daemon_that_makes_one() {
+        let mut row = row(1000.0, 400.0, 200.0);
+        let mut estimate = |status| {
+            row.0.get_mut(&Column::Fpd).unwrap()[0].status = Some(Status(status));
+            row.estimated_milliseconds(Column::Fpd)
+        };
+        assert_eq!(estimate(serde_json::json!({"events": 9})), None);
+        assert_eq!(estimate(serde_json::json!({"saved_seconds": 0.5})), Some(500.0));
+    }
+
+    #[test]
+    fn only_warm_launches_share_a_mount_and_they_follow_the_cold_one() {
+        use Column::*;
+        let columns = [Cold, Fpd, Second, Warm, WarmFpd];
+        let second_round = [vec![Fpd], vec![Second], vec![Cold, Warm, WarmFpd]];
+        assert_eq!(mounts(&columns, Program::Node, 2), second_round);
+        assert_eq!(mounts(&columns, Program::Unseen, 1), [vec![Cold, Warm], vec![Fpd]]);
     }
 
     #[test]
     fn no_share_is_given_of_a_penalty_that_is_not_there() {
-        assert_eq!(row(200.0, 190.0, 200.0).penalty_removed(Column::Lookahead), None);
+        assert_eq!(row(200.0, 190.0, 200.0).penalty_removed(Column::Fpd), None);
     }
 }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-use super::image::{Images, in_own_pid_namespace};
+use super::image::{Image, in_own_pid_namespace};
 use super::programs::Program;
 use super::report::name;
 use super::rig::{DiskKind, Rig};
@@ -26,6 +26,16 @@ memfree = 90
 mapprefix = /usr/;/lib;/opt/;/var/cache/;/etc/;!/
 exeprefix = !/usr/bin/sleep;/usr/;!/
 ";
+
+/// It is trained for these side by side, in a fixed time, which leaves no room for larger ones.
+pub const PROGRAMS: [Program; 6] = [
+    Program::Pandas,
+    Program::Deploy,
+    Program::Compile,
+    Program::Node,
+    Program::Java,
+    Program::Gdb,
+];
 
 /// The shell stays, since preload predicts only from one program to another.
 const START: &str = r#"
@@ -51,11 +61,11 @@ pub struct Preload {
 }
 
 impl Preload {
-    pub fn train(rig: &Rig, images: &Images) -> Result<Self> {
-        let recipe = (CONFIG, START, TRAIN, &images.original, Program::TRAINED.map(Program::words));
+    pub fn train(rig: &Rig, image: &Image) -> Result<Self> {
+        let recipe = (CONFIG, START, TRAIN, &image.file, PROGRAMS.map(Program::words));
         let models = lab::cached("bench-preload", recipe, |models| {
             eprintln!("training preload");
-            let drive = rig.attach(&images.original, DiskKind::Own)?;
+            let drive = rig.attach(image, DiskKind::Own)?;
             rig.mounted(&drive, || train_all(rig, models))
         })?;
         Ok(Self { models })
@@ -71,7 +81,7 @@ impl Preload {
 
 fn train_all(rig: &Rig, models: &Path) -> Result<()> {
     let mut lessons = Vec::new();
-    for program in Program::TRAINED {
+    for program in PROGRAMS {
         let folder = folder(rig, program)?;
         let mut shell = in_own_pid_namespace(&rig.root(), &format!("start() {{{START}}}{TRAIN}"));
         shell.arg(&folder).args(program.words());

@@ -3,10 +3,14 @@
 use clap::ValueEnum;
 use serde::Serialize;
 
+pub const PYTHON: &str = "/usr/bin/python3";
+/// The one that has PyTorch.
+pub const CONDA_PYTHON: &str = "/opt/ml/bin/python";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub enum Program {
-    /// Python with pandas
+    /// python3 -c 'import pandas'
     Pandas,
     /// Python with Jinja, YAML and Requests
     Deploy,
@@ -15,38 +19,61 @@ pub enum Program {
     Node,
     Java,
     Gdb,
+    /// LibreOffice converts a document
+    Office,
+    /// PyTorch and transformers load a language model and answer once
+    Torch,
     /// A Python script that fpd was not trained on
     Unseen,
 }
 
 impl Program {
     /// These are always learned together, whichever of them are measured.
-    pub const TRAINED: [Self; 6] =
-        [Self::Pandas, Self::Deploy, Self::Compile, Self::Node, Self::Java, Self::Gdb];
+    pub const TRAINED: [Self; 8] = [
+        Self::Pandas,
+        Self::Deploy,
+        Self::Compile,
+        Self::Node,
+        Self::Java,
+        Self::Gdb,
+        Self::Office,
+        Self::Torch,
+    ];
 
     pub fn title(self) -> &'static str {
         match self {
-            Self::Pandas => "Python, pandas",
-            Self::Deploy => "Python, Requests",
+            Self::Pandas => "pandas",
+            Self::Deploy => "Requests",
             Self::Compile => "make, g++",
             Self::Node => "Node.js",
             Self::Java => "Java",
             Self::Gdb => "gdb",
-            Self::Unseen => "Python, unseen",
+            Self::Office => "LibreOffice",
+            Self::Torch => "PyTorch",
+            Self::Unseen => "Unseen script",
         }
     }
 
     pub fn words(self) -> &'static [&'static str] {
         match self {
-            Self::Pandas => &["/usr/bin/python3", "/opt/jobs/table.py"],
-            Self::Deploy => &["/usr/bin/python3", "/opt/jobs/deploy.py"],
+            Self::Pandas => &[PYTHON, "-c", "import pandas"],
+            Self::Deploy => &[PYTHON, "/opt/jobs/deploy.py"],
             Self::Compile => &["/usr/bin/make", "-Bsj2", "-C", "/opt/jobs"],
             Self::Node => &["/usr/bin/node", "/opt/jobs/digest.js"],
             Self::Java => &["/usr/bin/java", "-cp", "/opt/jobs", "Report"],
             Self::Gdb => {
                 &["/usr/bin/gdb", "-batch", "-ex", "disassemble main", "/opt/jobs/program"]
             }
-            Self::Unseen => &["/usr/bin/python3", "/opt/jobs/unseen.py"],
+            Self::Office => &[
+                "/usr/bin/soffice",
+                "--convert-to",
+                "pdf",
+                "--outdir",
+                "/tmp",
+                "/opt/jobs/letter.docx",
+            ],
+            Self::Torch => &[CONDA_PYTHON, "/opt/jobs/generate.py"],
+            Self::Unseen => &[PYTHON, "/opt/jobs/unseen.py"],
         }
     }
 }
@@ -60,9 +87,10 @@ pub const JOBS: &[(&str, &str)] = &[
     ("Report.java", include_str!("jobs/Report.java")),
     ("deploy.py", include_str!("jobs/deploy.py")),
     ("digest.js", include_str!("jobs/digest.js")),
+    ("generate.py", include_str!("jobs/generate.py")),
+    ("letter.html", include_str!("jobs/letter.html")),
     ("linger.c", include_str!("jobs/linger.c")),
     ("main.cpp", include_str!("jobs/main.cpp")),
-    ("table.py", include_str!("jobs/table.py")),
     ("unit.c", include_str!("jobs/unit.c")),
     ("unseen.py", include_str!("jobs/unseen.py")),
 ];

@@ -1,15 +1,15 @@
 //! The results as Markdown tables.
 
-use std::collections::BTreeSet;
-
 use clap::ValueEnum;
 
 use super::Results;
 use super::cost::{self, Costs, Tracer};
+use super::disk_check::PARALLEL_READERS;
 use super::footprint::FILES;
 use super::launch::{Column, Launches, Row};
 use super::programs::Program;
 use super::rig::DiskKind;
+use super::scale::Scale;
 use super::slices::{Pair, Round};
 use super::spread::Spread;
 
@@ -25,6 +25,12 @@ pub fn mib(bytes: f64) -> f64 {
 pub fn markdown(results: &Results) -> String {
     let mut parts = vec![format!("{}.", results.machine)];
     parts.extend(results.launches.iter().flat_map(launches));
+    if !results.launches.is_empty() {
+        parts.extend(disks(&results.launches));
+    }
+    if !results.scales.is_empty() {
+        parts.extend(scales(&results.scales));
+    }
     parts.extend(results.costs.iter().flat_map(costs));
     if !results.slices.is_empty() {
         parts.extend(slices(&results.slices));
@@ -51,40 +57,102 @@ pub fn markdown(results: &Results) -> String {
 }
 
 fn launches(launches: &Launches) -> Vec<String> {
-    let rows = &launches.programs;
-    let columns: BTreeSet<_> = rows.values().flat_map(|row| row.0.keys().copied()).collect();
-    let by_column = |without: &[Column], cell: &dyn Fn(&Row, Column) -> Option<String>| {
-        let columns = || columns.iter().filter(|column| !without.contains(column));
-        let line = |(program, row): (&Program, &Row)| {
-            let cells = columns().map(|&column| cell(row, column).unwrap_or_default());
-            [name(program)].into_iter().chain(cells).collect()
-        };
-        table([String::new()].into_iter().chain(columns().map(name)), rows.iter().map(line))
-    };
-    let mut parts = vec![
-        match launches.disk {
-            DiskKind::Slow => "## Cold starts on the 1 ms disk",
-            DiskKind::Own => "## Cold starts on the machine's own disk",
-        }
-        .into(),
-        "Penalty removed, (cold − this) / (cold − warm):".into(),
-        by_column(&[Column::Cold, Column::Warm], &|row, column| {
-            Some(format!("{:.0}%", row.penalty_removed(column)? * 100.0))
-        }),
-        "Milliseconds, median (least–most):".into(),
-        by_column(&[], &|row, column| Some(row.time(column)?.to_string())),
-        "MiB read from the disk, and the ratio to cold:".into(),
-        by_column(&[Column::Warm], &|row, column| {
-            let bytes = row.bytes(column)?;
-            Some(format!("{:.1} ({:.2}×)", mib(bytes), bytes / row.bytes(Column::Cold)?))
-        }),
+    let time = |column| -> Cell { Box::new(move |row| Some(row.time(column)?.to_string())) };
+    let share = |row: &Row, column| Some(format!("{:.0}%", row.penalty_removed(column)? * 100.0));
+    let bytes = |row: &Row, column| Some(format!("{:.2}×", row.bytes_ratio(column)?));
+    let whole = |number: Option<f64>| Some(format!("{:.0}", number?));
+
+    let headline: [(_, Cell); _] = [
+        ("Cold, ms", time(Column::Cold)),
+        ("With fpd, ms", time(Column::Fpd)),
+        ("Warm, ms", time(Column::Warm)),
+        ("Penalty removed", Box::new(move |row| share(row, Column::Fpd))),
+        ("Cold, MiB", Box::new(move |row| whole(row.bytes(Column::Cold).map(mib)))),
+        ("Bytes to cold", Box::new(move |row| bytes(row, Column::Fpd))),
     ];
-    let unseen = |column| Some(rows.get(&Program::Unseen)?.time(column)?.median);
-    if let (Some(cold), Some(helped)) = (unseen(Column::Cold), unseen(Column::Lookahead)) {
-        let ratio = helped / cold;
-        parts.push(format!("With fpd, the unseen script takes {ratio:.2} times as long as cold."));
-    }
-    parts
+    let both = |column| -> Cell {
+        Box::new(move |row| Some(format!("{} ({})", share(row, column)?, bytes(row, column)?)))
+    };
+    let others = [
+        ("Second launch ever", both(Column::Second)),
+        ("After idle time", both(Column::Idle)),
+        ("`next-file`", both(Column::NextFile)),
+        ("preload", both(Column::Preload)),
+        ("vmtouch", both(Column::Vmtouch)),
+    ];
+    let estimate =
+        |column| -> Cell { Box::new(move |row| whole(row.estimated_milliseconds(column))) };
+    let measured: Cell = Box::new(move |row| {
+        row.estimated_milliseconds(Column::Fpd).and(whole(row.saved_milliseconds(Column::Fpd)))
+    });
+    let savings = [
+        ("Measured", measured),
+        ("Estimated", estimate(Column::Fpd)),
+        ("Estimated when warm", estimate(Column::WarmFpd)),
+    ];
+    let tables = [
+        ("With the lived-in model. Times are the median (least–most):", &headline[..]),
+        ("Penalty removed by other help, and the ratio of bytes to cold:", &others),
+        ("Milliseconds saved, as measured and as `fpd status` estimates them:", &savings),
+    ];
+    let tables = tables.into_iter().filter_map(|(caption, columns)| {
+        Some(format!("{caption}\n\n{}", table_by_program(launches, columns)?))
+    });
+    [format!("## Cold starts on {}", launches.disk.title())].into_iter().chain(tables).collect()
+}
+
+type Cell = Box<dyn Fn(&Row) -> Option<String>>;
+
+/// Leaves out the rows and columns that would be empty.
+fn table_by_program(launches: &Launches, columns: &[(&str, Cell)]) -> Option<String> {
+    let rows = &launches.programs;
+    let is_used = |cell: &Cell| rows.values().any(|row| cell(row).is_some());
+    let columns: Vec<_> = columns.iter().filter(|(_, cell)| is_used(cell)).collect();
+    let heads = ["Launch"].into_iter().chain(columns.iter().map(|(head, _)| *head));
+    let rows = rows.iter().filter(|(_, row)| columns.iter().any(|(_, cell)| cell(row).is_some()));
+    let line = |(program, row): (&Program, &Row)| {
+        let cells = columns.iter().map(|(_, cell)| cell(row).unwrap_or_default());
+        [program.title().to_owned()].into_iter().chain(cells).collect()
+    };
+    (!columns.is_empty()).then(|| table(heads.map(String::from), rows.map(line)))
+}
+
+fn disks(launches: &[Launches]) -> Vec<String> {
+    let parallel = format!("Requests/s, {PARALLEL_READERS} at a time");
+    let heads = ["Disk", "One request, ms", &parallel, "MB/s", "Cores that serve it"];
+    let line = |Launches { disk, check, .. }: &Launches| {
+        let served = (*disk != DiskKind::Own).then(|| format!("{:.2}", check.server_cores));
+        vec![
+            name(disk),
+            format!("{:.2}", check.latency_milliseconds),
+            format!("{:.0}", check.requests_per_second),
+            format!("{:.0}", check.bytes_per_second / 1e6),
+            served.unwrap_or_default(),
+        ]
+    };
+    vec!["## The disks".into(), table(heads.map(String::from), launches.iter().map(line))]
+}
+
+fn scales(scales: &[Scale]) -> Vec<String> {
+    let heads =
+        ["Jobs taught", "Kept", "Resident, MiB", "Peak, MiB", "Exec to first request, ms", "Ratio"];
+    let delay = |scale: &Scale| Spread::of(scale.first_request_milliseconds.iter().copied());
+    let line = |scale: &Scale| {
+        let ratio = || Some(delay(scale)?.median / delay(scales.first()?)?.median);
+        let mut time = delay(scale).map(|it| format!("{it:.2}")).unwrap_or_default();
+        if scale.launches_without_request > 0 {
+            time += &format!(" (none in {} launches)", scale.launches_without_request);
+        }
+        vec![
+            scale.jobs.to_string(),
+            scale.jobs_kept().to_string(),
+            format!("{:.1}", mib(scale.resident_bytes as f64)),
+            format!("{:.1}", mib(scale.peak_resident_bytes as f64)),
+            time,
+            ratio().map(|ratio| format!("{ratio:.2}×")).unwrap_or_default(),
+        ]
+    };
+    vec!["## Many jobs".into(), table(heads.map(String::from), scales.iter().map(line))]
 }
 
 type Figure = fn(&cost::Times) -> f64;

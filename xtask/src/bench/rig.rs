@@ -13,16 +13,37 @@ use clap::ValueEnum;
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
 
-use super::image::{LOOP_FILES, USER};
+use super::image::{Image, LOOP_FILES, USER};
+use crate::command::Run;
 use crate::lab::{Cgroup, Confine, Disk, Fpd, Root, Scratch, SlowFile, Speed, cache};
 
+/// Values for the `[idle]` table of fpd's configuration.
+pub const IDLE_OFF: &str = "enabled = false";
+pub const IDLE_SOON: &str = "after = \"1s\"";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
 pub enum DiskKind {
     /// 1 ms per request, 250 MB/s, 16,000 requests/s, 128 KiB of readahead
-    Slow,
+    #[value(name = "1ms", alias = "slow")]
+    #[serde(rename = "1ms")]
+    OneMillisecond,
+    /// The same with 20 ms per request
+    #[value(name = "20ms")]
+    #[serde(rename = "20ms")]
+    TwentyMilliseconds,
     /// The disk that holds the cache folder, with its own readahead
+    #[serde(rename = "own")]
     Own,
+}
+
+impl DiskKind {
+    pub fn title(self) -> &'static str {
+        match self {
+            Self::OneMillisecond => "the 1 ms disk",
+            Self::TwentyMilliseconds => "the 20 ms disk",
+            Self::Own => "the machine's own disk",
+        }
+    }
 }
 
 /// What all sections share.
@@ -47,35 +68,42 @@ impl Rig {
         self.scratch.join("root")
     }
 
-    pub fn attach(&self, image: &Path, kind: DiskKind) -> Result<Drive> {
-        if kind == DiskKind::Own {
-            let disk = Disk::attach_direct(image)?;
-            if let Some(kib) = readahead_kib_below(image) {
-                disk.set_readahead_kib(kib)?;
+    pub fn attach(&self, image: &Image, kind: DiskKind) -> Result<Drive> {
+        let user_config = image.user_config.clone();
+        let speed = match kind {
+            DiskKind::OneMillisecond => Speed::ONE_MILLISECOND,
+            DiskKind::TwentyMilliseconds => Speed::TWENTY_MILLISECONDS,
+            DiskKind::Own => {
+                let disk = Disk::attach_direct(&image.file)?;
+                if let Some(kib) = readahead_kib_below(&image.file) {
+                    disk.set_readahead_kib(kib)?;
+                }
+                return Ok(Drive { disk, user_config, _file: None });
             }
-            return Ok(Drive { disk, _file: None });
-        }
-        let folder = self.scratch.join(image.file_name().context("a nameless image")?);
-        let file = SlowFile::mount(image, &folder, Speed::ONE_MILLISECOND)?;
-        Ok(Drive { disk: Disk::attach_direct(file.path())?, _file: Some(file) })
+        };
+        // Otherwise the first launch would also wait for the real disk.
+        io::copy(&mut File::open(&image.file)?, &mut io::sink())?;
+        let folder = tempfile::tempdir_in(self.scratch.path())?.keep();
+        let file = SlowFile::mount(&image.file, &folder, speed)?;
+        Ok(Drive { disk: Disk::attach_direct(file.path())?, user_config, _file: Some(file) })
     }
 
     /// Runs `work` with the image mounted at [`Self::root`], and nothing of it cached.
     pub fn mounted<T>(&self, drive: &Drive, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let root = Root::new(drive.disk.mount("ext4", &self.root(), "ro")?, &self.scratch)?;
+        copy_folder(&drive.user_config, &root.path().join("tmp/.config"))?;
         let result = work()?;
         root.unmount()?;
         Ok(result)
     }
 
-    /// Gives fpd `model`, or none, and `idle` as the `[idle]` table of its configuration.
-    pub fn reset_fpd(&self, model: Option<&[u8]>, idle: &str) -> Result<()> {
+    /// Gives fpd a copy of the state folder `model`, or none, and `idle` as the `[idle]` table of its configuration.
+    pub fn reset_fpd(&self, model: Option<&Path>, idle: &str) -> Result<()> {
         if self.fpd.state().exists() {
             fs::remove_dir_all(self.fpd.state())?;
         }
         if let Some(model) = model {
-            fs::create_dir(self.fpd.state())?;
-            fs::write(self.fpd.model(), model)?;
+            copy_folder(model, &self.fpd.state())?;
         }
         // On a machine that has just started, the launches would count as its boot.
         self.fpd.configure(&format!("{}\n[boot]\nenabled = false\n[idle]\n{idle}\n", self.settings))
@@ -98,6 +126,7 @@ impl Rig {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]);
         command.env_clear().envs([("PATH", "/usr/bin"), ("HOME", "/tmp"), ("LANG", "C.UTF-8")]);
+        command.env("HF_HUB_OFFLINE", "1");
         command.in_cgroup(cgroup).in_root(&self.root()).as_user(USER);
         command
     }
@@ -147,6 +176,7 @@ impl Launch {
 /// A disk with an image on it.
 pub struct Drive {
     pub disk: Disk,
+    user_config: PathBuf,
     _file: Option<SlowFile>,
 }
 
@@ -168,6 +198,11 @@ impl Drive {
         }
         Ok(())
     }
+}
+
+/// With owners, modes and times. `to` must not exist.
+pub fn copy_folder(from: &Path, to: &Path) -> Result<()> {
+    Command::new("cp").args(["-a", "--no-target-directory"]).arg(from).arg(to).run()
 }
 
 fn readahead_kib_below(file: &Path) -> Option<u64> {

@@ -15,10 +15,9 @@ use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 use serde::Serialize;
 
 use super::cost::{BUILDS, CALLS, OPENS, start_share};
-use super::image::{Images, LOOP_FILES, WORKLOAD};
-use super::launch::IDLE_OFF;
+use super::image::{Image, LOOP_FILES, WORKLOAD};
 use super::programs::BUILD;
-use super::rig::{DiskKind, Launch, Rig};
+use super::rig::{DiskKind, IDLE_OFF, Launch, Rig};
 use crate::lab::{Cgroup, Daemon, Fpd, Status, Switch};
 
 const SLICE: Duration = Duration::from_millis(40);
@@ -54,7 +53,7 @@ pub struct Round {
     pub lost: u64,
 }
 
-pub fn measure(rig: &Rig, images: &Images, rounds: u32) -> Result<Vec<Round>> {
+pub fn measure(rig: &Rig, image: &Image, rounds: u32) -> Result<Vec<Round>> {
     let (untraced, elsewhere) = (Cgroup::new()?, Cgroup::new()?);
     let library = rig.scratch.join("let_go.so");
     Switch::build_library(&library)?;
@@ -63,7 +62,7 @@ pub fn measure(rig: &Rig, images: &Images, rounds: u32) -> Result<Vec<Round>> {
     let twin = Fpd::new(rig.fpd.binary(), &rig.scratch.join("twin"))?.preloading(&library);
     let twin = twin.start(&untraced, &["--dry-run"])?;
     Switch::take_over(&twin)?;
-    let drive = rig.attach(&images.original, DiskKind::Own)?;
+    let drive = rig.attach(image, DiskKind::Own)?;
     rig.reset_fpd(None, IDLE_OFF)?;
     rig.mounted(&drive, || {
         // This fills the cache.

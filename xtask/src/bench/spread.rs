@@ -36,10 +36,13 @@ impl Spread {
     }
 }
 
-/// `median (least–most)`, to the precision asked for.
+/// `median (least–most)`, to the precision asked for. A lone value has no range.
 impl std::fmt::Display for Spread {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (Self { least, median, most }, digits) = (self, f.precision().unwrap_or(0));
+        if least == most {
+            return write!(f, "{median:.digits$}");
+        }
         write!(f, "{median:.digits$} ({least:.digits$}–{most:.digits$})")
     }
 }

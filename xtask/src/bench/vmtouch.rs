@@ -13,16 +13,22 @@ use nix::sys::fanotify::{EventFFlags, Fanotify, InitFlags, MarkFlags, MaskFlags}
 use super::programs::Program;
 use super::rig::Rig;
 
-pub struct FileList(Vec<PathBuf>);
+/// Reports each open of a file in the mounted image, by any process.
+pub fn watch_opens(rig: &Rig) -> Result<Fanotify> {
+    let flags = InitFlags::FAN_CLOEXEC | InitFlags::FAN_NONBLOCK | InitFlags::FAN_UNLIMITED_QUEUE;
+    let watch = Fanotify::init(flags, EventFFlags::O_RDONLY | EventFFlags::O_CLOEXEC)?;
+    let mark = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_MOUNT;
+    watch.mark(mark, MaskFlags::FAN_OPEN, rustix::fs::CWD, Some(&rig.root()))?;
+    Ok(watch)
+}
+
+pub struct FileList(pub Vec<PathBuf>);
 
 impl FileList {
     /// Launches `program` and watches the mounted image. Unlike strace, fanotify also sees the
     /// files that the kernel opens for an exec.
     pub fn record(rig: &Rig, program: Program) -> Result<Self> {
-        let flags = InitFlags::FAN_CLOEXEC | InitFlags::FAN_NONBLOCK;
-        let watch = Fanotify::init(flags, EventFFlags::O_RDONLY | EventFFlags::O_CLOEXEC)?;
-        let mark = MarkFlags::FAN_MARK_ADD | MarkFlags::FAN_MARK_MOUNT;
-        watch.mark(mark, MaskFlags::FAN_OPEN, rustix::fs::CWD, Some(&rig.root()))?;
+        let watch = watch_opens(rig)?;
         rig.launch(program.words())?;
         let mut files = Vec::new();
         loop {

@@ -52,6 +52,10 @@ impl Disk {
         Ok(disk)
     }
 
+    pub fn device(&self) -> &Path {
+        &self.device
+    }
+
     pub fn set_readahead_kib(&self, kib: u64) -> Result<()> {
         Ok(fs::write(self.attribute("queue/read_ahead_kb"), kib.to_string())?)
     }

@@ -42,6 +42,10 @@ impl Speed {
         requests_per_second: 16_000,
     };
 
+    /// Like a volume that is restored on demand from an object store, or one in another region.
+    pub const TWENTY_MILLISECONDS: Self =
+        Self { latency: Duration::from_millis(20), ..Self::ONE_MILLISECOND };
+
     /// When a request is due that arrives `now` at a disk that is taken until `busy_until`.
     fn schedule(&self, busy_until: &mut Instant, now: Instant, bytes: u32) -> Instant {
         let second = Duration::from_secs(1);

@@ -1,0 +1,157 @@
+//! The command line, and what is measured where it leaves the choice open.
+
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+
+use super::cost::Tracer;
+use super::launch::Column;
+use super::programs::Program;
+use super::rig::DiskKind;
+use crate::workspace_root;
+
+const ROUNDS: u32 = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Section {
+    /// Cold starts
+    Launch,
+    /// Memory, and the time from an exec to the first request, with 20 and 2,000 known jobs
+    Scale,
+    /// Slowdown of warm work, beside other tracers. Runs only if named
+    Cost,
+    /// The same for fpd alone, and far more precisely
+    Slices,
+    /// Processor time when nothing happens
+    Rest,
+    /// Memory after millions of events
+    Memory,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Keep {
+    /// `fpd status --json` and the daemon's log
+    Status,
+    /// `fpd tail --json`, which slows the launch
+    Tail,
+    /// The daemon's events, which slows the launch
+    Trace,
+}
+
+/// Lists take commas. What is named is measured on every chosen disk and in every round.
+#[derive(Args)]
+pub struct Options {
+    /// One round of fpd's own columns on the 1 ms disk, pandas on the 20 ms disk, and `scale`
+    #[arg(long)]
+    quick: bool,
+    /// What to measure
+    #[arg(long, value_delimiter = ',')]
+    sections: Vec<Section>,
+    /// Where to launch from
+    #[arg(long, value_delimiter = ',')]
+    disks: Vec<DiskKind>,
+    /// What to launch. The lived-in model is trained on all but `unseen` regardless
+    #[arg(long, value_delimiter = ',')]
+    programs: Vec<Program>,
+    /// Whose help to compare. `idle` and `next-file` run only if named
+    #[arg(long, value_delimiter = ',')]
+    columns: Vec<Column>,
+    /// Whose cost to compare
+    #[arg(long, value_delimiter = ',')]
+    tracers: Vec<Tracer>,
+    /// Launches per figure [default: 3, but 1 on the 20 ms disk]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    rounds: Option<u32>,
+    /// Rounds of the cost section
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    pub(super) cost_rounds: u32,
+    /// Rounds of the slices. Forty show a difference of about one percent
+    #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    pub(super) slice_rounds: u32,
+    /// Short processes in the memory section, with 90 opens each
+    #[arg(long, default_value_t = 30_000)]
+    pub(super) processes: u64,
+    /// Measure this binary instead of a new release build
+    #[arg(long, value_name = "PATH")]
+    pub(super) fpd: Option<PathBuf>,
+    /// Settings for fpd, without `[boot]` and `[idle]`
+    #[arg(long, value_name = "FILE")]
+    pub(super) config: Option<PathBuf>,
+    /// Keep the trained state folders here, and train only those that are missing
+    #[arg(long, value_name = "DIR")]
+    pub(super) models: Option<PathBuf>,
+    /// What to keep of each launch with fpd, in launches/DISK-PROGRAM-COLUMN-ROUND of the results
+    #[arg(long, value_delimiter = ',')]
+    keep: Vec<Keep>,
+    /// The folder for results.md, results.json and the chart [default: target/bench]. A chart with
+    /// every program and bar also replaces docs/cold-start.svg, unless this is given
+    #[arg(long, value_name = "DIR")]
+    pub(super) out: Option<PathBuf>,
+}
+
+impl Options {
+    pub(super) fn sections(&self) -> Vec<Section> {
+        use Section::*;
+        let chose_launches =
+            !(self.disks.is_empty() && self.programs.is_empty() && self.columns.is_empty());
+        let usual: &[_] = match (chose_launches, self.quick) {
+            (true, _) => &[Launch],
+            (false, true) => &[Launch, Scale],
+            (false, false) => &[Launch, Scale, Slices, Rest, Memory],
+        };
+        named_or(&self.sections, usual)
+    }
+
+    pub(super) fn disks(&self) -> Vec<DiskKind> {
+        let slow = [DiskKind::OneMillisecond, DiskKind::TwentyMilliseconds];
+        named_or(&self.disks, if self.quick { &slow } else { DiskKind::value_variants() })
+    }
+
+    /// A cold launch takes ten times as long on the 20 ms disk, so fewer run there.
+    pub(super) fn programs(&self, disk: DiskKind) -> Vec<Program> {
+        use Program::*;
+        let usual: &[_] = match disk {
+            DiskKind::OneMillisecond => Program::value_variants(),
+            DiskKind::TwentyMilliseconds if self.quick => &[Pandas],
+            DiskKind::TwentyMilliseconds | DiskKind::Own => &[Pandas, Compile, Office, Torch],
+        };
+        named_or(&self.programs, usual)
+    }
+
+    /// The other tools are far enough from fpd for one round to show it.
+    pub(super) fn columns(&self, disk: DiskKind, round: u32) -> Vec<Column> {
+        use Column::*;
+        let usual: &[_] = match (disk, round) {
+            (DiskKind::OneMillisecond, 1) if self.quick => &[Fpd, Second, WarmFpd],
+            (DiskKind::OneMillisecond, 1) => &[Fpd, Second, Preload, Vmtouch, WarmFpd],
+            (DiskKind::OneMillisecond, _) => &[Fpd, Second],
+            _ => &[Fpd],
+        };
+        named_or(&[named_or(&self.columns, usual), vec![Cold, Warm]].concat(), &[])
+    }
+
+    pub(super) fn rounds(&self, disk: DiskKind) -> u32 {
+        let once = self.quick || disk == DiskKind::TwentyMilliseconds;
+        self.rounds.unwrap_or(if once { 1 } else { ROUNDS })
+    }
+
+    pub(super) fn tracers(&self) -> Vec<Tracer> {
+        let mut tracers = named_or(&self.tracers, Tracer::value_variants());
+        tracers.retain(|&tracer| tracer != Tracer::None);
+        tracers
+    }
+
+    pub(super) fn keeps(&self, what: Keep) -> bool {
+        self.keep.contains(&what)
+    }
+
+    pub(super) fn out(&self) -> PathBuf {
+        self.out.clone().unwrap_or_else(|| workspace_root().join("target/bench"))
+    }
+}
+
+/// Each value once, in the order of its declaration.
+fn named_or<T: ValueEnum + PartialEq>(named: &[T], usual: &[T]) -> Vec<T> {
+    let chosen = if named.is_empty() { usual } else { named };
+    T::value_variants().iter().filter(|value| chosen.contains(value)).cloned().collect()
+}
