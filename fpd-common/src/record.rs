@@ -22,6 +22,13 @@ pub mod kind {
     pub const EXIT: u32 = 6;
     /// A [`super::TouchRecord`].
     pub const TOUCH: u32 = 7;
+    /// Like `OPEN` with only `flags` set, for the working folder of the exec that follows.
+    pub const FOLDER: u32 = 8;
+    /// A [`super::FileRecord`] with `flags`, and the process's group in `dev`. Then the arguments
+    /// of the exec that follows, each ended by a zero, as far as they fit in a path's room.
+    pub const ARGUMENTS: u32 = 9;
+    /// A [`super::TouchRecord`], for the first pages of a file that the process dropped.
+    pub const DISCARD: u32 = 10;
 }
 
 /// Bits of [`FileRecord::flags`].
@@ -38,6 +45,10 @@ pub mod flag {
     pub const HANDLE: u32 = 1 << 8;
     /// On an exec: the program is launched too often for this launch to be watched.
     pub const ROUTINE: u32 = 1 << 9;
+    /// On arguments: the process is setuid, or has capabilities that open closed files.
+    pub const PRIVILEGED: u32 = 1 << 10;
+    /// On arguments: the process is setgid.
+    pub const SETGID: u32 = 1 << 11;
 }
 
 #[repr(C)]

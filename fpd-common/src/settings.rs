@@ -10,6 +10,9 @@ pub const RING_BYTES: u32 = 8 << 20;
 pub const BRISK_NANOS: u64 = 4_000_000;
 pub const LAZY_NANOS: u64 = 100_000_000;
 
+/// The most pages, names and files that are reported in one watch of one process.
+pub const WATCH_RECORDS: u32 = 1 << 21;
+
 /// `O_DSYNC`. The daemon's own opens are dropped unless they carry it, as its self-test does.
 pub const SELF_TEST_FLAG: u32 = 0o10000;
 
@@ -99,7 +102,14 @@ fields! {
     TaskSignal: true "task_struct" ["signal"],
     TaskStatus: false "task_struct" ["thread_info.status"],
     SignalLive: true "signal_struct" ["live"],
+    TaskFlags: true "task_struct" ["flags"],
+    CredUid: true "cred" ["uid"],
+    CredGid: true "cred" ["gid"],
     CredFsuid: true "cred" ["fsuid"],
+    CredFsgid: true "cred" ["fsgid"],
+    CredPermitted: true "cred" ["cap_permitted"],
+    CredUserNs: true "cred" ["user_ns"],
+    UserNsLevel: true "user_namespace" ["level"],
     PidLevel: true "pid" ["level"],
     PidNumbers: true "pid" ["numbers"],
     UpidSize: true "upid" [],
@@ -108,9 +118,12 @@ fields! {
     PidNsInum: true "pid_namespace" ["ns.inum"],
     FsRootMnt: true "fs_struct" ["root.mnt"],
     FsRootDentry: true "fs_struct" ["root.dentry"],
+    FsFolder: true "fs_struct" ["pwd"],
     FilesTable: true "files_struct" ["fdt"],
     TableFds: true "fdtable" ["fd"],
     MmAuxv: true "mm_struct" ["saved_auxv"],
+    MmArgStart: true "mm_struct" ["arg_start"],
+    MmArgEnd: true "mm_struct" ["arg_end"],
     VmaFile: true "vm_area_struct" ["vm_file"],
     BinprmFile: true "linux_binprm" ["file"],
     FilenameName: true "filename" ["name"],

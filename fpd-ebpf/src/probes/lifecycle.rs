@@ -3,7 +3,7 @@
 //! | Hook | Yields |
 //! | --- | --- |
 //! | `sched_process_fork` | `FORK`, except for a thread |
-//! | `sched_process_exec` | `EXEC`, then `LOAD` if there is an ELF interpreter |
+//! | `sched_process_exec` | `FOLDER`, `ARGUMENTS` and `EXEC`, then `LOAD` if there is an ELF interpreter |
 //! | `sched_process_exit` | `EXIT`, for the last thread |
 
 use core::ffi::c_void;
@@ -20,7 +20,7 @@ use super::kernel::{Address, Typed, has, now};
 use super::mark::Mark;
 use super::process::{Process, has_tree_scope, join_tree, leave_tree, visible_pid};
 use super::ring::{self, NO_HEADER, Urgency};
-use super::watch;
+use super::{command, watch};
 
 /// The key of the interpreter's address in the auxiliary vector, and how far in it can be.
 const AT_BASE: u64 = 7;
@@ -61,10 +61,12 @@ pub fn forked(context: BtfTracePointContext) -> u32 {
 pub fn executed(context: BtfTracePointContext) -> u32 {
     let Some(process) = Process::current(Typed::current_task()) else { return 0 };
     let Some(draft) = Draft::take(Slot::Exec, process.task) else { return 0 };
+    ring::begin(&mut draft.record.header, kind::EXEC, process.task, process.pid, now());
+    command::report(draft, process.task);
     if !draft.describe(process.task, Address(context.arg(2)).follow(Field::BinprmFile)) {
         return 0;
     }
-    ring::begin(&mut draft.record.header, kind::EXEC, process.task, process.pid, now());
+    draft.record.header.kind = kind::EXEC;
     let verdict = watch::at_exec(&process, &draft.record);
     draft.record.flags |= verdict;
     draft.send(if verdict == flag::ROUTINE { Urgency::Lazy } else { Urgency::AtOnce });

@@ -1,5 +1,6 @@
 //! The hooks are in `lifecycle`, `open` and `pages`. The rest serves them.
 
+mod command;
 mod file;
 mod kernel;
 mod lifecycle;
@@ -8,6 +9,7 @@ mod open;
 mod pages;
 mod path;
 mod process;
+mod reported;
 mod ring;
 mod watch;
 

@@ -20,6 +20,7 @@ use fpd_common::settings::{Field, SELF_TEST_FLAG, call};
 use super::file::{Draft, Slot};
 use super::kernel::{Address, Typed, now};
 use super::process::Process;
+use super::reported::{Item, is_first, name_digest};
 use super::ring::{self, Urgency};
 use super::watch;
 
@@ -167,8 +168,12 @@ fn report_lookup(task: Typed, slot: Slot, name: Name) {
     ) {
         return;
     }
-    mark.spend_record();
     draft.walk.len = stored as u64 - 1;
+    // SAFETY: `text` starts the walk, which is aligned for its words, and is far longer than this.
+    let words = unsafe { &*(&raw const draft.walk).cast() };
+    if !is_first(mark, Item::Name { digest: name_digest(words, draft.walk.len, now) }, now) {
+        return;
+    }
     draft.walk.flags = 0;
     draft.record.flags = flag::PRIVATE;
     ring::begin(&mut draft.record.header, kind::LOOKUP, task, pid, now);

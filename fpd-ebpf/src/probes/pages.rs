@@ -1,4 +1,4 @@
-//! The pages that watched processes use. Every hook yields `TOUCH`.
+//! The pages that watched processes use. Every hook but the last yields `TOUCH`.
 //!
 //! | Hook | Fires for |
 //! | --- | --- |
@@ -6,6 +6,7 @@
 //! | `mm_filemap_map_pages` | a fault that maps the cached pages around it |
 //! | `mm_filemap_fault` | any other fault |
 //! | `mm_filemap_add_to_page_cache` | a miss, with the kernel's readahead. For kernels without the three above |
+//! | `mm_filemap_delete_from_page_cache` | a page that the process drops itself, as a backup does. It yields `DISCARD` |
 
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
@@ -15,10 +16,13 @@ use fpd_common::settings::Field;
 use super::kernel::{Address, Typed, has, setting};
 use super::mark::Mark;
 use super::process::visible_pid;
+use super::reported::{Item, is_first};
 use super::ring::{self, NO_HEADER, Urgency};
 
 /// The depth of a file's tree of folios, with 64 slots in a node, up to 256 TiB.
 const TREE_LEVELS: u32 = 6;
+/// In a task's flags: it is freeing memory, so the kernel chose the page that goes.
+const PF_MEMALLOC: u32 = 0x800;
 
 #[btf_tracepoint(function = "mm_filemap_get_pages")]
 pub fn pages_read(context: BtfTracePointContext) -> u32 {
@@ -55,6 +59,19 @@ pub fn page_missed(context: BtfTracePointContext) -> u32 {
     })
 }
 
+#[btf_tracepoint(function = "mm_filemap_delete_from_page_cache")]
+pub fn page_dropped(context: BtfTracePointContext) -> u32 {
+    let task = Typed::current_task();
+    let Some(mark) = Mark::of(task.get(Field::TaskTgid)) else { return 0 };
+    let Some(now) = mark.watched_now() else { return 0 };
+    let mapping = Typed(context.arg(0)).follow(Field::FolioMapping);
+    let reclaiming = task.get::<u32>(Field::TaskFlags) & PF_MEMALLOC != 0;
+    if !reclaiming && is_first(mark, Item::Discard { file: identity(mapping) }, now) {
+        send(kind::DISCARD, task, mapping, (0, 0), now);
+    }
+    0
+}
+
 /// The cached folio that holds a page, or null. This is the kernel's `xa_load`: the low bits of an
 /// entry are 00 for a folio, and 10 for a node or, if it is small, for the number of a sibling slot.
 #[inline(never)]
@@ -85,13 +102,27 @@ fn report(mapping: Typed, pages: impl FnOnce() -> (u64, u64)) -> u32 {
     let task = Typed::current_task();
     let Some(mark) = Mark::of(task.get(Field::TaskTgid)) else { return 0 };
     let Some(now) = mark.watched_now() else { return 0 };
-    mark.spend_record();
     let (first, last) = pages();
+    if is_first(mark, Item::Pages { file: identity(mapping), first, last }, now) {
+        send(kind::TOUCH, task, mapping, (first, last), now);
+    }
+    0
+}
+
+/// A number for the file. The verifier allows no arithmetic on the mapping's own pointer, and the
+/// inode number tells when an address has been reused.
+#[inline(always)]
+fn identity(mapping: Typed) -> u64 {
+    let ino: u64 = mapping.follow(Field::MappingHost).get(Field::InodeIno);
+    mapping.address().get::<u64>(Field::MappingHost) ^ ino.rotate_left(32)
+}
+
+#[inline(always)]
+fn send(kind: u32, task: Typed, mapping: Typed, (first, last): (u64, u64), now: u64) {
     let cache =
         Cache { mapping: mapping.0, ino: mapping.follow(Field::MappingHost).get(Field::InodeIno) };
     let mut record = TouchRecord { header: NO_HEADER, cache, first, last };
-    ring::begin(&mut record.header, kind::TOUCH, task, visible_pid(task), now);
+    ring::begin(&mut record.header, kind, task, visible_pid(task), now);
     // SAFETY: the length is the record's.
     unsafe { ring::send((&raw mut record).cast(), size_of::<TouchRecord>(), Urgency::Lazy) };
-    0
 }

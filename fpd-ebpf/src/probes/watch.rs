@@ -6,14 +6,11 @@
 
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, LruHashMap};
-use fpd_common::record::{FileRecord, digest, flag};
+use fpd_common::record::{Cache, FileRecord, digest, flag};
 
 use super::mark::Mark;
 use super::process::Process;
-
-/// A process is watched for this long and this many records.
-const WATCH_NANOS: u64 = 30_000_000_000;
-const WATCH_RECORDS: u32 = 65_536;
+use super::reported::{Item, is_first};
 
 /// The allowance grows by one launch in this time.
 const LAUNCH_NANOS: u64 = 4_000_000_000;
@@ -23,7 +20,7 @@ const NOVEL_LAUNCHES: u64 = 40;
 
 /// One new small file, such as a compiler's input, does not make a launch novel. Two do, or a
 /// large one, whose pages are worth knowing.
-const NOVELTY: u32 = 2;
+const NOVELTY: u8 = 2;
 const SMALL_BYTES: u64 = 64 << 10;
 
 const NOT_LEARNED: u32 =
@@ -47,10 +44,9 @@ pub fn at_exec(process: &Process, exec: &FileRecord) -> u32 {
         refill(program);
     }
     let (mark, verdict) = if draw(program, now, ANY_LAUNCHES) {
-        (watching(program, now), flag::WATCHED)
+        (Mark::watching(program, now), flag::WATCHED)
     } else {
-        let until = now + WATCH_NANOS;
-        (Mark { until, program, novelty_left: NOVELTY, ..Mark::PLAIN }, flag::ROUTINE)
+        (Mark::routine(program, now, NOVELTY), flag::ROUTINE)
     };
     if mark.put(process.tgid, now) { verdict } else { 0 }
 }
@@ -61,7 +57,9 @@ pub fn at_exec(process: &Process, exec: &FileRecord) -> u32 {
 pub fn at_open(process: Process, open: &FileRecord, waits: bool) -> bool {
     let (now, cold) = (open.header.ts, open.flags & flag::COLD != 0);
     // A process that starts to wait for the disk is worth learning from, however old it is.
-    let Some(mark) = process.mark else { return cold && watching(0, now).put(process.tgid, now) };
+    let Some(mark) = process.mark else {
+        return cold && Mark::watching(0, now).put(process.tgid, now);
+    };
     if waits {
         refill(mark.program);
     }
@@ -69,8 +67,11 @@ pub fn at_open(process: Process, open: &FileRecord, waits: bool) -> bool {
         if !cold && !turns_novel(mark, open) {
             return false;
         }
-        *mark = Mark { tgid: mark.tgid, ..watching(mark.program, now) };
+        let tgid = mark.tgid;
+        *mark = Mark::watching(mark.program, now);
+        mark.tgid = tgid;
     }
+    note_open(mark, open);
     if let Some((set, tag)) = stranger(mark.program, open) {
         *set = [tag, set[0], set[1], set[2]];
     }
@@ -88,10 +89,19 @@ fn turns_novel(mark: &mut Mark, open: &FileRecord) -> bool {
     mark.novelty_left == 0 && draw(mark.program, now, NOVEL_LAUNCHES)
 }
 
+/// Has a watched process's pages reported once more where the daemon no longer knows of them.
 #[inline(always)]
-fn watching(program: u64, now: u64) -> Mark {
-    let until = now + WATCH_NANOS;
-    Mark { until, program, records_left: WATCH_RECORDS, ..Mark::PLAIN }
+fn note_open(mark: &mut Mark, open: &FileRecord) {
+    let now = open.header.ts;
+    if mark.has_been_quiet(now) {
+        mark.report_afresh(now);
+    }
+    let Cache { mapping, ino } = open.cache;
+    let known = !is_first(mark, Item::File { mapping, ino }, now);
+    // A file that is opened again and is not cached may have been evicted since it was read.
+    if known && open.flags & flag::COLD != 0 {
+        mark.evictions = mark.evictions.wrapping_add(1);
+    }
 }
 
 /// Takes one launch from the allowance, unless `overdraft` launches are owed already.

@@ -131,7 +131,7 @@ impl Engine {
                     Some(Boot::new(*id, event.ts.saturating_add(self.model.settings.boot_nanos)));
                 self.plan_boot(None, out);
             }
-            Op::Tick => {}
+            Op::Tick | Op::Command(_) | Op::Discard { .. } | Op::Probes { .. } => {}
         }
         self.launches.fit(&mut self.model, out);
     }

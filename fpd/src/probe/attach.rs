@@ -117,6 +117,7 @@ pub fn all(
     if hooks.pages == PageHook::Misses {
         kernel.tracepoints(&[("page_missed", "mm_filemap_add_to_page_cache")])?;
     }
+    kernel.tracepoints(&[("page_dropped", "mm_filemap_delete_from_page_cache")])?;
     Ok(hooks)
 }
 

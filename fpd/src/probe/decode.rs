@@ -8,6 +8,7 @@ use hashlink::LruCache;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::PageHook;
+use super::commands::{Commands, Rights};
 use crate::trace::{Comm, Event, File, Flags, Op, PAGE, Touch};
 
 /// Touches are attributed to this many of the most recently used files.
@@ -44,6 +45,7 @@ pub struct Decoder {
     opened: LruCache<Cache, (u64, u64)>,
     /// By pid.
     programs: LruCache<u32, u64>,
+    commands: Commands,
     /// By inode number.
     kept: Box<[Arc<[u8]>]>,
     path: Vec<u8>,
@@ -59,6 +61,7 @@ impl Decoder {
             gaps: 0,
             opened: LruCache::new(OPEN_FILES),
             programs: LruCache::new(EXECS),
+            commands: Commands::default(),
             kept: vec![Arc::default(); KEPT_PATHS].into(),
             path: Vec::new(),
         }
@@ -98,19 +101,49 @@ impl Decoder {
         let (header, _) = split::<Header>(record)?;
         let op = match header.kind {
             kind::OPEN if header.pid == self.own_pid => return None,
-            kind::OPEN => Op::Open(self.file(record)?),
+            kind::OPEN => {
+                let file = self.file(record)?;
+                let argument = self.commands.argument_naming(header.pid, &file.path);
+                Op::Open(File { argument, ..file })
+            }
+            kind::FOLDER => {
+                let (folder, components) = split::<FileRecord>(record)?;
+                let whole = folder.flags & flag::PARTIAL == 0;
+                let path = if whole { spell(&mut self.path, components, false) } else { b"" };
+                self.commands.set_folder(header.pid, path);
+                return None;
+            }
+            kind::ARGUMENTS => {
+                let (FileRecord { flags, dev: group, .. }, text) = split(record)?;
+                let raised = flags & flag::PRIVILEGED != 0;
+                let rights = Rights { raised, setgid: flags & flag::SETGID != 0, group };
+                Op::Command(self.commands.start(header.pid, text, &rights))
+            }
             kind::EXEC => {
                 self.programs.insert(header.pid, split::<FileRecord>(record)?.0.program());
-                Op::Exec(self.file(record)?)
+                let mut program = self.file(record)?;
+                program.flags.set(Flags::PRIVILEGED, self.commands.is_privileged(header.pid));
+                Op::Exec(program)
             }
             kind::LOAD => Op::Load(self.file(record)?),
             kind::LOOKUP => {
                 let (lookup, path) = split::<FileRecord>(record)?;
                 Op::Lookup(File { flags: self.flags(&lookup), ..File::named(path) })
             }
-            kind::FORK => Op::Fork { child: split::<ForkRecord>(record)?.0.child as u32 },
-            kind::EXIT => Op::Exit,
+            kind::FORK => {
+                let child = split::<ForkRecord>(record)?.0.child as u32;
+                self.commands.fork(header.pid, child);
+                Op::Fork { child }
+            }
+            kind::EXIT => {
+                self.commands.exit(header.pid);
+                Op::Exit
+            }
             kind::TOUCH => Op::Touch(self.touch(split(record)?.0)?),
+            kind::DISCARD => {
+                let Touch { dev, ino, .. } = self.touch(split(record)?.0)?;
+                Op::Discard { dev, ino }
+            }
             _ => return None,
         };
         let ts = self.epoch.saturating_add(header.ts);
@@ -144,7 +177,15 @@ impl Decoder {
                 kept.clone()
             }
         };
-        Some(File { path, dev, ino: file.ino, size: file.size, mtime: file.mtime, flags })
+        Some(File {
+            path,
+            dev,
+            ino: file.ino,
+            size: file.size,
+            mtime: file.mtime,
+            flags,
+            argument: None,
+        })
     }
 
     fn flags(&self, file: &FileRecord) -> Flags {

@@ -2,6 +2,7 @@
 
 mod attach;
 mod calls;
+mod commands;
 mod decode;
 mod elders;
 mod layout;

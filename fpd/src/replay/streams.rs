@@ -115,7 +115,9 @@ impl Streams {
                 return Ok(Step::Fork { parent, child });
             }
             Op::Exit => self.exit(event.pid),
-            Op::Lost { .. } => (self.system, self.gap) = (History::default(), self.clock),
+            Op::Lost { .. } | Op::Probes { .. } => {
+                (self.system, self.gap) = (History::default(), self.clock)
+            }
             Op::Boot { .. } => {
                 self.system = History::default();
                 (self.slots, self.table, self.free) = Default::default();

@@ -5,6 +5,9 @@ use std::sync::Arc;
 /// The longest path in an event, in bytes: the kernel's `PATH_MAX` less its terminator.
 pub const MAX_PATH: usize = 4095;
 
+/// The most digests in a [`Command`].
+pub const MAX_ARGUMENTS: usize = 32;
+
 /// The unit of [`Touch`], whatever the machine's own page size.
 pub const PAGE: u64 = 4096;
 
@@ -31,6 +34,8 @@ impl Event {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Op {
     Open(File),
+    /// How the process's next exec was started.
+    Command(Command),
     Exec(File),
     /// The kernel mapped this ELF interpreter for the exec just before.
     Load(File),
@@ -43,6 +48,15 @@ pub enum Op {
     },
     Exit,
     Touch(Touch),
+    /// The process itself dropped pages of this file from the cache.
+    Discard {
+        dev: u64,
+        ino: u64,
+    },
+    /// From here on opens, lookups and touches are seen, or they are not.
+    Probes {
+        awake: bool,
+    },
     /// This many events are missing here.
     Lost {
         count: u64,
@@ -53,6 +67,15 @@ pub enum Op {
     Boot {
         id: u32,
     },
+}
+
+/// A command line, without its text.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Command {
+    /// The working folder. Empty where it is not known.
+    pub folder: Arc<[u8]>,
+    /// An 8-bit digest of each argument, the program's own name first. At most [`MAX_ARGUMENTS`].
+    pub arguments: Arc<[u8]>,
 }
 
 /// A file as a process saw it. Numbers that the trace does not give are 0.
@@ -66,12 +89,14 @@ pub struct File {
     /// Whole seconds since the epoch.
     pub mtime: i64,
     pub flags: Flags,
+    /// The digest of the process's argument that names this file, or a folder above it.
+    pub argument: Option<u8>,
 }
 
 impl File {
     /// A file of which only the path is known.
     pub fn named(path: &[u8]) -> Self {
-        Self { path: path.into(), dev: 0, ino: 0, size: 0, mtime: 0, flags: Flags::empty() }
+        Self { path: path.into(), ..Self::default() }
     }
 }
 
@@ -102,6 +127,8 @@ bitflags::bitflags! {
         /// On an exec: its program has been launched often of late, and always warm. On an open:
         /// its process has been going round the same files.
         const ROUTINE = 1 << 11;
+        /// On a program: it runs with rights that its user lacks, as a setgid program does.
+        const PRIVILEGED = 1 << 12;
     }
 }
 

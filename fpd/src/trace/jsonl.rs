@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::formats::{self, Format, Parser, Skip};
-use super::{Comm, Event, File, Flags, Op, Touch};
+use super::{Comm, Command, Event, File, Flags, MAX_ARGUMENTS, Op, Touch};
 
 pub const FORMAT: Format =
     Format { name: "JSON Lines", recognises, parser: || Box::new(JsonLines) };
@@ -53,6 +53,10 @@ struct Line<'a> {
     count: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     id: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    digests: Option<Vec<u8>>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    named_by: Option<u8>,
 }
 
 fn lenient<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
@@ -79,6 +83,11 @@ fn whole<'de, D: serde::Deserializer<'de>, T: TryFrom<u64>>(
 pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
     let (op, mut line) = match &event.op {
         Op::Open(file) => ("open", Line::of(file)),
+        Op::Command(Command { folder, arguments }) => {
+            let (path, path_hex) = spell(folder);
+            let digests = Some(arguments.to_vec());
+            ("command", Line { path, path_hex, digests, ..Line::default() })
+        }
         Op::Exec(file) => ("exec", Line::of(file)),
         Op::Load(file) => ("load", Line::of(file)),
         Op::Lookup(file) => ("lookup", Line::of(file)),
@@ -89,6 +98,10 @@ pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
             let (first, count) = (Some(*first), Some((*count).into()));
             ("touch", Line { dev: Some(*dev), ino: Some(*ino), first, count, ..Line::default() })
         }
+        Op::Discard { dev, ino } => {
+            ("discard", Line { dev: Some(*dev), ino: Some(*ino), ..Line::default() })
+        }
+        Op::Probes { awake } => (if *awake { "wake" } else { "sleep" }, Line::default()),
         Op::Lost { count } => ("lost", Line { count: Some(*count), ..Line::default() }),
         Op::Tick => ("tick", Line::default()),
         Op::Boot { id } => ("boot", Line { id: Some(*id), ..Line::default() }),
@@ -134,6 +147,7 @@ impl<'a> Line<'a> {
             size: known(file.size),
             mtime: (file.mtime != 0).then_some(file.mtime),
             flags: (!file.flags.is_empty()).then(names),
+            named_by: file.argument,
             ..Self::default()
         }
     }
@@ -147,13 +161,27 @@ impl<'a> Line<'a> {
             size: self.size.unwrap_or(0),
             mtime: self.mtime.unwrap_or(0),
             flags: flags.filter_map(|name| Flags::from_name(&name.to_ascii_uppercase())).collect(),
+            argument: self.named_by,
             ..formats::file(&path)?
         })
+    }
+
+    fn command(&self) -> Result<Command, Skip> {
+        let digests = self.digests.as_deref().ok_or("has no digests")?;
+        if digests.len() > MAX_ARGUMENTS {
+            return Err("has too many digests");
+        }
+        let folder = match unspell(&self.path, &self.path_hex)?.filter(|path| !path.is_empty()) {
+            Some(path) => formats::file(&path)?.path,
+            None => Default::default(),
+        };
+        Ok(Command { folder, arguments: digests.into() })
     }
 
     fn event(&self) -> Result<Event, Skip> {
         let op = match &*self.op {
             "open" => Op::Open(self.file()?),
+            "command" => Op::Command(self.command()?),
             "exec" => Op::Exec(self.file()?),
             "load" => Op::Load(self.file()?),
             "lookup" => Op::Lookup(self.file()?),
@@ -166,12 +194,16 @@ impl<'a> Line<'a> {
                 first: self.first.ok_or("has no first page")?,
                 count: self.count.and_then(|n| n.try_into().ok()).ok_or("has no count of pages")?,
             }),
+            "discard" => Op::Discard { dev: self.dev.unwrap_or(0), ino: self.ino.unwrap_or(0) },
+            "sleep" => Op::Probes { awake: false },
+            "wake" => Op::Probes { awake: true },
             "lost" => Op::Lost { count: self.count.unwrap_or(1) },
             "tick" => Op::Tick,
             "boot" => Op::Boot { id: self.id.unwrap_or(0) },
             _ => return Err("has an unknown op"),
         };
-        let of_no_process = matches!(op, Op::Lost { .. } | Op::Tick | Op::Boot { .. });
+        let of_no_process =
+            matches!(op, Op::Lost { .. } | Op::Tick | Op::Boot { .. } | Op::Probes { .. });
         let pid = self.pid.or(of_no_process.then_some(0)).ok_or("has no pid")?;
         let comm = unspell(&self.comm, &self.comm_hex)?.map(|name| Comm::new(&name));
         Ok(Event {

@@ -19,7 +19,7 @@ mod strace;
 mod tests;
 mod writer;
 
-pub use event::{Comm, Event, File, Flags, MAX_PATH, Op, PAGE, Touch};
+pub use event::{Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, Op, PAGE, Touch};
 pub use input::{Input, Meter};
 pub use reader::Reader;
 pub use writer::Writer;

@@ -54,7 +54,10 @@ fn a_routine_launch_reports_its_opens_but_not_its_pages() -> Result<()> {
     assert!(!routine.is_empty(), "{execs:?}");
     for exec in routine {
         let own = events.iter().filter(|event| event["pid"] == exec["pid"]);
-        assert_eq!(own.map(|event| &event["op"]).collect::<Vec<_>>(), ["exec", "open", "exit"]);
+        assert_eq!(
+            own.map(|event| &event["op"]).collect::<Vec<_>>(),
+            ["command", "exec", "open", "exit"]
+        );
     }
     Ok(())
 }

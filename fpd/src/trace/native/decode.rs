@@ -6,9 +6,11 @@ use std::sync::Arc;
 use anyhow::{Result, bail, ensure};
 use bytes::Buf;
 
-use super::{MAGIC, MAX_BLOCK, MAX_ENTRIES, MAX_PATH_BYTES, Process, VERSION, checksum, tag};
+use super::{
+    MAGIC, MAX_BLOCK, MAX_ENTRIES, MAX_PATH_BYTES, NAMED, Process, VERSION, checksum, tag,
+};
 use crate::trace::input::Input;
-use crate::trace::{Comm, Event, File, Flags, MAX_PATH, Op, Touch};
+use crate::trace::{Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, Op, Touch};
 
 const CUT_OFF: &str = "is cut off";
 const DAMAGED: &str = "is damaged";
@@ -107,8 +109,8 @@ impl Decoder {
         let Some(mut rest) = header.strip_prefix(MAGIC) else { return Ok(false) };
         let version = rest.get_u16_le();
         ensure!(
-            version == VERSION,
-            "it is a native trace of version {version}, and this fpd reads version {VERSION}; upgrade fpd"
+            (1..=VERSION).contains(&version),
+            "it is a native trace of version {version}, and this fpd reads up to {VERSION}; upgrade fpd"
         );
         (self.state, self.at_header) = (State::default(), false);
         Ok(true)
@@ -171,6 +173,9 @@ impl State {
             tag::LOST => Op::Lost { count: number(data)? },
             tag::TICK => Op::Tick,
             tag::BOOT => Op::Boot { id: number(data)? },
+            tag::COMMAND => Op::Command(command(data)?),
+            tag::DISCARD => Op::Discard { dev: number(data)?, ino: number(data)? },
+            tag::PROBES => Op::Probes { awake: number::<u8>(data)? != 0 },
             _ => return None,
         };
         Some(Event { ts: self.ts, pid, uid, comm, op })
@@ -194,13 +199,15 @@ impl State {
         }
         self.path_bytes += path.len();
         self.room()?;
+        let flags: u32 = number(data)?;
         let file = File {
             path,
-            flags: Flags::from_bits_truncate(number(data)?),
+            flags: Flags::from_bits_truncate(flags as u16),
             dev: number(data)?,
             ino: number(data)?,
             size: number(data)?,
             mtime: signed(data)?,
+            argument: if flags & NAMED != 0 { Some(data.try_get_u8().ok()?) } else { None },
         };
         self.files.push(file.clone());
         Some(file)
@@ -217,6 +224,12 @@ impl State {
         let (dev, ino) = *self.inodes.get(index)?;
         Some(Touch { dev, ino, first: number(data)?, count: number(data)? })
     }
+}
+
+fn command(data: &mut &[u8]) -> Option<Command> {
+    let folder = text(data).filter(|folder| folder.len() <= MAX_PATH)?.into();
+    let arguments = text(data).filter(|digests| digests.len() <= MAX_ARGUMENTS)?.into();
+    Some(Command { folder, arguments })
 }
 
 #[inline]

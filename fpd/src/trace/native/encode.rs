@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::{BufMut, BytesMut};
 use foldhash::HashMap;
 
-use super::{MAX_ENTRIES, MAX_PATH_BYTES, Process, header, tag, write_block};
+use super::{MAX_ENTRIES, MAX_PATH_BYTES, NAMED, Process, header, tag, write_block};
 use crate::trace::{Event, File, MAX_PATH, Op};
 
 /// A block ends once its records reach this size.
@@ -103,6 +103,16 @@ impl Encoder {
             Op::Fork { child } => with_number(tag::FORK, (*child).into()),
             Op::Lost { count } => with_number(tag::LOST, *count),
             Op::Boot { id } => with_number(tag::BOOT, (*id).into()),
+            Op::Probes { awake } => with_number(tag::PROBES, (*awake).into()),
+            Op::Command(command) => {
+                put_text(out, &command.folder);
+                put_text(out, &command.arguments);
+                tag::COMMAND
+            }
+            Op::Discard { dev, ino } => {
+                put_numbers(out, [*dev, *ino]);
+                tag::DISCARD
+            }
             Op::Exit => tag::EXIT,
             Op::Tick => tag::TICK,
             Op::Touch(touch) => {
@@ -124,8 +134,10 @@ impl Encoder {
         let shared = file.path.iter().zip(&*self.known.path).take_while(|(a, b)| a == b).count();
         put_numbers(out, [shared as u64]);
         put_text(out, &file.path[shared..]);
-        put_numbers(out, [file.flags.bits().into(), file.dev, file.ino, file.size]);
+        let flags = u32::from(file.flags.bits()) | file.argument.map_or(0, |_| NAMED);
+        put_numbers(out, [flags.into(), file.dev, file.ino, file.size]);
         put_signed(out, file.mtime);
+        out.extend(file.argument);
         self.known.path = file.path.clone();
         self.known.path_bytes += file.path.len();
         tag::NEW_OBJECT

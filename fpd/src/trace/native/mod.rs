@@ -29,7 +29,11 @@ pub use decode::Decoder;
 pub use encode::Encoder;
 
 pub const MAGIC: &[u8; 8] = b"\x89FPD\r\n\x1a\n";
-const VERSION: u16 = 1;
+/// Version 1 lacks the ops from `COMMAND` on, and `NAMED`. So it reads like version 2.
+const VERSION: u16 = 2;
+
+/// Among a file's flags: the digest of the argument that names it follows its other numbers.
+const NAMED: u32 = 1 << 16;
 
 /// The most bytes in a block, before and after compression.
 const MAX_BLOCK: usize = 1 << 20;
@@ -49,6 +53,9 @@ mod tag {
     pub const LOST: u8 = 8;
     pub const TICK: u8 = 9;
     pub const BOOT: u8 = 10;
+    pub const COMMAND: u8 = 11;
+    pub const DISCARD: u8 = 12;
+    pub const PROBES: u8 = 13;
     pub const RESET: u8 = 15;
     pub const OP: u8 = 0x0f;
 

@@ -4,6 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::{Arc, Mutex};
 
 use super::*;
+use crate::trace::Command;
 
 /// [`every_op`], as version 1 stores it.
 pub const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/every-op.v1.fpd");
@@ -41,6 +42,19 @@ fn every_op() -> Vec<Event> {
     ops.into_iter().zip(0..).map(event).collect()
 }
 
+/// What version 2 added.
+fn added_ops() -> Vec<Event> {
+    let ops = [
+        Op::Probes { awake: false },
+        Op::Command(Command { folder: b"/srv/\xff"[..].into(), arguments: [0, 17, 255].into() }),
+        Op::Exec(File { flags: Flags::PRIVILEGED, ..File::named(b"/usr/bin/mail") }),
+        Op::Probes { awake: true },
+        Op::Open(File { argument: Some(17), ..File::named(b"/srv/input") }),
+        Op::Discard { dev: 2049, ino: 77 },
+    ];
+    ops.into_iter().map(|op| Event { pid: 40, ..Event::system(1, op) }).collect()
+}
+
 pub fn written(name: &str, events: &[Event]) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
     let mut writer = Writer::create(&folder.path().join(name)).unwrap();
@@ -64,9 +78,10 @@ fn events() -> impl Strategy<Value = Vec<Event>> {
         size: a ^ b,
         mtime: b as i64,
         flags: Flags::from_bits_truncate(bits & a as u16),
+        argument: (a % 2 == 1).then_some(b as u8),
         ..File::named(&path)
     });
-    let event = (0..11, file, number(), number(), name()).prop_map(|(kind, file, a, b, comm)| {
+    let event = (0..14, file, number(), number(), name()).prop_map(|(kind, file, a, b, comm)| {
         let op = match kind {
             0..5 => [Op::Open, Op::Exec, Op::Load, Op::Lookup, Op::Running][kind as usize](file),
             5 => Op::Fork { child: a as u32 },
@@ -76,6 +91,9 @@ fn events() -> impl Strategy<Value = Vec<Event>> {
             }
             8 => Op::Lost { count: a },
             9 => Op::Tick,
+            10 => Op::Command(Command { folder: file.path, arguments: a.to_le_bytes().into() }),
+            11 => Op::Discard { dev: a, ino: b },
+            12 => Op::Probes { awake: a == 0 },
             _ => Op::Boot { id: b as u32 },
         };
         Event { ts: a, pid: b as u32, uid: (b >> 32) as u32, comm: Comm::new(&comm), op }
@@ -116,10 +134,20 @@ fn traces_of_version_1_stay_readable() {
 }
 
 #[test]
+fn traces_of_version_2_stay_readable() {
+    let events = [every_op(), added_ops()].concat();
+    let json = include_bytes!("../../../tests/fixtures/every-op.v2.jsonl");
+    for bytes in [&include_bytes!("../../../tests/fixtures/every-op.v2.fpd")[..], json] {
+        assert_eq!(read(bytes).unwrap(), (events.clone(), Vec::new()));
+    }
+    assert_eq!(written("t.jsonl", &events), json);
+}
+
+#[test]
 fn a_newer_version_is_refused_by_name() {
     let mut bytes = FIXTURE.to_vec();
-    bytes[8] = 2;
-    assert!(format!("{:#}", read(bytes).unwrap_err()).contains("version 2"));
+    bytes[8] = 3;
+    assert!(format!("{:#}", read(bytes).unwrap_err()).contains("version 3"));
 }
 
 #[test]

@@ -1,0 +1,59 @@
+//! What a program was started with: its working folder, its arguments and its rights.
+//!
+//! Both records come just before the `EXEC` that they belong to, so that its plan need not wait.
+
+use aya_ebpf::helpers::generated as helpers;
+use fpd_common::record::{MAX_PATH, flag, kind};
+use fpd_common::settings::Field;
+
+use super::file::Draft;
+use super::kernel::Typed;
+use super::ring::Urgency;
+
+/// The capabilities that lead to closed files: `CHOWN`, `DAC_OVERRIDE`, `DAC_READ_SEARCH`, `FOWNER`,
+/// `SETGID`, `SETUID`, `SYS_PTRACE` and `SYS_ADMIN`.
+const OPENS_CLOSED_FILES: u32 = 0b1100_1111 | 1 << 19 | 1 << 21;
+
+/// Sends `FOLDER` and `ARGUMENTS`. The draft's header must be filled in.
+#[inline(always)]
+pub fn report(draft: &mut Draft, task: Typed) {
+    draft.record.header.kind = kind::FOLDER;
+    draft.record.flags = 0;
+    draft.walk.resolve(task, task.follow(Field::TaskFs).address().at(Field::FsFolder));
+    draft.send(Urgency::Lazy);
+
+    let memory = task.address().follow(Field::TaskMm);
+    let start: u64 = memory.get(Field::MmArgStart);
+    let whole = memory.get::<u64>(Field::MmArgEnd).wrapping_sub(start).min(MAX_PATH as u64);
+    // Linux 6.1's verifier loses a bound that was tested on a copy, so it gets a mask too.
+    // SAFETY: a reference is valid to read. Volatile keeps the mask from being optimised away.
+    let len = unsafe { core::ptr::read_volatile(&whole) } & MAX_PATH as u64;
+    let text = draft.walk.text.as_mut_ptr().cast();
+    // SAFETY: the helper checks the source, and `text` is longer than `MAX_PATH`.
+    let failed = unsafe { helpers::bpf_probe_read_user(text, len as u32, start as *const _) } != 0;
+    draft.walk.len = if failed { 0 } else { len };
+    draft.walk.flags = 0;
+    draft.record.header.kind = kind::ARGUMENTS;
+    describe_rights(draft, task);
+    draft.send(Urgency::Lazy);
+}
+
+/// `AT_SECURE` would say much the same, but a security module also sets it for whole sessions.
+#[inline(always)]
+fn describe_rights(draft: &mut Draft, task: Typed) {
+    let credentials = task.follow(Field::TaskCred).address();
+    let uid: u32 = credentials.get(Field::CredUid);
+    let group: u32 = credentials.get(Field::CredFsgid);
+    // In a user namespace, capabilities reach only that user's own files.
+    let capable = uid != 0
+        && credentials.get::<u32>(Field::CredPermitted) & OPENS_CLOSED_FILES != 0
+        && credentials.follow(Field::CredUserNs).get::<u32>(Field::UserNsLevel) == 0;
+    draft.record.dev = group;
+    draft.record.flags = 0;
+    if capable || uid != draft.record.header.uid {
+        draft.record.flags |= flag::PRIVILEGED;
+    }
+    if group != credentials.get::<u32>(Field::CredGid) {
+        draft.record.flags |= flag::SETGID;
+    }
+}
