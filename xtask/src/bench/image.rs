@@ -49,6 +49,8 @@ const FINISH: &str = r#"
     rm /tmp/unit.o
     HOME=/tmp soffice --convert-to 'docx:MS Word 2007 XML' --infilter='HTML (StarWriter)' letter.html
     test -s letter.docx
+    # Half of conda's bytecode is stale until a first launch rewrites it.
+    HOME=/tmp HF_HUB_OFFLINE=1 OMP_NUM_THREADS=1 /opt/ml/bin/python generate.py
     chown -R "$1:$1" /tmp/.config
     chmod -R a+rX /opt
 "#;

@@ -49,6 +49,9 @@ pub fn write_trace(out: &mut impl Write, jobs: u64, uid: u32, end: u64) -> io::R
         let job = Job::new(launch % jobs);
         let name = job.executable.rsplit('/').next().unwrap_or_default();
         let process = format!(r#""pid":{},"uid":{uid},"comm":"{name}""#, 1000 + launch);
+        // As for `EXECUTABLE SCRIPT`. Each argument has a digest of 8 bits.
+        let digests = [digest(name) as u8, digest(&job.script) as u8];
+        writeln!(out, r#"{{"op":"command","ts":{time},{process},"digests":{digests:?}}}"#)?;
         for (place, path) in [&job.executable].into_iter().chain(&job.files).enumerate() {
             let op = if place == 0 { "exec" } else { "open" };
             let inode = digest(path) >> 16;
@@ -56,10 +59,13 @@ pub fn write_trace(out: &mut impl Write, jobs: u64, uid: u32, end: u64) -> io::R
             let is_large = inode.is_multiple_of(16);
             let pages = if is_large { 400 } else { 1 + inode / 16 % 8 };
             let event = format!(r#""ts":{time},{process},"dev":1,"ino":{inode}"#);
-            let version = format!(r#""size":{},"mtime":1700000000"#, pages * 4096);
+            let mut file = format!(r#""size":{},"mtime":1700000000"#, pages * 4096);
+            if *path == job.script {
+                file += &format!(r#","named_by":{}"#, digests[1]);
+            }
             writeln!(
                 out,
-                r#"{{"op":"{op}",{event},"path":"{path}",{version},"flags":["cold","touches"]}}"#
+                r#"{{"op":"{op}",{event},"path":"{path}",{file},"flags":["cold","touches"]}}"#
             )?;
             let used: &[_] = if is_large { &[(0, 20), (90, 60), (380, 20)] } else { &[(0, pages)] };
             for (first, count) in used {
@@ -74,6 +80,8 @@ pub fn write_trace(out: &mut impl Write, jobs: u64, uid: u32, end: u64) -> io::R
 
 struct Job {
     executable: String,
+    /// The one of its files that its command line names.
+    script: String,
     files: Vec<String>,
 }
 
@@ -86,7 +94,8 @@ impl Job {
                 .map(move |file| format!("{folder}/part{}/module{file}.{extension}", file / 12))
         };
         let mut files: Vec<_> = folder(format!("{library}/runtime"), RUNTIME_FILES).collect();
-        files.push(format!("{home}/main.{extension}"));
+        let script = format!("{home}/main.{extension}");
+        files.push(script.clone());
         let first = draw(&home, 0..PACKAGES_PER_RUNTIME);
         for turn in 0..draw(&format!("{home} packages"), PACKAGES_PER_JOB) {
             let stride = draw(&format!("{home} stride"), 1..30);
@@ -97,7 +106,7 @@ impl Job {
         }
         files.extend(folder(format!("{home}/src"), draw(&format!("{home} files"), OWN_FILES)));
         let own_executable = || format!("{home}/bin/tool{number}");
-        Self { executable: executable.map_or_else(own_executable, String::from), files }
+        Self { executable: executable.map_or_else(own_executable, String::from), script, files }
     }
 }
 

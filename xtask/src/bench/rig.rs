@@ -126,7 +126,9 @@ impl Rig {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]);
         command.env_clear().envs([("PATH", "/usr/bin"), ("HOME", "/tmp"), ("LANG", "C.UTF-8")]);
-        command.env("HF_HUB_OFFLINE", "1");
+        // OpenMP's threads spin while they wait for each other, so that PyTorch takes several times
+        // as long whenever anything else needs a core.
+        command.envs([("OMP_NUM_THREADS", "1"), ("HF_HUB_OFFLINE", "1")]);
         command.in_cgroup(cgroup).in_root(&self.root()).as_user(USER);
         command
     }
