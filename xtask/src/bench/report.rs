@@ -145,7 +145,7 @@ fn scales(scales: &[Scale]) -> Vec<String> {
         }
         vec![
             scale.jobs.to_string(),
-            scale.jobs_kept().to_string(),
+            scale.jobs_kept.to_string(),
             format!("{:.1}", mib(scale.resident_bytes as f64)),
             format!("{:.1}", mib(scale.peak_resident_bytes as f64)),
             time,

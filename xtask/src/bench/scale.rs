@@ -1,6 +1,7 @@
 //! Whether the daemon stays small and quick when it knows thousands of jobs.
 
 use std::io::{BufWriter, Write};
+use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, sleep};
@@ -15,69 +16,95 @@ use super::footprint::{memory, save};
 use super::image::{Image, USER};
 use super::made_up_jobs;
 use super::programs::Program;
-use super::rig::{DiskKind, IDLE_OFF, Rig};
+use super::rig::{DiskKind, IDLE_OFF, Rig, copy_folder};
 use super::vmtouch::{FileList, watch_opens};
-use crate::lab::{Daemon, Status, cache};
+use crate::lab::{Daemon, cache};
 
 const JOBS: [u64; 2] = [20, 2000];
 /// The real job, whose interpreter half of the made-up ones share.
 const PROGRAM: Program = Program::Deploy;
 const TRAINING_LAUNCHES: usize = 3;
-const TIMED_LAUNCHES: usize = 15;
+const TURNS: usize = 3;
+const LAUNCHES_PER_TURN: usize = 5;
 /// fpd does not ask again for what it read a moment ago.
 const BETWEEN_LAUNCHES: Duration = Duration::from_millis(600);
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Scale {
     pub jobs: u64,
+    /// By the daemon's own count.
+    pub jobs_kept: u64,
+    /// After the launches and a save.
     pub resident_bytes: u64,
-    /// The most at any time, from loading the model to the end of a save.
+    /// The most at any time since the daemon's start.
     pub peak_resident_bytes: u64,
     pub first_request_milliseconds: Vec<f64>,
     pub launches_without_request: usize,
-    pub status: Status,
 }
 
 impl Scale {
-    /// By the daemon's own count. Its first release counted runs.
-    pub fn jobs_kept(&self) -> u64 {
-        self.status.0["model"]["jobs"].as_u64().unwrap_or_else(|| self.status.count("model/runs"))
+    /// Starts a daemon and times some launches. Of all turns, the largest memory counts.
+    fn take_turn(&mut self, rig: &Rig, modules: &[PathBuf]) -> Result<()> {
+        let daemon = rig.fpd.start(&rig.scope, &[])?;
+        for _ in 0..LAUNCHES_PER_TURN {
+            make_cold(&daemon, modules)?;
+            match time_first_request(rig, &daemon)? {
+                Some(delay) => self.first_request_milliseconds.push(delay.as_secs_f64() * 1e3),
+                None => self.launches_without_request += 1,
+            }
+        }
+        let status = save(&daemon)?;
+        // The first release has no count of jobs.
+        let jobs = status.0["model"]["jobs"].as_u64();
+        self.jobs_kept = jobs.unwrap_or_else(|| status.count("model/runs"));
+        self.resident_bytes = self.resident_bytes.max(memory(&daemon, "VmRSS:")?);
+        self.peak_resident_bytes = self.peak_resident_bytes.max(memory(&daemon, "VmHWM:")?);
+        daemon.stop()
     }
 }
 
 pub fn measure(rig: &Rig, image: &Image) -> Result<Vec<Scale>> {
-    let drive = rig.attach(image, DiskKind::Own)?;
-    JOBS.into_iter().map(|jobs| rig.mounted(&drive, || measure_with(rig, jobs))).collect()
+    rig.mounted(&rig.attach(image, DiskKind::Own)?, || {
+        // The executable and its libraries stay cached, so that the exec itself waits for no disk.
+        let FileList(mut modules) = FileList::record(rig, PROGRAM)?;
+        modules.retain(|file| file.extension().is_some_and(|it| it == "py" || it == "pyc"));
+        let mut scales = Vec::new();
+        for jobs in JOBS {
+            scales.push((Scale { jobs, ..Scale::default() }, teach(rig, jobs, &modules)?));
+        }
+        // The two take turns, since the machine's speed drifts.
+        for _ in 0..TURNS {
+            for (scale, model) in &mut scales {
+                rig.reset_fpd(Some(model), IDLE_OFF)?;
+                scale.take_turn(rig, &modules)?;
+            }
+        }
+        Ok(scales.into_iter().map(|(scale, _)| scale).collect())
+    })
 }
 
-fn measure_with(rig: &Rig, jobs: u64) -> Result<Scale> {
+/// Returns the state folder of a daemon that was taught `jobs`, of which one is real.
+fn teach(rig: &Rig, jobs: u64, modules: &[PathBuf]) -> Result<PathBuf> {
     eprintln!("teaching fpd {jobs} jobs");
     rig.reset_fpd(None, IDLE_OFF)?;
     import(rig, jobs - 1)?;
-    // The executable and its libraries stay cached, so that the exec itself waits for no disk.
-    let FileList(mut modules) = FileList::record(rig, PROGRAM)?;
-    modules.retain(|file| file.extension().is_some_and(|it| it == "py" || it == "pyc"));
-
     let daemon = rig.fpd.start(&rig.scope, &[])?;
-    let mut delays = Vec::new();
-    for _ in 0..TRAINING_LAUNCHES + TIMED_LAUNCHES {
-        daemon.settle()?;
-        modules.iter().try_for_each(|file| cache::evict(file))?;
-        sleep(BETWEEN_LAUNCHES);
-        delays.push(time_first_request(rig, &daemon)?);
+    for _ in 0..TRAINING_LAUNCHES {
+        make_cold(&daemon, modules)?;
+        rig.launch(PROGRAM.words())?;
     }
-    let delays = delays[TRAINING_LAUNCHES..].iter().flatten();
-    let milliseconds: Vec<_> = delays.map(|delay| delay.as_secs_f64() * 1e3).collect();
-    let scale = Scale {
-        jobs,
-        launches_without_request: TIMED_LAUNCHES - milliseconds.len(),
-        first_request_milliseconds: milliseconds,
-        status: save(&daemon)?,
-        resident_bytes: memory(&daemon, "VmRSS:")?,
-        peak_resident_bytes: memory(&daemon, "VmHWM:")?,
-    };
+    daemon.settle()?;
     daemon.stop()?;
-    Ok(scale)
+    let model = rig.scratch.join(format!("{jobs}-jobs"));
+    copy_folder(&rig.fpd.state(), &model)?;
+    Ok(model)
+}
+
+fn make_cold(daemon: &Daemon, files: &[PathBuf]) -> Result<()> {
+    daemon.settle()?;
+    files.iter().try_for_each(|file| cache::evict(file))?;
+    sleep(BETWEEN_LAUNCHES);
+    Ok(())
 }
 
 fn import(rig: &Rig, jobs: u64) -> Result<()> {
