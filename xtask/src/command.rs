@@ -1,7 +1,8 @@
 //! Running other programs, with errors that name the command.
 
 use std::env;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -56,8 +57,13 @@ pub fn as_root(program: impl AsRef<OsStr>) -> Command {
 pub fn cargo() -> Command {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     cargo.current_dir(crate::workspace_root());
-    // `cargo run` describes xtask's package in these. Build scripts that watch them would be
-    // rerun at each change between a build by hand and a build by us.
+    forget_package(&mut cargo);
+    cargo
+}
+
+/// `cargo run` describes xtask's package in the environment. Build scripts that watch it would be
+/// rerun at each change between a build by hand and a build by us.
+fn forget_package(cargo: &mut Command) {
     for (name, _) in env::vars_os() {
         if name.to_str().is_some_and(|name| {
             name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
@@ -65,7 +71,25 @@ pub fn cargo() -> Command {
             cargo.env_remove(name);
         }
     }
-    cargo
+}
+
+/// A program of Debian's Rust, such as `cargo`, in the workspace's root. Debian has targets that
+/// rustup may not have installed.
+pub fn debian_rust(program: &str) -> Result<Command> {
+    let mut command = Command::new(Path::new("/usr/bin").join(program));
+    command.current_dir(crate::workspace_root());
+    command.env("PATH", first_on_path("/usr/bin")?).env("CARGO", "/usr/bin/cargo");
+    for inherited in ["RUSTC", "RUSTUP_TOOLCHAIN", "LD_LIBRARY_PATH"] {
+        command.env_remove(inherited);
+    }
+    forget_package(&mut command);
+    Ok(command)
+}
+
+/// `PATH`, with `folder` put first.
+pub fn first_on_path(folder: &str) -> Result<OsString> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    Ok(env::join_paths(std::iter::once(folder.into()).chain(env::split_paths(&path)))?)
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
 
-use crate::command::{Run, cargo};
+use crate::command::{Run, cargo, debian_rust, first_on_path};
 use crate::setup::{apt, cache_dir};
 use crate::workspace_root;
 
@@ -100,14 +100,14 @@ impl Toolchain {
             Self::Debian => {
                 // Called by its path, since cargo looks for subcommands among rustup's first.
                 let program = if subcommand == "clippy" { "cargo-clippy" } else { "cargo" };
-                cargo = Command::new(Path::new("/usr/bin").join(program));
-                cargo.arg(subcommand).env("PATH", first_on_path("/usr/bin")?);
-                cargo.env("CARGO", "/usr/bin/cargo").env("RUSTC_BOOTSTRAP", "1");
+                cargo = debian_rust(program)?;
+                cargo.arg(subcommand).env("RUSTC_BOOTSTRAP", "1");
             }
         }
         for inherited in ["RUSTC", "RUSTUP_TOOLCHAIN", "LD_LIBRARY_PATH"] {
             cargo.env_remove(inherited);
         }
+        // aya wants an architecture for its `pt_regs`, which the probes do not use.
         let flags = ["-Cdebuginfo=2", "-Clink-arg=--btf", "--cfg=bpf_target_arch=\"x86_64\""];
         let remaps = path_remaps();
         let flags = flags.iter().chain(more_flags).copied().chain(remaps.iter().map(|s| &**s));
@@ -146,11 +146,6 @@ fn objcopy() -> PathBuf {
 
 fn on_path(program: &str) -> Option<PathBuf> {
     env::split_paths(&env::var_os("PATH")?).map(|dir| dir.join(program)).find(|path| path.exists())
-}
-
-fn first_on_path(folder: &str) -> Result<std::ffi::OsString> {
-    let path = env::var_os("PATH").unwrap_or_default();
-    Ok(env::join_paths(std::iter::once(folder.into()).chain(env::split_paths(&path)))?)
 }
 
 fn source_hash() -> Result<String> {

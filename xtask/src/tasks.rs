@@ -44,7 +44,7 @@ pub fn dist() -> Result<PathBuf> {
 
 /// Installs and fetches all that the tests need.
 pub fn prepare() -> Result<()> {
-    setup::apt(&[TEST_PACKAGES, deb::PACKAGES, guest::PACKAGES].concat())?;
+    setup::apt(&[TEST_PACKAGES, deb::PACKAGES, guest::PACKAGES, guest::arm64::PACKAGES].concat())?;
     guest::prepare()
 }
 

@@ -41,9 +41,9 @@ pub(super) fn image(packages: &[&str]) -> Result<PathBuf> {
     Ok(folder.join("root.img"))
 }
 
-/// Copies the image to `disk`, with `files` added in `/opt`.
-pub(super) fn copy(disk: &Path, packages: &[&str], files: &[PathBuf]) -> Result<()> {
-    Command::new("cp").arg("--sparse=always").arg(image(packages)?).arg(disk).run()?;
+/// Copies `image` to `disk`, with `files` added in `/opt`.
+pub(super) fn copy(image: &Path, disk: &Path, files: &[PathBuf]) -> Result<()> {
+    Command::new("cp").arg("--sparse=always").arg(image).arg(disk).run()?;
     for file in files {
         // debugfs exits with 0 whatever happens.
         ensure!(file.is_file(), "{} is not a file", file.display());

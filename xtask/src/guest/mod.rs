@@ -7,6 +7,7 @@
 //! It has one CPU. With several, Debian 12's QEMU can go on running kernel code that has been patched
 //! since, as it is when any tracer attaches, and the guest locks up.
 
+pub mod arm64;
 mod debian;
 mod kernel;
 
@@ -34,7 +35,8 @@ const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Fetches all that guests need. A first boot would, too.
 pub fn prepare() -> Result<()> {
-    setup::apt(PACKAGES)?;
+    setup::apt(&[PACKAGES, arm64::PACKAGES].concat())?;
+    arm64::prepare()?;
     Kernel::ALL.into_iter().try_for_each(|kernel| kernel.fetch().map(drop))?;
     debian::image(&[]).map(drop)
 }
@@ -48,6 +50,7 @@ fn cache_name(stem: &str, recipe: &[&str]) -> String {
 pub enum Init {
     /// Only the agent runs. This boots in a few seconds.
     Bare,
+    /// Not on arm64.
     Systemd,
 }
 
@@ -73,9 +76,18 @@ impl Machine {
     pub fn boot(&self) -> Result<Guest> {
         setup::apt(PACKAGES)?;
         let kernel = self.kernel.fetch()?;
+        let (emulator, image): (&[&str], _) = if self.kernel.is_arm64() {
+            ensure!(self.init == Init::Bare, "an arm64 guest has no systemd; use `--init bare`");
+            setup::apt(arm64::PACKAGES)?;
+            // The processor of Graviton 2. QEMU's `max` spends its time on pointer authentication.
+            let emulator = &["qemu-system-aarch64", "-machine", "virt", "-cpu", "neoverse-n1"];
+            (emulator, arm64::root()?.join("root.img"))
+        } else {
+            (&["qemu-system-x86_64"], debian::image(self.packages)?)
+        };
         // Removed once QEMU holds the files open, so nothing stays behind however we end.
         let scratch = tempfile::Builder::new().prefix("guest-").tempdir_in(setup::cache_dir())?;
-        debian::copy(&scratch.path().join("root.img"), self.packages, &self.files)?;
+        debian::copy(&image, &scratch.path().join("root.img"), &self.files)?;
         File::create(scratch.path().join("blank.img"))?.set_len(512 << 20)?;
         let console = File::create_new(scratch.path().join("console"))?;
 
@@ -85,7 +97,9 @@ impl Machine {
         });
         let mut qemu = Command::new("setpriv");
         qemu.current_dir(&scratch)
-            .args(["--pdeathsig", "KILL", "qemu-system-x86_64", "-accel", "tcg", "-nic", "none"])
+            .args(["--pdeathsig", "KILL"])
+            .args(emulator)
+            .args(["-accel", "tcg", "-nic", "none"])
             .args(["-nodefaults", "-display", "none", "-m", "768", "-serial", "file:console"])
             .args(["-chardev", "stdio,id=agent,signal=off", "-device", "virtio-serial"])
             .args(["-device", "virtserialport,chardev=agent"])
@@ -95,7 +109,7 @@ impl Machine {
             .arg("-kernel")
             .arg(kernel.join("vmlinuz"))
             .arg("-initrd")
-            .arg(kernel::initramfs(&kernel, scratch.path())?);
+            .arg(kernel::initramfs(self.kernel, scratch.path())?);
 
         let (mut qemu, lines) = spawn(qemu)?;
         let requests = qemu.stdin.take().context("QEMU has no input")?;
@@ -109,11 +123,12 @@ impl Machine {
             Init::Bare => "/run/agent",
             Init::Systemd => "/sbin/init",
         };
+        let console = if self.kernel.is_arm64() { "ttyAMA0" } else { "ttyS0" };
         // The timer check and the crypto self-tests are for real hardware: under emulation the
         // first fails at random and the second takes seconds. Without random addresses, QEMU can
         // reuse the code that it has translated for a program.
         format!(
-            "console=ttyS0 quiet no_timer_check cryptomgr.notests mitigations=off norandmaps \
+            "console={console} quiet no_timer_check cryptomgr.notests mitigations=off norandmaps \
              systemd.show_status=0 next={next} modules={}",
             kernel::BOOT_MODULES.join(",")
         )
