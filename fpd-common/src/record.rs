@@ -29,6 +29,8 @@ pub mod kind {
     pub const ARGUMENTS: u32 = 9;
     /// A [`super::TouchRecord`], for the first pages of a file that the process dropped.
     pub const DISCARD: u32 = 10;
+    /// The header alone: the process has begun to miss the cache while the probes sleep.
+    pub const MISS: u32 = 11;
 }
 
 /// Bits of [`FileRecord::flags`].
@@ -49,6 +51,8 @@ pub mod flag {
     pub const PRIVILEGED: u32 = 1 << 10;
     /// On arguments: the process is setgid.
     pub const SETGID: u32 = 1 << 11;
+    /// The open itself was not seen, but a miss in the file was.
+    pub const FROM_MISS: u32 = 1 << 12;
 }
 
 #[repr(C)]
@@ -124,6 +128,18 @@ pub struct TouchRecord {
     /// Inclusive, in the machine's pages.
     pub first: u64,
     pub last: u64,
+}
+
+/// A memory area that maps a file. Not in the ring, but in the output of the iterator over them.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Mapping {
+    pub cache: Cache,
+    /// Addresses in the process.
+    pub start: u64,
+    pub end: u64,
+    /// The file's page that lies at `start`.
+    pub first_page: u64,
 }
 
 /// State that all CPUs write without a lock. Readers only ask whether a counter moved.

@@ -1,4 +1,4 @@
-//! What the daemon tells the probes before it loads them.
+//! What the daemon tells the probes before it loads them, and while they run.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -12,6 +12,10 @@ pub const LAZY_NANOS: u64 = 100_000_000;
 
 /// The most pages, names and files that are reported in one watch of one process.
 pub const WATCH_RECORDS: u32 = 1 << 21;
+
+/// A process that has not missed the cache for this long turns cold with its next miss. One that
+/// misses all day does so only once.
+pub const MISS_QUIET_SECONDS: u32 = 30;
 
 /// `O_DSYNC`. The daemon's own opens are dropped unless they carry it, as its self-test does.
 pub const SELF_TEST_FLAG: u32 = 0o10000;
@@ -60,17 +64,39 @@ pub struct Settings {
     pub maps_whole_folios: u32,
     /// The BTF id of a struct of four 64-bit integers, or 0 if the probes cannot cast.
     pub cast_type: u32,
+    /// The machine's page size, as a power of two.
+    pub page_shift: u32,
+    /// The bit of [`Field::TaskStatus`] that marks a system call of a 32-bit program.
+    pub compat_flag: u32,
     /// In bytes, by [`Field`]. [`ABSENT`] where this kernel has no such field.
     pub offsets: [u32; FIELDS],
 }
+
+/// The settings that change while the probes run. They lie in a map, which only the daemon writes.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Controls {
+    /// Not 0 while the hooks on opens, lookups and touches are detached.
+    pub asleep: u32,
+    /// Not 0 once the offsets of [`BTRFS_SOURCES`] are known. Its module can load at any time.
+    pub has_btrfs: u32,
+    pub btrfs: [u32; 3],
+}
+
+/// The way from an inode to its subvolume's device.
+pub const BTRFS_SOURCES: [Source; 3] = [
+    Source { structure: "btrfs_inode", members: &["vfs_inode"], required: false },
+    Source { structure: "btrfs_inode", members: &["root"], required: false },
+    Source { structure: "btrfs_root", members: &["anon_dev"], required: false },
+];
 
 pub const ABSENT: u32 = u32::MAX;
 
 /// Where BTF describes a [`Field`].
 pub struct Source {
     pub structure: &'static str,
-    /// The member's names over kernel versions. A dot enters a nested struct. None at all asks
-    /// for the size of the struct.
+    /// The member's names over kernel versions and architectures. A dot enters a nested struct,
+    /// and `[N]` an array of 64-bit words. None at all asks for the size of the struct.
     pub members: &'static [&'static str],
     pub required: bool,
 }
@@ -100,7 +126,7 @@ fields! {
     TaskFiles: true "task_struct" ["files"],
     TaskMm: true "task_struct" ["mm"],
     TaskSignal: true "task_struct" ["signal"],
-    TaskStatus: false "task_struct" ["thread_info.status"],
+    TaskStatus: false "task_struct" ["thread_info.status", "thread_info.flags"],
     SignalLive: true "signal_struct" ["live"],
     TaskFlags: true "task_struct" ["flags"],
     CredUid: true "cred" ["uid"],
@@ -121,10 +147,14 @@ fields! {
     FsFolder: true "fs_struct" ["pwd"],
     FilesTable: true "files_struct" ["fdt"],
     TableFds: true "fdtable" ["fd"],
+    TableSize: true "fdtable" ["max_fds"],
     MmAuxv: true "mm_struct" ["saved_auxv"],
     MmArgStart: true "mm_struct" ["arg_start"],
     MmArgEnd: true "mm_struct" ["arg_end"],
     VmaFile: true "vm_area_struct" ["vm_file"],
+    VmaStart: true "vm_area_struct" ["vm_start"],
+    VmaEnd: true "vm_area_struct" ["vm_end"],
+    VmaOffset: true "vm_area_struct" ["vm_pgoff"],
     BinprmFile: true "linux_binprm" ["file"],
     FilenameName: true "filename" ["name"],
     FileFlags: true "file" ["f_flags"],
@@ -159,12 +189,9 @@ fields! {
     MountMnt: true "mount" ["mnt"],
     MountParent: true "mount" ["mnt_parent"],
     MountPoint: true "mount" ["mnt_mountpoint"],
-    BtrfsVfsInode: false "btrfs_inode" ["vfs_inode"],
-    BtrfsRoot: false "btrfs_inode" ["root"],
-    BtrfsDev: false "btrfs_root" ["anon_dev"],
-    RegsCall: false "pt_regs" ["orig_ax"],
-    RegsFirst: false "pt_regs" ["di"],
-    RegsSecond: false "pt_regs" ["si"],
+    RegsCall: false "pt_regs" ["orig_ax", "syscallno"],
+    RegsFirst: false "pt_regs" ["di", "orig_x0"],
+    RegsSecond: false "pt_regs" ["si", "regs[1]"],
 }
 
 const _: () = assert!(SOURCES.len() <= FIELDS);

@@ -5,6 +5,7 @@ use aya_ebpf::maps::PerCpuArray;
 use fpd_common::record::{Cache, FileRecord, MAX_PATH, flag};
 use fpd_common::settings::Field;
 
+use super::controls;
 use super::kernel::{Address, Typed, has};
 use super::path::Walk;
 use super::ring::{self, Urgency};
@@ -35,10 +36,12 @@ pub enum Slot {
     Open,
     Lookup,
     Exec,
+    Miss,
+    Mapping,
 }
 
 #[map]
-static DRAFTS: PerCpuArray<Draft> = PerCpuArray::with_max_entries(3, 0);
+static DRAFTS: PerCpuArray<Draft> = PerCpuArray::with_max_entries(5, 0);
 
 impl Draft {
     #[inline(always)]
@@ -61,12 +64,15 @@ impl Draft {
         }
         let record = &mut self.record;
         record.ino = inode.get(Field::InodeIno);
-        record.dev = if magic == BTRFS && has(Field::BtrfsDev) {
+        record.dev = sb.get(Field::SbDev);
+        if magic == BTRFS
+            && let Some(controls) = controls::get().filter(|controls| controls.has_btrfs != 0)
+        {
             // Each subvolume shows `stat` a device of its own.
-            inode.container(Field::BtrfsVfsInode).follow(Field::BtrfsRoot).get(Field::BtrfsDev)
-        } else {
-            sb.get(Field::SbDev)
-        };
+            let [vfs_inode, root, device] = controls.btrfs.map(u64::from);
+            let subvolume = Address(inode.0.wrapping_sub(vfs_inode)).plus(root).read();
+            record.dev = Address(subvolume).plus(device).read();
+        }
         record.flags = 0;
         if magic == TMPFS || magic == RAMFS || inode.get::<u32>(Field::InodeLinks) == 0 {
             record.flags = flag::TEMPORARY;
@@ -94,6 +100,15 @@ impl Draft {
         true
     }
 
+    /// Since Linux 6.7 a mapping of an overlayfs file holds the real file, which has no path under
+    /// the process's root. The path that the process knows is kept beside it.
+    #[inline(always)]
+    pub fn find_mapped_path(&mut self, task: Typed, file: Address) {
+        if self.walk.flags & flag::PARTIAL != 0 && has(Field::BackingUserPath) {
+            self.walk.resolve(task, file.at(Field::BackingUserPath));
+        }
+    }
+
     #[inline(always)]
     pub fn send(&mut self, urgency: Urgency) {
         self.record.flags |= self.walk.flags;
@@ -101,6 +116,18 @@ impl Draft {
         // SAFETY: the walk's text follows the record, and is longer than `MAX_PATH`.
         unsafe { ring::send((&raw mut *self).cast(), len, urgency) };
     }
+}
+
+#[inline(always)]
+pub fn is_regular(inode: Address) -> bool {
+    inode.get::<u16>(Field::InodeMode) & S_IFMT == S_IFREG
+}
+
+/// The `struct address_space` that holds a regular file's pages.
+#[inline(always)]
+pub fn cache_of(file: Address) -> Address {
+    let magic = file.follow(Field::FileInode).follow(Field::InodeSb).get::<u64>(Field::SbMagic);
+    if magic == OVERLAYFS { real_file(file) } else { file }.follow(Field::FileMapping)
 }
 
 /// The file that holds an overlayfs file's pages. `private_data` points at it until Linux 6.12,

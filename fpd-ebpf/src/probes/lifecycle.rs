@@ -16,7 +16,7 @@ use fpd_common::record::{ForkRecord, Header, flag, kind};
 use fpd_common::settings::Field;
 
 use super::file::{Draft, Slot};
-use super::kernel::{Address, Typed, has, now};
+use super::kernel::{Address, Typed, now};
 use super::mark::Mark;
 use super::process::{Process, has_tree_scope, join_tree, leave_tree, visible_pid};
 use super::ring::{self, NO_HEADER, Urgency};
@@ -73,11 +73,7 @@ pub fn executed(context: BtfTracePointContext) -> u32 {
 
     let file = interpreter(process.task);
     if file.0 != 0 && draft.describe(process.task, file) {
-        // Since Linux 6.7 a mapping of an overlayfs file holds the real file, which has no path
-        // under the process's root. The path that the process knows is kept beside it.
-        if draft.walk.flags & flag::PARTIAL != 0 && has(Field::BackingUserPath) {
-            draft.walk.resolve(process.task, file.at(Field::BackingUserPath));
-        }
+        draft.find_mapped_path(process.task, file);
         draft.record.flags |= verdict & flag::WATCHED;
         draft.record.header.kind = kind::LOAD;
         draft.send(Urgency::Lazy);

@@ -36,6 +36,8 @@ pub struct Mark {
     /// Tells this watch's reports from those of all others.
     pub generation: u32,
     pub records_left: u32,
+    /// From this second of the clock on, a miss counts as turning cold.
+    pub quiet_from: u32,
     /// Moves when pages that were reported may have been evicted, so that they are reported again.
     pub evictions: u16,
     /// Not 0 while a routine launch may yet be watched.
@@ -53,6 +55,7 @@ impl Mark {
         tgid: 0,
         generation: 0,
         records_left: 0,
+        quiet_from: 0,
         evictions: 0,
         novelty_left: 0,
         ours: 0,

@@ -1,10 +1,13 @@
-//! The hooks are in `lifecycle`, `open` and `pages`. The rest serves them.
+//! The hooks are in `lifecycle`, `open`, `pages`, `misses` and `mappings`. The rest serves them.
 
 mod command;
+mod controls;
 mod file;
 mod kernel;
 mod lifecycle;
+mod mappings;
 mod mark;
+mod misses;
 mod open;
 mod pages;
 mod path;

@@ -18,7 +18,7 @@ use fpd_common::record::{MAX_PATH, flag, kind};
 use fpd_common::settings::{Field, SELF_TEST_FLAG, call};
 
 use super::file::{Draft, Slot};
-use super::kernel::{Address, Typed, now};
+use super::kernel::{Address, Typed, now, setting};
 use super::process::Process;
 use super::reported::{Item, is_first, name_digest};
 use super::ring::{self, Urgency};
@@ -30,8 +30,6 @@ const FMODE_PATH: u32 = 0x4000;
 const FMODE_CREATED: u32 = 0x10_0000;
 /// In `f_flags`: the kernel opened this file for an exec.
 const FMODE_EXEC: u32 = 0x20;
-/// In `thread_info.status` on x86: the current system call is a 32-bit one.
-const TS_COMPAT: u32 = 2;
 const MAX_ERRNO: u64 = 4095;
 /// Whoever opens uncached files faster than this does not wait for a disk to read them. A scan
 /// like that should not keep waking the daemon.
@@ -46,7 +44,7 @@ pub fn open_returned(context: FExitContext) -> u32 {
     let (task, file): (Typed, u64) = (Typed::current_task(), context.arg(3));
     if file >= MAX_ERRNO.wrapping_neg() {
         report_lookup(task, Slot::Open, Name::Kernel(Address(context.arg(1))));
-    } else if Address(file).get::<u32>(Field::FileFlags) & FMODE_EXEC == 0 {
+    } else if !is_for_exec(Address(file)) {
         report_open(task, Address(file));
     }
     0
@@ -61,7 +59,7 @@ pub fn lookup_returned(context: FExitContext) -> u32 {
 #[btf_tracepoint(function = "sys_exit")]
 pub fn call_returned(context: BtfTracePointContext) -> u32 {
     let registers = Typed(context.arg(0));
-    let number = registers.get::<u64>(Field::RegsCall) as usize;
+    let number = registers.get::<u32>(Field::RegsCall) as usize;
     if number >= 512 {
         return 0;
     }
@@ -72,7 +70,7 @@ pub fn call_returned(context: BtfTracePointContext) -> u32 {
         return 0;
     }
     let task = Typed::current_task();
-    if task.get::<u32>(Field::TaskStatus) & TS_COMPAT != 0 {
+    if task.get::<u32>(Field::TaskStatus) & setting!(compat_flag) as u32 != 0 {
         does = if does & call::OPENS_32 != 0 { call::OPENS } else { 0 };
     }
     if does & call::OPENS != 0 && result >= 0 {
@@ -101,12 +99,33 @@ fn report_open(task: Typed, file: Address) {
     if process.is_daemon() && file.get::<u32>(Field::FileFlags) & SELF_TEST_FLAG == 0 {
         return;
     }
-    let Some(draft) = Draft::take(Slot::Open, task) else { return };
+    report_file(process, Slot::Open, file, 0);
+}
+
+/// Whether the kernel opened the file itself, as a program or its interpreter.
+#[inline(always)]
+pub fn is_for_exec(file: Address) -> bool {
+    file.get::<u32>(Field::FileFlags) & FMODE_EXEC != 0
+}
+
+#[inline(always)]
+pub fn is_readable(file: Address) -> bool {
+    file.get::<u32>(Field::FileMode) & FMODE_READ != 0
+}
+
+/// Sends the `OPEN` record of a file that the process holds, with `more_flags` set.
+#[inline(always)]
+pub fn report_file(process: Process, slot: Slot, file: Address, more_flags: u32) {
+    let task = process.task;
+    let Some(draft) = Draft::take(slot, task) else { return };
     if !draft.describe(task, file) {
         return;
     }
+    if matches!(slot, Slot::Mapping) {
+        draft.find_mapped_path(task, file);
+    }
     let mode = file.get::<u32>(Field::FileMode);
-    let mut flags = draft.record.flags;
+    let mut flags = draft.record.flags | more_flags;
     if mode & (FMODE_READ | FMODE_WRITE) == FMODE_WRITE {
         flags = flags & !flag::COLD | flag::WRITE_ONLY;
     }

@@ -52,7 +52,11 @@ pub fn page_faulted(context: BtfTracePointContext) -> u32 {
 
 #[btf_tracepoint(function = "mm_filemap_add_to_page_cache")]
 pub fn page_missed(context: BtfTracePointContext) -> u32 {
-    let folio = Typed(context.arg(0));
+    report_miss(Typed(context.arg(0)))
+}
+
+#[inline(always)]
+pub fn report_miss(folio: Typed) -> u32 {
     report(folio.follow(Field::FolioMapping), || {
         let first: u64 = folio.address().get(Field::FolioIndex);
         (first, first + pages_in(folio.address()) - 1)
@@ -92,7 +96,7 @@ fn folio_at(mapping: Address, index: u64) -> Address {
 }
 
 #[inline(always)]
-fn pages_in(folio: Address) -> u64 {
+pub fn pages_in(folio: Address) -> u64 {
     let large = folio.get::<u64>(Field::FolioFlags) & setting!(large_folio) != 0;
     if large && has(Field::FolioOrder) { 1 << (folio.get::<u8>(Field::FolioOrder) & 31) } else { 1 }
 }
@@ -112,7 +116,7 @@ fn report(mapping: Typed, pages: impl FnOnce() -> (u64, u64)) -> u32 {
 /// A number for the file. The verifier allows no arithmetic on the mapping's own pointer, and the
 /// inode number tells when an address has been reused.
 #[inline(always)]
-fn identity(mapping: Typed) -> u64 {
+pub fn identity(mapping: Typed) -> u64 {
     let ino: u64 = mapping.follow(Field::MappingHost).get(Field::InodeIno);
     mapping.address().get::<u64>(Field::MappingHost) ^ ino.rotate_left(32)
 }

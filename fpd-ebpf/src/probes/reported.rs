@@ -24,6 +24,7 @@ pub enum Item {
     File { mapping: u64, ino: u64 },
     Pages { file: u64, first: u64, last: u64 },
     Discard { file: u64 },
+    Miss { file: u64 },
 }
 
 /// Whether the watch meets this for the first time. If so, the watch goes on for longer.
@@ -36,6 +37,7 @@ pub fn is_first(mark: &mut Mark, item: Item, now: u64) -> bool {
             (2, file, first, last ^ u64::from(mark.evictions) << 48)
         }
         Item::Discard { file } => (3, file, 0, 0),
+        Item::Miss { file } => (3, file, 1, 0),
     };
     let key = digest([u64::from(mark.generation) << 2 | kind, a, b, c]);
     let Some(slot) = REPORTED.get_ptr_mut((key >> 49) as u32 % SLOTS) else { return true };

@@ -67,12 +67,13 @@ pub fn at_open(process: Process, open: &FileRecord, waits: bool) -> bool {
         if !cold && !turns_novel(mark, open) {
             return false;
         }
-        let tgid = mark.tgid;
+        let Mark { tgid, quiet_from, .. } = *mark;
         *mark = Mark::watching(mark.program, now);
         mark.tgid = tgid;
+        mark.quiet_from = quiet_from;
     }
     note_open(mark, open);
-    if let Some((set, tag)) = stranger(mark.program, open) {
+    if let Some((set, tag)) = slot_for_new_file(mark.program, open) {
         *set = [tag, set[0], set[1], set[2]];
     }
     true
@@ -81,7 +82,10 @@ pub fn at_open(process: Process, open: &FileRecord, waits: bool) -> bool {
 #[inline(always)]
 fn turns_novel(mark: &mut Mark, open: &FileRecord) -> bool {
     let now = open.header.ts;
-    if mark.novelty_left == 0 || now >= mark.until || stranger(mark.program, open).is_none() {
+    if mark.novelty_left == 0
+        || now >= mark.until
+        || slot_for_new_file(mark.program, open).is_none()
+    {
         return false;
     }
     let weight = if open.size > SMALL_BYTES { NOVELTY } else { 1 };
@@ -127,7 +131,7 @@ fn refill(program: u64) {
 
 /// Where the file would be noted, if it is worth learning and new to the program.
 #[inline(always)]
-fn stranger(program: u64, open: &FileRecord) -> Option<(&'static mut [u16; 4], u16)> {
+fn slot_for_new_file(program: u64, open: &FileRecord) -> Option<(&'static mut [u16; 4], u16)> {
     if program == 0 || open.flags & NOT_LEARNED != 0 {
         return None;
     }

@@ -6,7 +6,6 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use console::style;
-use procfs::KernelVersion;
 
 use crate::probe::{self, Layout, OpenHook, PageHook, Probes, Scope};
 
@@ -71,20 +70,21 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Ok(if findings.failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
+/// The version decides nothing, since distributions backport. The checks that follow try each feature.
 fn kernel() -> Result<String> {
-    let version =
-        KernelVersion::current().context("cannot read the kernel's version; mount /proc")?;
-    let name = format!("Linux {}.{} on {}", version.major, version.minor, std::env::consts::ARCH);
-    ensure!(version >= KernelVersion::new(6, 1, 0), "{name} is too old; boot Linux 6.1 or later");
-    Ok(name)
+    let release = std::fs::read("/proc/sys/kernel/osrelease")
+        .context("cannot read the kernel's version; mount /proc")?;
+    Ok(format!("Linux {} on {}", crate::text::escape(release.trim_ascii()), std::env::consts::ARCH))
 }
 
 /// Loads the real probes. Their scope is our children, of which there are none.
 fn hooks(findings: &mut Findings, open: OpenHook, pages: PageHook) {
     let start =
         |open, pages| Probes::start(&Scope::Tree, open, pages).map(|probes| probes.hooks.clone());
-    let hooks = start(open, pages)
-        .context("the probes do not start; see that no lockdown or security policy forbids BPF");
+    let hooks = start(open, pages).context(
+        "the probes do not start; they need the BPF features of Linux 6.1, and no lockdown or \
+             security policy that forbids them",
+    );
     let found = hooks.as_ref().ok().cloned();
     findings.add(
         "probes",

@@ -2,8 +2,28 @@
 
 use fpd_common::settings::call::{ONLY_SUCCESS, OPENS, OPENS_32, PATH_FIRST, PATH_SECOND};
 
-/// By number on x86-64, the one architecture whose registers that probe knows.
-const CALLS: &[(usize, u8)] = &[
+/// The bit of the thread's status that marks a 32-bit call: `TIF_32BIT` or `TS_COMPAT`.
+pub const COMPAT_FLAG: u32 = if cfg!(target_arch = "aarch64") { 1 << 22 } else { 1 << 1 };
+
+/// By number. The probe knows the registers of these two architectures only.
+const CALLS: &[(usize, u8)] = if cfg!(target_arch = "aarch64") { ARM64 } else { X86_64 };
+
+const ARM64: &[(usize, u8)] = &[
+    (56, OPENS | PATH_SECOND),        // openat
+    (437, OPENS | PATH_SECOND),       // openat2
+    (48, PATH_SECOND),                // faccessat
+    (79, PATH_SECOND),                // newfstatat
+    (221, PATH_FIRST),                // execve, whose number is gone once it has succeeded
+    (291, PATH_SECOND),               // statx
+    (439, PATH_SECOND),               // faccessat2
+    (78, PATH_SECOND | ONLY_SUCCESS), // readlinkat
+    (5, OPENS_32),                    // open on 32-bit Arm
+    (8, OPENS_32),                    // creat on 32-bit Arm
+    (322, OPENS_32),                  // openat on 32-bit Arm
+    (437, OPENS_32),                  // openat2 on 32-bit Arm
+];
+
+const X86_64: &[(usize, u8)] = &[
     (2, OPENS | PATH_FIRST),    // open
     (85, OPENS),                // creat
     (257, OPENS | PATH_SECOND), // openat

@@ -52,11 +52,12 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub fn new(pages: PageHook) -> Self {
+    /// `own_root` is the address of the daemon's root, from [`self_test_root`].
+    pub fn new(pages: PageHook, own_root: u64) -> Self {
         Self {
             sight: if pages == PageHook::Touches { Flags::TOUCHES } else { Flags::MISSES },
             own_pid: std::process::id(),
-            own_root: 0,
+            own_root,
             epoch: 0,
             gaps: 0,
             opened: LruCache::new(OPEN_FILES),
@@ -67,28 +68,16 @@ impl Decoder {
         }
     }
 
-    /// Returns whether this is the self-test's record.
-    pub fn learn_own_root(&mut self, record: &[u8]) -> bool {
-        let ours = split::<FileRecord>(record).filter(|(open, path)| {
-            open.header.kind == kind::OPEN
-                && open.header.pid == self.own_pid
-                && path.is_empty()
-                && open.flags & flag::PARTIAL == 0
-        });
-        ours.map(|(open, _)| self.own_root = open.root).is_some()
-    }
-
     /// Follows a suspend or a step of the clock, but not its jitter, which would reorder events.
     pub fn follow_clock(&mut self) {
-        let epoch = now().saturating_sub(nanos(ClockId::Monotonic));
+        let epoch = now().saturating_sub(monotonic());
         if epoch.abs_diff(self.epoch) > 500_000_000 {
             self.epoch = epoch;
         }
     }
 
     /// Whether records were lost just before this one.
-    pub fn follows_gap(&mut self, record: &[u8]) -> bool {
-        let Some((header, _)) = split::<Header>(record) else { return false };
+    pub fn follows_gap(&mut self, header: &Header) -> bool {
         // Records of two CPUs can carry the counter in the wrong order.
         let moved = header.gaps.wrapping_sub(self.gaps).cast_signed() > 0;
         if moved {
@@ -146,14 +135,21 @@ impl Decoder {
             }
             _ => return None,
         };
-        let ts = self.epoch.saturating_add(header.ts);
-        Some(Event {
-            ts,
+        Some(self.event(&header, op))
+    }
+
+    pub fn event_time(&self, record_time: u64) -> u64 {
+        self.epoch.saturating_add(record_time)
+    }
+
+    pub fn event(&self, header: &Header, op: Op) -> Event {
+        Event {
+            ts: self.event_time(header.ts),
             pid: header.pid,
             uid: header.uid,
             comm: Comm::new(bytemuck::bytes_of(&header.comm)),
             op,
-        })
+        }
     }
 
     /// The key of the allowance that the process's exec drew on. It is given only once.
@@ -191,18 +187,30 @@ impl Decoder {
     fn flags(&self, file: &FileRecord) -> Flags {
         let mut flags: Flags =
             FLAGS.iter().filter(|(bit, _)| file.flags & bit != 0).map(|&(_, flag)| flag).collect();
-        flags.set(self.sight, file.flags & flag::WATCHED != 0);
+        let sight = if file.flags & flag::FROM_MISS != 0 { Flags::MISSES } else { self.sight };
+        flags.set(sight, file.flags & flag::WATCHED != 0);
         flags.set(Flags::FOREIGN, file.root != self.own_root);
         flags
     }
 
-    fn touch(&mut self, touch: TouchRecord) -> Option<Touch> {
+    pub fn touch(&mut self, touch: TouchRecord) -> Option<Touch> {
         let &(dev, ino) = self.opened.get(&touch.cache)?;
         let scale = (rustix::param::page_size() as u64 / PAGE).max(1);
         let first = u32::try_from(touch.first.checked_mul(scale)?).ok()?;
         let count = touch.last.checked_sub(touch.first)?.saturating_add(1).saturating_mul(scale);
         Some(Touch { dev, ino, first, count: u32::try_from(count).unwrap_or(u32::MAX) })
     }
+}
+
+pub fn header(record: &[u8]) -> Option<Header> {
+    split(record).map(|(header, _)| header)
+}
+
+/// The address of our root, if this is the record of the self-test's open.
+pub fn self_test_root(record: &[u8]) -> Option<u64> {
+    let (open, path) = split::<FileRecord>(record)?;
+    let ours = open.header.kind == kind::OPEN && open.header.pid == std::process::id();
+    (ours && path.is_empty() && open.flags & flag::PARTIAL == 0).then_some(open.root)
 }
 
 /// A partial path starts with `...`, so that nobody takes it for a whole one.
@@ -229,6 +237,11 @@ fn split<T: Pod>(record: &[u8]) -> Option<(T, &[u8])> {
 /// Nanoseconds since the epoch: the clock of events.
 pub fn now() -> u64 {
     nanos(ClockId::Realtime)
+}
+
+/// The clock of records, which is never set and stands still in a suspend.
+pub fn monotonic() -> u64 {
+    nanos(ClockId::Monotonic)
 }
 
 fn nanos(clock: ClockId) -> u64 {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use btf_rs::{Btf, Struct, Type};
-use fpd_common::settings::{ABSENT, FIELDS, Field, SOURCES, Source};
+use fpd_common::settings::{ABSENT, BTRFS_SOURCES, FIELDS, Field, SOURCES, Source};
 
 use super::link::{Cast, id};
 
@@ -17,6 +17,8 @@ pub struct Layout {
     pub(super) cast: Option<Cast>,
     /// The function that opens a file by name. Linux 7.0 renamed it.
     pub(super) opener: &'static str,
+    /// As [`btrfs_offsets`] gives them.
+    pub(super) btrfs: Option<[u32; 3]>,
 }
 
 impl Layout {
@@ -25,18 +27,13 @@ impl Layout {
             Path::new(VMLINUX).exists(),
             "this kernel has no BTF at {VMLINUX}; mount /sys, or boot a kernel built with CONFIG_DEBUG_INFO_BTF=y"
         );
-        // `from_file` would make a system call for each of some 100,000 types.
-        let parse = || anyhow::Ok(Btf::from_bytes(&std::fs::read(VMLINUX)?)?);
-        let kernel = parse()
-            .with_context(|| format!("cannot read the BTF at {VMLINUX}; boot another kernel"))?;
-        // A module's BTF extends the kernel's.
-        let btf = Btf::from_split_file(BTRFS, &kernel).unwrap_or(kernel);
+        let btf = read_btf()?;
         let mut offsets = [ABSENT; FIELDS];
         for (slot, source) in offsets.iter_mut().zip(SOURCES) {
             *slot = locate(&btf, source).unwrap_or(ABSENT);
             ensure!(
                 *slot != ABSENT || !source.required,
-                "this kernel's struct {} lacks {}; fpd needs Linux 6.1 or later",
+                "this kernel's struct {} lacks {}; boot Linux 6.1 or later",
                 source.structure,
                 source.members.join(" or ")
             );
@@ -45,12 +42,35 @@ impl Layout {
         let large_folio = head.and_then(|bit| 1u32.checked_shl(bit)).unwrap_or(0);
         let opener =
             if id(&btf, "do_file_open").is_some() { "do_file_open" } else { "do_filp_open" };
-        Ok(Self { offsets, large_folio, cast: Cast::find(&btf), opener })
+        Ok(Self { offsets, large_folio, cast: Cast::find(&btf), opener, btrfs: locate_btrfs(&btf) })
     }
 
     pub(super) fn has(&self, field: Field) -> bool {
         self.offsets[field as usize] != ABSENT
     }
+}
+
+fn read_btf() -> Result<Btf> {
+    // `from_file` would make a system call for each of some 100,000 types.
+    let parse = || anyhow::Ok(Btf::from_bytes(&std::fs::read(VMLINUX)?)?);
+    let kernel = parse()
+        .with_context(|| format!("cannot read the BTF at {VMLINUX}; boot another kernel"))?;
+    // A module's BTF extends the kernel's.
+    Ok(Btf::from_split_file(BTRFS, &kernel).unwrap_or(kernel))
+}
+
+pub(super) fn has_btrfs_module() -> bool {
+    Path::new(BTRFS).exists()
+}
+
+/// The offsets of [`BTRFS_SOURCES`], if btrfs is loaded. This reads all of the kernel's BTF.
+pub(super) fn btrfs_offsets() -> Option<[u32; 3]> {
+    locate_btrfs(&read_btf().ok()?)
+}
+
+fn locate_btrfs(btf: &Btf) -> Option<[u32; 3]> {
+    let [inode, root, device] = BTRFS_SOURCES.map(|source| locate(btf, &source));
+    Some([inode?, root?, device?])
 }
 
 fn locate(btf: &Btf, source: &Source) -> Option<u32> {
@@ -62,8 +82,10 @@ fn locate(btf: &Btf, source: &Source) -> Option<u32> {
         source.members.iter().find_map(|path| {
             let start = (0, Some(outer.clone()));
             let (offset, _) = path.split('.').try_fold(start, |(offset, within), name| {
+                let (name, index) = name.split_once('[').unwrap_or((name, "0"));
+                let index: u32 = index.trim_end_matches(']').parse().ok()?;
                 let (more, inner) = member(btf, &within?, name)?;
-                Some((offset + more, inner))
+                Some((offset + more + 8 * index, inner))
             })?;
             Some(offset)
         })

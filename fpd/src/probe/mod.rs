@@ -4,40 +4,48 @@ mod attach;
 mod calls;
 mod commands;
 mod decode;
-mod elders;
 mod layout;
 mod link;
+mod mappings;
+mod running;
+mod switches;
 mod waiter;
 
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
+use aya::EbpfLoader;
 use aya::maps::{Array, CgroupArray, HashMap, MapData, PerCpuArray, RingBuf};
-use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
-use fpd_common::record::Shared;
-use fpd_common::settings::{SELF_TEST_FLAG, Settings, scope};
+use fpd_common::record::{Shared, kind};
+use fpd_common::settings::{Controls, SELF_TEST_FLAG, Settings, scope};
 use procfs::KernelVersion;
 use rustix::fs::{Mode, OFlags};
 use rustix::thread::CapabilitySet;
 
 pub use attach::{Hooks, OpenHook, PageHook};
-pub use decode::now;
+pub use decode::{monotonic, now};
 pub use layout::Layout;
 pub use waiter::{Found, Nudge, Waiter};
 
 use crate::trace::{Event, Op};
+use attach::Attachments;
 use decode::Decoder;
-use elders::Elders;
+use mappings::MappingReader;
+use running::RunningProcesses;
+use switches::Switches;
 
 static OBJECT: &[u8] = include_bytes!("fpd.bpf.o");
 
 /// The most events that one call of [`Probes::drain`] returns, give or take a few.
 pub const BATCH: usize = 4096;
+
+/// While records come, losses that leave no gap are counted this often, and btrfs is looked for.
+const CHECK_EVERY: Duration = Duration::from_millis(250);
 
 /// Which processes are traced.
 #[derive(Clone, Debug, PartialEq)]
@@ -51,7 +59,13 @@ pub enum Scope {
 
 /// Attached probes. Dropping this detaches them.
 pub struct Probes {
-    _programs: Ebpf,
+    attachments: Attachments,
+    switches: Switches,
+    controls: Controls,
+    controls_map: Array<MapData, [u8; size_of::<Controls>()]>,
+    /// Until its module has been seen.
+    awaits_btrfs: bool,
+    checked: Instant,
     ring: RingBuf<MapData>,
     lost: PerCpuArray<MapData, u64>,
     shared: Arc<Array<MapData, [u8; size_of::<Shared>()]>>,
@@ -59,10 +73,13 @@ pub struct Probes {
     lost_reported: u64,
     diagnostics: Option<EbpfLogger<&'static dyn log::Log>>,
     decoder: Decoder,
-    elders: Elders,
+    running: RunningProcesses,
+    /// The processes that have turned cold, until someone asks.
+    turned_cold: Vec<Event>,
     pub hooks: Hooks,
 }
 
+#[expect(dead_code, reason = "the daemon does not sleep yet")]
 impl Probes {
     /// Attaches the probes, and proves that an open yields an event.
     pub fn start(scope: &Scope, open: OpenHook, pages: PageHook) -> Result<Self> {
@@ -92,6 +109,8 @@ impl Probes {
             large_folio: layout.large_folio,
             maps_whole_folios: whole_folios.into(),
             cast_type: layout.cast.map_or(0, |cast| cast.target),
+            page_shift: rustix::param::page_size().ilog2(),
+            compat_flag: calls::COMPAT_FLAG,
             offsets: layout.offsets,
         };
         let btf = aya::Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
@@ -108,62 +127,119 @@ impl Probes {
                 format!("{folder:?} is not a cgroup v2 folder; `findmnt -t cgroup2` shows where they are")
             })?;
         }
-        let hooks = attach::all(&mut programs, &btf, layout, open, pages)?;
         let diagnostics = EbpfLogger::init(&mut programs).ok();
         let mut take =
             |name: &str| programs.take_map(name).with_context(|| format!("the probes lack {name}"));
+        let mut ring: RingBuf<MapData> = take("EVENTS")?.try_into()?;
+        let lost = take("LOST")?.try_into()?;
+        let shared = Arc::new(take("SHARED")?.try_into()?);
+        let launches = take("LAUNCHES")?.try_into()?;
+        let controls_map = take("CONTROLS")?.try_into()?;
+
+        let mut own_root = None;
+        let sees_opens = || {
+            own_root = self_test(&mut ring);
+            own_root.is_some()
+        };
+        let (attachments, hooks) =
+            Attachments::new(programs, &btf, layout, (open, pages), sees_opens)?;
         let mut probes = Self {
-            ring: take("EVENTS")?.try_into()?,
-            lost: take("LOST")?.try_into()?,
-            shared: Arc::new(take("SHARED")?.try_into()?),
-            launches: take("LAUNCHES")?.try_into()?,
-            _programs: programs,
+            attachments,
+            switches: Switches::default(),
+            controls: Controls { asleep: 0, has_btrfs: 0, btrfs: [0; 3] },
+            controls_map,
+            awaits_btrfs: layout.btrfs.is_none(),
+            checked: Instant::now(),
+            ring,
+            lost,
+            shared,
+            launches,
             lost_reported: 0,
             diagnostics,
-            decoder: Decoder::new(hooks.pages),
-            elders: Elders::default(),
+            decoder: Decoder::new(hooks.pages, own_root.unwrap_or_default()),
+            running: RunningProcesses::default(),
+            turned_cold: Vec::new(),
             hooks,
         };
-        probes.self_test()?;
+        probes.set_btrfs(layout.btrfs);
+        match MappingReader::start(&mut probes.attachments.programs, &btf) {
+            Ok(reader) => probes.switches.read_mappings_with(reader),
+            Err(error) => tracing::info!("a launch that wakes the probes loses more: {error:#}"),
+        }
         Ok(probes)
     }
 
-    /// Opens our root and looks for the record, which also tells the decoder which root is ours.
-    fn self_test(&mut self) -> Result<()> {
-        let flags = OFlags::DIRECTORY | OFlags::CLOEXEC | OFlags::from_bits_retain(SELF_TEST_FLAG);
-        for _ in 0..100 {
-            rustix::fs::open("/", flags, Mode::empty())
-                .context("cannot open / for the self-test")?;
-            while let Some(record) = self.ring.next() {
-                if self.decoder.learn_own_root(&record) {
-                    return Ok(());
-                }
-            }
-            // Another CPU's unfinished record can hold ours back.
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        bail!(
-            "the probes are attached by {}, but an open yields no event; try the other `open_hook`",
-            self.hooks.open
-        )
+    fn set_btrfs(&mut self, offsets: Option<[u32; 3]>) {
+        self.controls.has_btrfs = offsets.is_some().into();
+        self.controls.btrfs = offsets.unwrap_or_default();
+        self.write_controls();
+    }
+
+    fn write_controls(&mut self) {
+        let bytes: [u8; size_of::<Controls>()] = bytemuck::cast(self.controls);
+        // An array's element is always there to be written.
+        let _ = self.controls_map.set(0, bytes, 0);
+    }
+
+    pub fn is_awake(&self) -> bool {
+        self.controls.asleep == 0
+    }
+
+    /// Detaches the hooks on opens, lookups and touches. A later drain holds the [`Op::Probes`].
+    pub fn sleep(&mut self) {
+        self.switches.note(false, monotonic());
+        self.controls.asleep = 1;
+        self.write_controls();
+        self.attachments.sleep();
+    }
+
+    /// Whether [`Self::wake`] would wait for the kernel to finish the last [`Self::sleep`].
+    pub fn is_falling_asleep(&self) -> bool {
+        self.attachments.is_detaching()
+    }
+
+    /// Attaches those hooks again. A later drain holds the [`Op::Probes`].
+    pub fn wake(&mut self) -> Result<()> {
+        self.attachments.wake()?;
+        self.switches.note(true, monotonic());
+        self.controls.asleep = 0;
+        self.write_controls();
+        Ok(())
     }
 
     /// Appends the events that are waiting, up to [`BATCH`].
     pub fn drain(&mut self, events: &mut Vec<Event>) -> Found {
         self.decoder.follow_clock();
+        self.switches.begin_drain();
         let mut found = Found::Nothing;
         while events.len() < BATCH {
-            let Some(record) = self.ring.next() else { break };
-            let gap = self.decoder.follows_gap(&record);
+            let Some(record) = self.ring.next() else {
+                self.switches.end_drain(&mut self.decoder, events);
+                break;
+            };
+            let Some(header) = decode::header(&record) else { continue };
+            self.switches.before_record(&header, &mut self.decoder, events);
             let event = self.decoder.decode(&record);
             drop(record);
             found = found.max(Found::in_record(event.as_ref()));
-            if gap {
+            if self.decoder.follows_gap(&header) {
                 self.report_loss(true, event.as_ref().map_or_else(now, |event| event.ts), events);
             }
             if let Some(event) = event {
-                events.extend(self.elders.introduce(&event));
+                events.extend(self.running.introduce(&event));
                 events.push(event);
+            } else if header.kind == kind::MISS && self.turned_cold.len() < BATCH {
+                let miss = self.decoder.event(&header, Op::Tick);
+                events.extend(self.running.introduce(&miss));
+                self.turned_cold.push(miss);
+            }
+        }
+        if found != Found::Nothing && self.checked.elapsed() >= CHECK_EVERY {
+            self.checked = Instant::now();
+            self.report_loss(false, events.last().map_or_else(now, |event| event.ts), events);
+            if self.awaits_btrfs && layout::has_btrfs_module() {
+                self.awaits_btrfs = false;
+                self.set_btrfs(layout::btrfs_offsets());
             }
         }
         if let Some(diagnostics) = &mut self.diagnostics {
@@ -172,17 +248,22 @@ impl Probes {
         found
     }
 
+    /// The processes that began to miss the cache while the probes slept. Their `op` means nothing.
+    pub fn take_turned_cold(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.turned_cold)
+    }
+
     /// Appends a loss that no record has followed yet. Call it when the ring is empty.
     pub fn check_losses(&mut self, events: &mut Vec<Event>) {
         self.report_loss(false, now(), events);
     }
 
     fn report_loss(&mut self, gap: bool, ts: u64, events: &mut Vec<Event>) {
-        let total = self.lost.get(&0, 0).map_or(0, |per_cpu| per_cpu.iter().sum::<u64>());
-        let count = total.saturating_sub(self.lost_reported);
+        let overflowed = self.lost.get(&0, 0).map_or(0, |per_cpu| per_cpu.iter().sum::<u64>());
+        let count = (overflowed + self.attachments.skipped()).saturating_sub(self.lost_reported);
         self.lost_reported += count;
         if gap || count > 0 {
-            self.elders = Elders::default();
+            self.running = RunningProcesses::default();
             events.push(Event::system(ts, Op::Lost { count }));
         }
     }
@@ -205,6 +286,22 @@ impl Probes {
     pub fn waiter(&self) -> Result<Waiter> {
         Waiter::new(self.ring.as_fd())
     }
+}
+
+/// Opens our root and looks for the record. Returns the root's address, which that holds.
+fn self_test(ring: &mut RingBuf<MapData>) -> Option<u64> {
+    let flags = OFlags::DIRECTORY | OFlags::CLOEXEC | OFlags::from_bits_retain(SELF_TEST_FLAG);
+    for _ in 0..100 {
+        rustix::fs::open("/", flags, Mode::empty()).ok()?;
+        while let Some(record) = ring.next() {
+            if let Some(root) = decode::self_test_root(&record) {
+                return Some(root);
+            }
+        }
+        // Another CPU's unfinished record can hold ours back.
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    None
 }
 
 pub fn check_privileges() -> Result<()> {

@@ -31,3 +31,17 @@ fn btrfs_overlayfs_xfs_and_vfat_get_their_used_pages_and_unmount(kernel: Kernel)
         guest.sh("umount /mnt; settle; fpd forget /opt/reader");
     }
 }
+
+#[test]
+#[ignore = "needs root and QEMU: run cargo xtask test"]
+fn a_subvolume_has_its_own_device_though_btrfs_loads_after_fpd() {
+    let mut guest = bare(Kernel::Linux6_1);
+    guest.sh("modprobe -r btrfs; start_daemon --record /srv/trace.jsonl");
+    guest.sh(MOUNTS[0]);
+
+    let open = guest.sh("settle; head -c1 /mnt/volume/data > /dev/null; settle; stop_daemon
+                         grep '\"op\":\"open\"' /srv/trace.jsonl | grep '\"head\"' | grep /mnt/");
+
+    let open: serde_json::Value = serde_json::from_str(&open).unwrap();
+    assert_eq!(open["dev"], guest.number("stat -c %d /mnt/volume/data; umount /mnt"));
+}

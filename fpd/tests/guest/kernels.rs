@@ -92,3 +92,59 @@ fn doctor_passes_and_try_needs_no_service(kernel: Kernel) {
 
     assert!(said.contains("cold") && said.contains("warm"), "{said}");
 }
+
+/// `command`, on a kernel that gives this as its release.
+pub fn with_release(release: &str, command: &str) -> String {
+    format!(
+        "echo {release} > /srv/release
+         unshare -m sh -c 'mount --bind /srv/release /proc/sys/kernel/osrelease; {command}'"
+    )
+}
+
+#[test]
+#[ignore = "needs root and QEMU: run cargo xtask test"]
+fn doctor_admits_a_kernel_with_an_old_number_and_backported_features() {
+    let release = "5.14.0-503.11.1.el9_5.x86_64";
+
+    let said = bare(Kernel::Linux6_1).sh(&with_release(release, "fpd doctor"));
+
+    assert!(said.contains(release) && !said.contains("FAIL"), "{said}");
+}
+
+/// With function tracing switched off, the kernel attaches the program and never runs it.
+#[test]
+#[ignore = "needs root and QEMU: run cargo xtask test"]
+fn tracepoints_take_over_where_fentry_attaches_and_sees_nothing() {
+    let mut guest = bare(Kernel::Linux6_1);
+    guest.sh("echo 0 > /proc/sys/kernel/ftrace_enabled
+              configure 'log.level = \"debug\"'; start_daemon
+              make_file root /srv/data 1; train one /srv/data; prefetches one /srv/data");
+
+    assert_eq!(guest.status()["open_hook"], "tracepoints");
+    let log = guest.sh("stop_daemon; echo 1 > /proc/sys/kernel/ftrace_enabled; cat /run/fpd.log");
+    assert!(log.contains("fentry attaches, but an open yields no event"), "{log}");
+}
+
+#[test]
+#[ignore = "needs root and QEMU: run cargo xtask test"]
+fn opens_that_fentry_skips_under_full_preemption_are_counted_as_lost() {
+    let mut guest = bare(Kernel::Linux6_1);
+    // The first program is nearly always inside the probe, which walks up the deep path. The second
+    // preempts it each time that it wakes.
+    let counts = guest.sh(
+        r#"mount -t debugfs none /sys/kernel/debug; echo full > /sys/kernel/debug/sched/preempt
+           deep=/srv$(printf '/d%.0s' {1..500}); mkdir -p $deep; touch $deep/busy /srv/counted
+           configure 'open_hook = "fentry"'; start_daemon --record /srv/trace.jsonl
+           (cd $deep; exec nice perl -e 'open F, "<busy" while 1') & busy=$!
+           chrt -f 1 perl -e 'select(undef, undef, undef, 0.005), open F, "</srv/counted" for 1..200'
+           kill $busy; settle; fpd status --json > /srv/status; stop_daemon
+           echo voluntary > /sys/kernel/debug/sched/preempt; umount /sys/kernel/debug
+           grep '"op":"open"' /srv/trace.jsonl | grep -c /srv/counted"#,
+    );
+
+    let seen: u64 = counts.lines().last().unwrap().parse().unwrap();
+    let status: serde_json::Value = serde_json::from_str(&guest.sh("cat /srv/status")).unwrap();
+    let lost = status["lost_events"].as_u64().unwrap();
+    assert!(seen < 200, "no open was skipped");
+    assert!(lost >= 200 - seen, "{seen} of 200 opens were seen, and {lost} events lost");
+}

@@ -22,8 +22,7 @@ static FILES: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
     fs::create_dir_all(&folder).unwrap();
     let binary = folder.join("fpd");
     Command::new("strip").args([env!("CARGO_BIN_EXE_fpd"), "-o"]).arg(&binary).run().unwrap();
-    let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/guest");
-    let mut files = vec![binary.clone(), scripts.join("reader"), scripts.join("helpers.sh")];
+    let mut files = with_scripts(binary.clone());
     files.extend(
         ["1", "2"].map(|version| xtask::deb::build(&binary, version, "none", &folder).unwrap()),
     );
@@ -34,6 +33,14 @@ static FILES: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
     files.push(xfs);
     files
 });
+
+static ARM64_FILES: LazyLock<Vec<PathBuf>> =
+    LazyLock::new(|| with_scripts(xtask::guest::arm64::build_fpd().unwrap()));
+
+fn with_scripts(binary: PathBuf) -> Vec<PathBuf> {
+    let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/guest");
+    vec![binary, scripts.join("reader"), scripts.join("helpers.sh")]
+}
 
 pub struct Lent {
     kind: (Kernel, Init),
@@ -74,9 +81,8 @@ fn lend(kernel: Kernel, init: Init) -> Lent {
     let kind = (kernel, init);
     let idle = IDLE.lock().unwrap().extract_if(.., |(other, _)| *other == kind).next();
     let boot = || {
-        Machine { kernel, init, packages: &[], files: FILES.clone(), throttle: None }
-            .boot()
-            .unwrap()
+        let files = if kernel.is_arm64() { ARM64_FILES.clone() } else { FILES.clone() };
+        Machine { kernel, init, packages: &[], files, throttle: None }.boot().unwrap()
     };
     Lent { kind, guest: Some(idle.map_or_else(boot, |(_, guest)| guest)) }
 }
@@ -108,6 +114,11 @@ impl Lent {
         serde_json::from_str(&self.sh("fpd status --json")).unwrap()
     }
 
+    /// Ends a guest that no other test should get.
+    pub fn discard(mut self) {
+        self.guest.take();
+    }
+
     pub fn reboot(&mut self) {
         self.guest().reboot().unwrap();
     }
@@ -117,7 +128,7 @@ impl Lent {
     }
 
     fn guest(&mut self) -> &mut Guest {
-        self.guest.as_mut().expect("only `drop` takes the guest")
+        self.guest.as_mut().expect("a guest is taken only at its end")
     }
 }
 

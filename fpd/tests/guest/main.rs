@@ -3,6 +3,7 @@
 //! Scripts run as root in the guest, with the functions of `helpers.sh`. A command that fails there
 //! fails the test.
 
+mod arm64;
 mod boot;
 mod filesystems;
 mod guards;

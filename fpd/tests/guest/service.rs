@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
+use crate::kernels::with_release;
 use crate::machine::service;
 
 #[test]
@@ -107,4 +108,21 @@ fn a_drop_in_lets_the_metrics_reach_an_exporter() {
          configure 'metrics.textfile = "/srv/metrics/fpd.prom"' 'metrics.every = "1s"'
          systemctl restart fpd
          await 'as one grep -qs ^fpd_ /srv/metrics/fpd.prom'"#);
+}
+
+/// systemd knows WSL by the kernel's release, and other containers by a file in `/run`.
+#[test]
+#[ignore = "needs root and QEMU: run cargo xtask test"]
+fn the_unit_may_start_on_wsl_but_in_no_other_container() {
+    let mut guest = service();
+    let check = "systemd-analyze condition --unit=fpd.service";
+
+    let on_wsl = format!("systemd-detect-virt --container; {check}");
+    let said = guest.sh(&with_release("6.6.87.2-microsoft-standard-WSL2", &on_wsl));
+    assert!(said.starts_with("wsl"), "{said}");
+
+    let contained = "mkdir -p /run/host; mount -t tmpfs none /run/host
+                     echo docker > /run/host/container-manager";
+    let said = guest.refuses(&format!("unshare -m sh -c '{contained}; {check}'"));
+    assert!(said.contains("Conditions failed"), "{said}");
 }

@@ -12,18 +12,18 @@ use crate::trace::{Event, File, Flags, MAX_PATH, Op};
 const PROCESSES: usize = 8192;
 const SILENCE_NANOS: u64 = 300_000_000_000;
 
-pub struct Elders {
+pub struct RunningProcesses {
     /// When each process was last heard from.
     introduced: LruCache<u32, u64>,
 }
 
-impl Default for Elders {
+impl Default for RunningProcesses {
     fn default() -> Self {
         Self { introduced: LruCache::new(PROCESSES) }
     }
 }
 
-impl Elders {
+impl RunningProcesses {
     /// The event to put before `event`, if that is the first of an unknown process.
     pub fn introduce(&mut self, event: &Event) -> Option<Event> {
         match event.op {
@@ -47,6 +47,6 @@ impl Elders {
         // The kernel gives the link to root if the process's own user may not look into it.
         let owner = std::fs::symlink_metadata(&link).ok()?.uid();
         program.flags.set(Flags::PRIVILEGED, owner != event.uid);
-        (program.path.len() <= MAX_PATH).then(|| Event { op: Op::Running(program), ..*event })
+        (program.path.len() <= MAX_PATH).then_some(Event { op: Op::Running(program), ..*event })
     }
 }

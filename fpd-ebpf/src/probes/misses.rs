@@ -1,0 +1,92 @@
+//! Cache misses, which are all that is seen of files while the probes sleep.
+//!
+//! The hook is `mm_filemap_add_to_page_cache`, which no cached access reaches. Asleep, it yields:
+//!
+//! | Record | When |
+//! | --- | --- |
+//! | `MISS` | A process misses for the first time in [`MISS_QUIET_SECONDS`] |
+//! | `OPEN` | It misses for the first time in a file that it holds open |
+//! | `TOUCH` | A watched process misses |
+//!
+//! So a cold launch is reported from its first uncached file on, however long the daemon takes to
+//! attach the other hooks.
+
+use core::mem::replace;
+
+use aya_ebpf::macros::btf_tracepoint;
+use aya_ebpf::programs::BtfTracePointContext;
+use fpd_common::record::{Header, flag, kind};
+use fpd_common::settings::{Field, MISS_QUIET_SECONDS};
+
+use super::file::{Slot, is_regular};
+use super::kernel::{Address, Typed, now, setting};
+use super::mark::Mark;
+use super::process::Process;
+use super::reported::{Item, is_first};
+use super::ring::{self, NO_HEADER, Urgency};
+use super::{controls, open, pages};
+
+/// The file that missed is sought among this many of the process's descriptors.
+const DESCRIPTORS: u64 = 256;
+
+#[btf_tracepoint(function = "mm_filemap_add_to_page_cache")]
+pub fn cache_missed(context: BtfTracePointContext) -> u32 {
+    let folio = Typed(context.arg(0));
+    let mapping = folio.follow(Field::FolioMapping);
+    let inode = mapping.follow(Field::MappingHost).address();
+    let offset = folio.address().get::<u64>(Field::FolioIndex) << (setting!(page_shift) & 31);
+    // The hook also fires for a disk's metadata, and for a write past the end of a file.
+    if !is_regular(inode) || offset >= inode.get(Field::InodeSize) {
+        return 0;
+    }
+    let task = Typed::current_task();
+    let Some(mut process) = Process::current(task).filter(|it| !it.is_daemon()) else { return 0 };
+    let now = now();
+    if process.mark.is_none() && Mark::PLAIN.put(process.tgid, now) {
+        process.mark = Mark::of(process.tgid);
+    }
+    let Some(mark) = &mut process.mark else { return 0 };
+    let second = (now / 1_000_000_000) as u32;
+    let turned_cold = second >= replace(&mut mark.quiet_from, second + MISS_QUIET_SECONDS);
+    if !controls::asleep() {
+        return 0;
+    }
+    let uncached = mapping.get::<u64>(Field::MappingPages) <= pages::pages_in(folio.address());
+    let new_to_watch =
+        mark.watched(now) && is_first(mark, Item::Miss { file: pages::identity(mapping) }, now);
+    if turned_cold || uncached || new_to_watch {
+        let file = open_file(task.address(), mapping.address());
+        if file.0 != 0 && !open::is_readable(file) {
+            // A log that is appended to has its last page read first.
+            return 0;
+        }
+        if turned_cold {
+            let mut header = NO_HEADER;
+            ring::begin(&mut header, kind::MISS, task, process.pid, now);
+            // SAFETY: the length is the record's.
+            unsafe { ring::send(&raw mut header, size_of::<Header>(), Urgency::Soon) };
+        }
+        if file.0 != 0 {
+            let flags = if uncached { flag::FROM_MISS | flag::COLD } else { flag::FROM_MISS };
+            open::report_file(process, Slot::Miss, file, flags);
+        }
+    }
+    pages::report_miss(folio)
+}
+
+/// The task's open file whose pages `mapping` holds, or null.
+#[inline(never)]
+fn open_file(task: Address, mapping: Address) -> Address {
+    let table = task.follow(Field::TaskFiles).follow(Field::FilesTable);
+    let (files, size) = (table.follow(Field::TableFds), table.get::<u32>(Field::TableSize));
+    for descriptor in 0..DESCRIPTORS {
+        if descriptor >= size.into() {
+            break;
+        }
+        let file = Address(files.plus(descriptor * 8).read());
+        if file.0 != 0 && super::file::cache_of(file) == mapping {
+            return file;
+        }
+    }
+    Address(0)
+}
