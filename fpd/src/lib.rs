@@ -11,6 +11,7 @@ mod install;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+mod launcher;
 mod predict;
 mod prefetch;
 mod probe;

@@ -33,6 +33,11 @@ pub fn escape(name: &[u8]) -> String {
     out
 }
 
+/// A path, rendered by [`escape`].
+pub fn escape_path(path: &std::path::Path) -> String {
+    escape(path.as_os_str().as_encoded_bytes())
+}
+
 /// The bytes that [`escape`] rendered. Text that it cannot have written is taken as it stands.
 pub fn unescape(text: &str) -> Vec<u8> {
     let mut out = Vec::with_capacity(text.len());

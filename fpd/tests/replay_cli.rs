@@ -210,3 +210,44 @@ fn ten_times_the_events_take_no_more_memory() {
     assert!(fpd.wait().unwrap().success());
     assert!(long <= short + 128, "{short} KiB, then {long} KiB");
 }
+
+#[test]
+fn a_trace_that_outgrows_the_memory_gets_an_error_and_no_abort() {
+    let script = r#"seq -f '{"op":"open","pid":1,"comm":"p","path":"/%.0f"}' 30000000 |
+        (ulimit -d 24000; exec "$0" replay -)"#;
+    let output =
+        Command::new("sh").args(["-c", script, env!("CARGO_BIN_EXE_fpd")]).output().unwrap();
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(1), "{complaint}");
+    assert!(complaint.contains("out of memory after"), "{complaint}");
+}
+
+#[test]
+fn the_page_spells_out_its_predictors() {
+    let page = Sandbox::new("/p").fpd("replay t.jsonl --html -").out;
+    for title in ["Last Successor", "Recent Popularity", "User-based Last N Successors"] {
+        assert!(page.contains(title), "{title}");
+    }
+}
+
+#[test]
+fn escape_codes_in_a_files_own_name_stay_text() {
+    let sandbox = Sandbox::new("/p");
+    let name = "t\x1b[2J";
+    fs::write(sandbox.0.path().join(name), sandbox.read("t.jsonl") + "chatter\n").unwrap();
+    for arguments in [
+        format!("replay {name}"),
+        format!("replay {name}.missing"),
+        format!("replay {name} --html {name}"),
+        format!("replay t.jsonl --html {name}/page"),
+        format!("convert t.jsonl -o {name}/out"),
+        format!("config check {name}"),
+        format!("config check {name}.missing"),
+    ] {
+        let Outcome { out, err, .. } = sandbox.fpd(&arguments);
+        assert!(
+            err.contains("t\\x1b[2J") && !(out + &err).contains('\x1b'),
+            "{arguments:?}: {err:?}"
+        );
+    }
+}

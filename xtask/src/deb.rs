@@ -52,7 +52,7 @@ fn stage(binary: &Path, root: &Path) -> Result<()> {
     let share = root.join("usr/share");
     Command::new(binary).arg("generate").arg(&share).run()?;
     fs::rename(share.join("zsh/site-functions"), share.join("zsh/vendor-completions"))?;
-    shell(&share, "gzip -9n man/man1/*")?;
+    shell(&share, "gzip -9n man/man?/*")?;
 
     fs::create_dir_all(share.join("doc/fpd"))?;
     let copyright = format!(

@@ -14,8 +14,17 @@ use crate::guest::{self, Init, Kernel, Machine};
 use crate::{deb, setup, workspace_root};
 
 /// The tools that tests on the host's own kernel use.
-const TEST_PACKAGES: &[&str] =
-    &["btrfs-progs", "e2fsprogs", "fuse3", "g++", "squashfs-tools", "strace", "xfsprogs", "zstd"];
+const TEST_PACKAGES: &[&str] = &[
+    "btrfs-progs",
+    "e2fsprogs",
+    "fuse3",
+    "g++",
+    "squashfs-tools",
+    "strace",
+    "sudo",
+    "xfsprogs",
+    "zstd",
+];
 
 /// Builds the optimised binary, and returns its path.
 pub fn build_release() -> Result<PathBuf> {

@@ -6,7 +6,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use crate::daemon::config::{Config, DEFAULT_FILE};
+use super::table::count;
+use crate::daemon::config::{Config, DEFAULT_FILE, keys};
+use crate::text::escape_path;
 
 /// Check the configuration, or print a commented one
 #[derive(clap::Args)]
@@ -32,16 +34,23 @@ enum Command {
 pub fn run(args: Args) -> Result<ExitCode> {
     match args.command {
         Command::Check { file, config } => {
-            writeln!(io::stdout(), "{}", check(file.or(config).as_deref())?.1)?
+            let (_, verdict) = check(file.or(config).as_deref())?;
+            writeln!(io::stdout(), "{verdict}")?
         }
-        Command::Default => io::stdout().write_all(include_bytes!("../../fpd.toml"))?,
+        Command::Default => io::stdout().write_all(keys::SHIPPED.as_bytes())?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
-/// The configuration, and a line that says where it comes from.
+/// The configuration, and a line that says where it comes from. Prints its warnings.
 pub fn check(named: Option<&Path>) -> Result<(Config, String)> {
     let (config, path) = (Config::load(named)?, named.unwrap_or(Path::new(DEFAULT_FILE)));
-    let verdict = if path.exists() { "is valid" } else { "does not exist, so the defaults apply" };
-    Ok((config, format!("{} {verdict}", path.display())))
+    let warnings = config.warnings();
+    warnings.iter().for_each(|warning| eprintln!("fpd: warning: {warning}"));
+    let verdict = match warnings.len() {
+        0 if path.exists() => "is valid".into(),
+        0 => "does not exist, so the defaults apply".into(),
+        warnings => format!("is valid, with {}", count(warnings, "warning")),
+    };
+    Ok((config, format!("{} {verdict}", escape_path(path))))
 }

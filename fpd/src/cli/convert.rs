@@ -7,12 +7,13 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::reading::{self, Progress};
+use crate::text::escape_path;
 use crate::trace::{Event, Reader, Writer};
 
 /// Convert a trace to the native format or to JSON Lines
 #[derive(clap::Args)]
 pub struct Args {
-    /// A native, JSON Lines, strace, DFSTrace or LASR trace, a folder of `strace -ff`, or - for standard input
+    /// A trace from fpd, strace, perf trace, fatrace, opensnoop, DFSTrace or LASR, a folder of `strace -ff`, or - for standard input
     trace: PathBuf,
     /// Where to write, or - for standard output; a name ending in .jsonl gives JSON Lines
     #[arg(short, long, value_name = "FILE")]
@@ -32,8 +33,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let mut reader = reading::open(&args.trace)?;
     // An old output is replaced only once there is something to put in it.
     let Some(first) = reader.next().transpose()? else {
-        reading::warn(&reader);
-        bail!("{} has no events: the trace is empty", reader.name());
+        bail!(reader.explain_emptiness());
     };
     let mut writer = if args.jsonl {
         Writer::create_json_lines(&args.output)?
@@ -43,7 +43,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let failed = || {
         format!(
             "cannot write {}",
-            if to_stdout { "standard output".as_ref() } else { args.output.as_path() }.display()
+            if to_stdout { "standard output".into() } else { escape_path(&args.output) }
         )
     };
     writer.write(&first).with_context(failed)?;

@@ -15,6 +15,7 @@ mod reading;
 mod record;
 mod replay;
 mod run;
+mod run_as;
 mod status;
 mod table;
 mod tail;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use indicatif::{HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 
+use crate::text::escape_path;
 use crate::trace::Reader;
 
 pub fn open(trace: &Path) -> Result<Reader> {
@@ -21,7 +22,7 @@ pub fn open(trace: &Path) -> Result<Reader> {
 
 pub fn warn(reader: &Reader) {
     for warning in reader.warnings() {
-        eprintln!("fpd: warning: {}: {warning}", reader.name());
+        eprintln!("fpd: warning: {}: {warning}", reader.shown_name());
     }
 }
 
@@ -35,7 +36,7 @@ pub fn refuse_to_overwrite(trace: &Path, output: &Path) -> Result<()> {
         |path: &Path| path.metadata().ok().filter(|m| m.is_file()).map(|m| (m.dev(), m.ino()));
     let input = identity(if trace == "-" { Path::new("/dev/stdin") } else { trace });
     let same = output != "-" && input.is_some() && input == identity(output);
-    ensure!(!same, "{} is the trace itself; write to another file", output.display());
+    ensure!(!same, "{} is the trace itself; write to another file", escape_path(output));
     Ok(())
 }
 

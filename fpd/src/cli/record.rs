@@ -2,27 +2,31 @@
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
-use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitCode};
+use std::process::{Child, ExitCode};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::SIGXFSZ;
 
 use super::names;
+use super::run_as::RunAs;
 use super::table::count;
 use crate::daemon::config::{Config, Level};
 use crate::daemon::logging;
 use crate::daemon::recorder::FLUSH_EVERY;
+use crate::launcher::{Identity, StopSignals, exit_code, sudo};
 use crate::probe::{BATCH, Probes, Scope};
+use crate::text::escape_path;
 use crate::trace::{Op, Writer};
 
 /// Record a trace of a command, a cgroup or the whole system
 #[derive(clap::Args)]
+#[command(
+    after_help = "With CMD, start it without sudo: it gets root through sudo, and runs CMD as you. A trace that is made through sudo belongs to the caller."
+)]
 pub struct Args {
     /// Where to write, or - for standard output; a name ending in .jsonl gives JSON Lines
     #[arg(short, long, value_name = "FILE")]
@@ -36,12 +40,14 @@ pub struct Args {
     /// The configuration, of which only the hooks count [default: /etc/fpd/fpd.toml, if it exists]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    run_as: RunAs,
     /// Run this, trace only its process tree, and exit with its status
     #[arg(last = true, value_name = "CMD")]
     command: Vec<OsString>,
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
     let seconds = || Duration::try_from_secs_f64(text.parse().ok()?).ok();
     humantime::parse_duration(text)
         .ok()
@@ -55,31 +61,34 @@ pub fn run(args: Args) -> Result<ExitCode> {
         !to_stdout || !io::stdout().is_terminal(),
         "a native trace is binary; redirect standard output, or name a file"
     );
+    let has_command = !args.command.is_empty();
+    if has_command && args.run_as.needs_sudo() {
+        if !to_stdout {
+            check_writable(&args.output)
+                .with_context(|| format!("cannot write {}", escape_path(&args.output)))?;
+        }
+        return sudo::rerun();
+    }
+    let identity = args.run_as.identity()?;
     let config = Config::load(args.config.as_deref())?;
+    args.run_as.announce(&identity, &args.command, "once");
     logging::start(Level::Warn);
     let scope = if args.command.is_empty() {
         args.cgroup.map_or(Scope::System, Scope::Cgroup)
     } else {
         Scope::Tree
     };
-    let signal = Arc::new(AtomicUsize::new(0));
-    for number in [SIGINT, SIGTERM, SIGHUP] {
-        signal_hook::flag::register_usize(number, signal.clone(), number as usize)?;
-    }
+    let signals = StopSignals::catch()?;
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let probes = Probes::start(&scope, config.open_hook, config.page_hook)?;
     let writer = Writer::create(&args.output)?;
-    let mut child = args
-        .command
-        .split_first()
-        .map(|(program, rest)| start(program, rest, to_stdout))
-        .transpose()?;
+    let mut child = has_command.then(|| start(&identity, &args.command, to_stdout)).transpose()?;
     if child.is_none() {
         eprintln!("fpd: recording by {}; Ctrl-C stops it", probes.hooks.open);
     }
     let started = Instant::now();
     let is_over = || {
-        let signal = Signal::from_named_raw(signal.swap(0, Ordering::Relaxed) as i32);
+        let signal = signals.take();
         let ended = child.as_mut().map_or(signal.is_some(), |child| has_ended(child, signal));
         ended || args.duration.is_some_and(|limit| started.elapsed() >= limit)
     };
@@ -87,22 +96,30 @@ pub fn run(args: Args) -> Result<ExitCode> {
     // The command is not ours to kill, even when the trace has failed or is long enough.
     let exit = loop {
         let Some(child) = &mut child else { break None };
-        if has_ended(child, Signal::from_named_raw(signal.swap(0, Ordering::Relaxed) as i32)) {
+        if has_ended(child, signals.take()) {
             break Some(child.wait()?);
         }
         std::thread::sleep(Duration::from_millis(50));
     };
     copied?;
-    let code = exit.and_then(|exit| exit.code().or(exit.signal().map(|signal| 128 + signal)));
-    Ok(ExitCode::from(code.unwrap_or(0) as u8))
+    Ok(exit.map_or(0, exit_code).into())
 }
 
-fn start(program: &OsString, args: &[OsString], trace_to_stdout: bool) -> Result<Child> {
-    let mut command = Command::new(program);
+fn start(identity: &Identity, words: &[OsString], trace_to_stdout: bool) -> Result<Child> {
+    let mut command = identity.command(words)?;
     if trace_to_stdout {
         command.stdout(io::stderr());
     }
-    command.args(args).spawn().with_context(|| format!("cannot run {}", names::shown(program)))
+    let program = names::shown(command.get_program());
+    command.spawn().with_context(|| format!("cannot run {program}"))
+}
+
+/// Root must not write for the user where the user may not.
+fn check_writable(path: &Path) -> io::Result<()> {
+    let absolute = std::path::absolute(path)?;
+    let is_new = absolute.symlink_metadata().is_err();
+    let target = absolute.parent().filter(|_| is_new).unwrap_or(&absolute);
+    Ok(rustix::fs::access(target, rustix::fs::Access::WRITE_OK)?)
 }
 
 /// Passes on a signal that we got, unless a terminal has sent it to the command too.
@@ -122,7 +139,7 @@ fn copy(
     mut is_over: impl FnMut() -> bool,
 ) -> Result<()> {
     let failed = |error: io::Error| {
-        anyhow!("cannot write {}: {error}; it keeps what was written", path.display())
+        anyhow!("cannot write {}: {error}; it keeps what was written", escape_path(path))
     };
     let (mut waiter, mut batch, mut flushed) = (probes.waiter()?, Vec::new(), Instant::now());
     let (mut events, mut lost, mut ended) = (0u64, 0, None);

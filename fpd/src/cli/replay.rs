@@ -9,14 +9,16 @@ use clap::ValueEnum;
 
 use super::decisions;
 use super::reading::{self, Progress};
+use crate::launcher::sudo::give_to_caller;
 use crate::predict::Spec;
 use crate::replay::{self, Options, Report, Scoring, Study, output};
+use crate::text::escape_path;
 
 /// Score predictors on a trace, offline and without root
 #[derive(clap::Args)]
 #[command(after_help = format!("Predictors:\n{}", Spec::help()))]
 pub struct Args {
-    /// A native, JSON Lines, strace, DFSTrace or LASR trace, a folder of `strace -ff`, or - for standard input
+    /// A trace from fpd, strace, perf trace, fatrace, opensnoop, DFSTrace or LASR, a folder of `strace -ff`, or - for standard input
     trace: PathBuf,
     /// A predictor to score; repeat it for several
     #[arg(long = "predictor", value_name = "SPEC", value_delimiter = ',', default_values = replay::DEFAULT_PREDICTORS)]
@@ -102,6 +104,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn write_page(report: &Report, path: &Path) -> Result<()> {
-    std::fs::write(path, output::html(report)?)
-        .with_context(|| format!("cannot write {}", path.display()))
+    let page = output::html(report)?;
+    std::fs::File::create(path)
+        .and_then(|mut file| {
+            give_to_caller(&file, path);
+            file.write_all(page.as_bytes())
+        })
+        .with_context(|| format!("cannot write {}", escape_path(path)))
 }

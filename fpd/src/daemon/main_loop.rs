@@ -13,7 +13,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use super::config::Config;
 use super::service::{Maintenance, Service};
 use super::subscribers::Filter;
-use super::{Options, heap, logging, metrics};
+use super::{Options, heap, logging, metrics, pending_users};
 
 /// The machine is looked at this often, and more rarely while nothing happens on it.
 const BUSY_TICK: Duration = Duration::from_secs(1);
@@ -48,6 +48,7 @@ pub async fn run(
 ) {
     let [mut saving, mut exporting] =
         [(); 2].map(|()| Periodic { last: Instant::now(), task: None });
+    let mut resolving = Periodic { last: Instant::now(), task: None };
     let mut logger = log_predictions(service, &config);
     let (watchdog, mut events) = (sd_notify::watchdog_enabled(), 0);
     loop {
@@ -73,6 +74,11 @@ pub async fn run(
             wait = wait.min(config.idle.after.max(BUSY_TICK));
         }
         wait = wait.min(saving.poll(config.save_every, save(service)));
+        if pending_users::exist(service) {
+            let service = service.clone();
+            let retry = move || pending_users::retry(&service);
+            wait = wait.min(resolving.poll(pending_users::RETRY_EVERY, retry));
+        }
         if config.metrics.textfile != *"" {
             let (service, path) = (service.clone(), config.metrics.textfile.clone());
             let export = move || {
@@ -117,6 +123,7 @@ fn reload(service: &Service, options: &Options, config: &mut Config) -> Result<(
         tracing::warn!("state_dir, socket, open_hook and page_hook take effect at a restart");
     }
     logging::set_level(new.log.level);
+    new.log_warnings();
     service.event_loop.lock().core.configure(new.clone());
     service.note(Maintenance::Metrics, &Ok(()));
     *config = new;

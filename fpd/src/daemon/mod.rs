@@ -14,6 +14,7 @@ mod main_loop;
 pub mod metrics;
 pub mod model_file;
 mod orders;
+mod pending_users;
 pub mod recorder;
 pub mod report;
 mod service;
@@ -70,6 +71,7 @@ pub fn run(options: &Options) -> Result<()> {
     probe::check_privileges()?;
     let config = options.config()?;
     logging::start(config.log.level);
+    config.log_warnings();
     heap::restrain();
     // A daemon that has lost a thread would look alive and do nothing. systemd restarts a dead one.
     let report = std::panic::take_hook();

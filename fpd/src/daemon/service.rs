@@ -155,6 +155,7 @@ impl Service {
             wins: voter.wins,
         });
         let recording = core.recorder.as_ref().and_then(|recorder| recorder.failure());
+        let unresolved_users = core.config.unresolved_users();
         let shown = |problem: &String| {
             if peer == 0 {
                 problem.clone()
@@ -186,7 +187,14 @@ impl Service {
             paused: core.guard.paused().cloned(),
             yielding: core.guard.yielding().cloned(),
             idle: self.idle.lock().state.into(),
-            problems: self.problems.lock().values().chain(recording).map(shown).collect(),
+            problems: self
+                .problems
+                .lock()
+                .values()
+                .chain(recording)
+                .chain(&unresolved_users)
+                .map(shown)
+                .collect(),
             programs: programs.collect(),
             model: ModelStatus {
                 programs: size.programs as u64,

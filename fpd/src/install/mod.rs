@@ -3,6 +3,7 @@
 //! The unit is the record of an installation: it is written first and removed last, and its first
 //! line says who wrote it. So a run that was cut short can be repeated or undone.
 
+mod config_page;
 pub mod manuals;
 
 use std::fs::{self, File, Permissions};

@@ -91,6 +91,7 @@ pub struct Composite {
     jury: Jury,
 }
 
+#[derive(Default)]
 struct Successors {
     /// The latest first.
     entries: SmallVec<[Entry; 1]>,

@@ -12,6 +12,7 @@ pub struct Noah {
     by_repeats: Rates,
 }
 
+#[derive(Default)]
 struct Successor {
     last: FileId,
     repeats: u32,

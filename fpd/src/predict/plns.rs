@@ -50,6 +50,7 @@ impl List for Many {
 
 /// For the usual n: it halves the table, whose cache misses are most of the cost. A single file
 /// stands twice.
+#[derive(Default)]
 struct Pair([FileId; 2]);
 
 impl Record for Pair {}
@@ -76,6 +77,7 @@ struct Plns<L> {
     rates: [Rates; RANKS + 1],
 }
 
+#[derive(Default)]
 struct Successors<L> {
     list: L,
     repeats: u8,

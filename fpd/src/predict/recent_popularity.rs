@@ -16,6 +16,7 @@ pub struct RecentPopularity {
     by_share: Rates,
 }
 
+#[derive(Default)]
 struct Recent {
     /// The latest first.
     files: SmallVec<[FileId; 4]>,

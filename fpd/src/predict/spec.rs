@@ -28,6 +28,7 @@ type Parsed = Result<(String, Builder), String>;
 struct Kind {
     /// The name, and after colons its arguments.
     usage: &'static str,
+    title: &'static str,
     about: &'static str,
     stream: Stream,
     parse: fn(&[&str]) -> Parsed,
@@ -36,21 +37,21 @@ struct Kind {
 #[rustfmt::skip]
 const KINDS: &[Kind] = {
     use Stream::{Process, System};
-    const fn kind(usage: &'static str, stream: Stream, parse: fn(&[&str]) -> Parsed, about: &'static str) -> Kind {
-        Kind { usage, about, stream, parse }
+    const fn kind(usage: &'static str, title: &'static str, stream: Stream, parse: fn(&[&str]) -> Parsed, about: &'static str) -> Kind {
+        Kind { usage, title, about, stream, parse }
     }
     &[
-        kind("ls", System, |a| plain(a, last_successor::build), "the last successor"),
-        kind("fs", System, |a| plain(a, || Box::<FirstSuccessor>::default()), "the first successor"),
-        kind("noah:S", System, noah, "the last successor, once it has repeated S times running"),
-        kind("rp:J:K", System, recent_popularity, "the most frequent of the last K successors, if it came J times"),
-        kind("pbs", Process, |a| plain(a, pbs::build), "every successor for this program"),
-        kind("plns:N", Process, |a| plns(a, Scope::Program), "the last N distinct successors for this program"),
-        kind("pulns:N", Process, |a| plns(a, Scope::ProgramAndUser), "the same for this program and user"),
-        kind("fmoc:ORDER", System, fmoc, "the successors of the last ORDER files, by frequency"),
-        kind("composite", System, |a| composite(a, Scope::Anyone), "a vote of four heuristics; takes :history=N, :votes=cs+pr+pp+jk, :confidence=off"),
-        kind("composite-pu", Process, |a| composite(a, Scope::ProgramAndUser), "the same for this program and user"),
-        kind("context", Process, |a| plain(a, || Box::<ContextModel>::default()), "the continuation of the best matching history"),
+        kind("ls", "Last Successor", System, |a| plain(a, last_successor::build), "the last successor"),
+        kind("fs", "First Successor", System, |a| plain(a, || Box::<FirstSuccessor>::default()), "the first successor"),
+        kind("noah:S", "Noah, or Stable Successor", System, noah, "the last successor, once it has repeated S times running"),
+        kind("rp:J:K", "Recent Popularity", System, recent_popularity, "the most frequent of the last K successors, if it came J times"),
+        kind("pbs", "Program-Based Successors", Process, |a| plain(a, pbs::build), "every successor for this program"),
+        kind("plns:N", "Program-based Last N Successors", Process, |a| plns(a, Scope::Program), "the last N distinct successors for this program"),
+        kind("pulns:N", "Program- and User-based Last N Successors", Process, |a| plns(a, Scope::ProgramAndUser), "the last N distinct successors for this program and user"),
+        kind("fmoc:ORDER", "Finite Multi-Order Context", System, fmoc, "the successors of the last ORDER files, by frequency"),
+        kind("composite", "Composite", System, |a| composite(a, Scope::Anyone), "a vote of four heuristics; takes :history=N, :votes=cs+pr+pp+jk, :confidence=off"),
+        kind("composite-pu", "Composite by program and user", Process, |a| composite(a, Scope::ProgramAndUser), "the composite's vote, kept apart for each program and user"),
+        kind("context", "Context model", Process, |a| plain(a, || Box::<ContextModel>::default()), "the continuation of the best matching history"),
     ]
 };
 
@@ -112,6 +113,11 @@ impl Spec {
 
     pub fn stream(&self) -> Stream {
         self.stream
+    }
+
+    /// Each predictor's spelling, its name in full, and what it predicts.
+    pub fn glossary() -> impl Iterator<Item = [&'static str; 3]> {
+        KINDS.iter().map(|kind| [kind.usage, kind.title, kind.about])
     }
 
     /// A line on each predictor, for a command's help.

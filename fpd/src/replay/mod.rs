@@ -5,12 +5,16 @@
 
 mod baseline;
 mod lane;
+mod memory;
 pub mod output;
+mod paths;
 mod report;
 mod streams;
 mod studies;
 #[cfg(test)]
 mod tests;
+
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
@@ -21,9 +25,13 @@ use crate::predict::{Spec, Stream};
 use crate::trace::{Event, Reader};
 use baseline::Baseline;
 use lane::Lane;
+use memory::MemoryLimit;
 use report::{Score, Summary};
 use streams::{Slot, Step, Streams};
 use studies::{Cache, Lists, Programs, Successors};
+
+/// No replay fills more than a few MiB in this time.
+const MEMORY_CHECK_EVERY: Duration = Duration::from_millis(2);
 
 /// The predictors that are scored when none is named.
 pub const DEFAULT_PREDICTORS: [&str; 10] = [
@@ -72,20 +80,20 @@ pub fn run(
     mut progress: impl FnMut(&Reader, u64),
 ) -> Result<Report> {
     let mut replay = Replay::new(options);
+    let memory = MemoryLimit::of_this_process();
+    let mut checked = Instant::now();
     while let Some(event) = reader.next() {
         replay.event(&event?)?;
         if replay.events.is_multiple_of(1 << 12) {
             progress(reader, replay.events);
+            if checked.elapsed() >= MEMORY_CHECK_EVERY {
+                checked = Instant::now();
+                memory.check(replay.streams.files)?;
+            }
         }
     }
-    let name = reader.name();
-    let warnings = reader.warnings();
-    let hints: String = warnings.iter().map(|warning| format!("; {warning}")).collect();
-    ensure!(
-        replay.references > 0,
-        "{name} has no successful open or exec to predict: the trace is empty{hints}"
-    );
-    Ok(replay.report(name, reader.format(), warnings))
+    ensure!(replay.references > 0, reader.explain_emptiness());
+    Ok(replay.report(reader.name(), reader.format(), reader.warnings()))
 }
 
 struct Replay<'a> {
@@ -226,7 +234,7 @@ impl<'a> Replay<'a> {
             programs: self
                 .programs
                 .as_ref()
-                .map(|programs| programs.rows(&specs, &self.streams.names())),
+                .map(|programs| programs.rows(&specs, &self.streams.paths)),
         }
     }
 }

@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use foldhash::HashMap;
 
 use super::Scoring;
+use super::paths::Paths;
 use crate::predict::{Context, FileId, History, ProgramId, Stream};
 use crate::trace::{Event, Op};
-
-/// The most distinct paths in a trace.
-const MAX_FILES: usize = 1 << 25;
 
 /// The most live processes. Some traces show no exits, so at the limit the idler half is dropped.
 const MAX_PROCESSES: usize = 1 << 15;
@@ -72,7 +70,7 @@ pub struct Streams {
     /// How many distinct files were referenced, and how many processes seen.
     pub files: u64,
     pub processes: u64,
-    ids: HashMap<Arc<[u8]>, FileId>,
+    pub paths: Paths,
     /// Ids by the address of a path. `pinned` keeps those addresses from being used again.
     addresses: HashMap<usize, FileId>,
     pinned: Vec<Arc<[u8]>>,
@@ -151,10 +149,6 @@ impl Streams {
         }
     }
 
-    pub fn names(&self) -> HashMap<FileId, &[u8]> {
-        self.ids.iter().map(|(path, &id)| (id, &**path)).collect()
-    }
-
     /// A native trace gives out one allocation for each path, which spares hashing its bytes.
     #[inline]
     fn intern_shared(&mut self, path: &Arc<[u8]>) -> Result<FileId> {
@@ -165,7 +159,7 @@ impl Streams {
         let id = self.intern(path)?;
         if Arc::strong_count(path) > 1 {
             // No more than the files, so that memory does not grow with the trace.
-            if self.pinned.len() >= MAX_PINNED.min(self.ids.len()) {
+            if self.pinned.len() >= MAX_PINNED.min(self.paths.len()) {
                 self.addresses.clear();
                 self.pinned.clear();
             }
@@ -175,19 +169,10 @@ impl Streams {
         Ok(id)
     }
 
-    /// Ids are dense, so that the studies can index by them.
     #[inline]
     fn intern(&mut self, path: &[u8]) -> Result<FileId> {
-        if let Some(&id) = self.ids.get(path) {
-            return Ok(id);
-        }
-        ensure!(
-            self.ids.len() < MAX_FILES,
-            "the trace has more than {MAX_FILES} distinct paths; replay a part of it"
-        );
-        let id = FileId(self.ids.len() as u32);
-        self.ids.insert(path.into(), id);
-        self.referenced.push(false);
+        let id = self.paths.intern(path)?;
+        self.referenced.resize(self.paths.len(), false);
         Ok(id)
     }
 

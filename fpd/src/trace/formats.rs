@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Event, File, MAX_PATH, dfstrace, jsonl, lasr, strace};
+use super::{Event, File, MAX_PATH, dfstrace, fatrace, jsonl, lasr, opensnoop, strace};
 
 /// The most processes that a parser remembers. Those idle for longest make room.
 pub const MAX_PROCESSES: usize = 1 << 15;
@@ -17,6 +17,16 @@ pub trait Parser: Send {
 
     /// Gives up whatever it has held back.
     fn finish(&mut self, _events: &mut VecDeque<Event>) {}
+
+    /// What may be wrong with the lines so far, though it could use them.
+    fn warning(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// How to record opens with this tool, for a trace that turns out to have none.
+    fn advice(&self) -> Option<&'static str> {
+        None
+    }
 }
 
 pub struct Format {
@@ -26,7 +36,17 @@ pub struct Format {
     pub parser: fn() -> Box<dyn Parser>,
 }
 
-pub const FORMATS: &[Format] = &[jsonl::FORMAT, dfstrace::FORMAT, lasr::FORMAT, strace::FORMAT];
+/// The first that recognises a line wins. strace takes any text before a call, so it comes after
+/// the other formats that show calls.
+pub const FORMATS: &[Format] = &[
+    jsonl::FORMAT,
+    dfstrace::FORMAT,
+    lasr::FORMAT,
+    strace::perf::FORMAT,
+    strace::FORMAT,
+    fatrace::FORMAT,
+    opensnoop::FORMAT,
+];
 
 /// A file of which only the path is known, if that is within the limit.
 pub fn file(path: &[u8]) -> Result<File, Skip> {

@@ -8,6 +8,19 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 const BUFFER: usize = 64 << 10;
 
+/// Files that are not read: the offset and the bytes that tell each, and what to say of it.
+const UNREADABLE: &[(usize, &[u8], &str)] = &[
+    (0, b"\xfd7zXZ\0", "compressed with xz; pipe it in from `xz -dc`"),
+    (4, b"1AY&SY", "compressed with bzip2; pipe it in from `bzip2 -dc`"),
+    (0, b"\x04\x22\x4d\x18", "compressed with lz4; pipe it in from `lz4 -dc`"),
+    (0, b"\x1f\x8b", "compressed twice; pipe it in from `gzip -dc` or `zstd -dc`"),
+    (0, b"PK\x03\x04", "a zip archive; unpack it, or pipe it in from `unzip -p`"),
+    (0, b"7z\xbc\xaf\x27\x1c", "a 7z archive; unpack it first"),
+    (257, b"ustar\0", "a tar archive; unpack it with `tar -xf`"),
+    (257, b"ustar  \0", "a tar archive; unpack it with `tar -xf`"),
+    (0, b"PERFILE2", "perf's binary data; pipe in what `perf trace -i` prints"),
+];
+
 /// What the layers under a reader tell it.
 #[derive(Default)]
 pub struct Meter {
@@ -48,6 +61,19 @@ impl Input {
             }
             _ => input,
         })
+    }
+
+    /// Fails, naming its kind, if the data is an archive or is still compressed.
+    pub fn refuse_archive(&mut self) -> anyhow::Result<()> {
+        let length = UNREADABLE.iter().map(|(offset, magic, _)| offset + magic.len()).max();
+        let head = self.peek(length.unwrap_or(0))?;
+        for (offset, magic, kind) in UNREADABLE {
+            anyhow::ensure!(
+                !head.get(*offset..).is_some_and(|it| it.starts_with(magic)),
+                "it is {kind}"
+            );
+        }
+        Ok(())
     }
 
     /// Turns UTF-16 into UTF-8. All else passes as it is, since paths may hold any bytes.

@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::io::{self, BufRead};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
-use super::Event;
 use super::formats::{FORMATS, Parser, Skip};
 use super::input::Input;
+use super::{Event, strace};
 
 /// The longest line, in bytes.
 const MAX_LINE: usize = 1 << 20;
@@ -131,11 +131,17 @@ impl Lines {
     }
 }
 
+/// What bpftrace prints before opensnoop's table.
+fn is_banner(line: &[u8]) -> bool {
+    line.starts_with(b"Attach") && (line.ends_with(b" probes...") || line.ends_with(b" probes"))
+        || line.starts_with(b"Tracing open syscalls")
+}
+
 /// A trace in one of the text formats.
 pub struct Text {
     pub format: &'static str,
     pub lines: Lines,
-    parser: Box<dyn Parser>,
+    pub parser: Box<dyn Parser>,
     events: VecDeque<Event>,
     ended: bool,
 }
@@ -160,7 +166,12 @@ impl Text {
                 text.parse();
                 return Ok(text);
             }
-            if !line.is_empty() {
+            ensure!(
+                !line.starts_with(b"% time") || !line.ends_with(b"syscall"),
+                "it is the summary of `strace -c`, which names no files; {}",
+                strace::ADVICE
+            );
+            if !line.is_empty() && !is_banner(line) {
                 first.get_or_insert_with(|| excerpt(line));
                 lines.skip("is not part of the trace");
             }

@@ -5,6 +5,7 @@
 
 mod dfstrace;
 mod event;
+mod fatrace;
 mod folders;
 mod formats;
 mod input;
@@ -12,6 +13,7 @@ mod jsonl;
 mod lasr;
 mod lines;
 pub(crate) mod native;
+mod opensnoop;
 mod reader;
 mod scan;
 mod strace;

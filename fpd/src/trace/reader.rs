@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use super::input::{Input, Meter};
 use super::lines::Text;
 use super::{Event, native, strace};
+use crate::text::escape;
 
 /// The events of a trace. After an error it yields no more.
 pub struct Reader {
@@ -31,8 +32,13 @@ impl Source {
         if input.peek(native::MAGIC.len())?.starts_with(native::MAGIC) {
             return Ok(Self::Native(native::Decoder::new(input)?));
         }
+        input.refuse_archive()?;
         Ok(Self::Text(Text::recognise(input)?))
     }
+}
+
+fn cannot_read(name: &str) -> String {
+    format!("cannot read {}", escape(name.as_bytes()))
 }
 
 impl Reader {
@@ -42,12 +48,11 @@ impl Reader {
             return Self::new("standard input", io::stdin());
         }
         let name = path.display().to_string();
-        let file = std::fs::File::open(path).with_context(|| format!("cannot read {name}"))?;
+        let file = std::fs::File::open(path).with_context(|| cannot_read(&name))?;
         let metadata = file.metadata()?;
         if metadata.is_dir() {
             let meter = Arc::default();
-            let folder = strace::Folder::open(path, &meter)
-                .with_context(|| format!("cannot read {name}"))?;
+            let folder = strace::Folder::open(path, &meter).with_context(|| cannot_read(&name))?;
             let length = Some(folder.length);
             return Ok(Self { name, source: Source::Folder(folder), meter, length, failed: false });
         }
@@ -57,13 +62,35 @@ impl Reader {
     /// Reads any stream. Errors call it `name`.
     pub fn new(name: &str, bytes: impl Read + Send + 'static) -> Result<Self> {
         let meter = Arc::default();
-        let source =
-            Source::recognise(bytes, &meter).with_context(|| format!("cannot read {name}"))?;
+        let source = Source::recognise(bytes, &meter).with_context(|| cannot_read(name))?;
         Ok(Self { name: name.into(), source, meter, length: None, failed: false })
     }
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The name, as it can safely be shown.
+    pub fn shown_name(&self) -> String {
+        escape(self.name.as_bytes())
+    }
+
+    /// Says why a trace that was read to its end gave no open or exec, and what to do about it.
+    pub fn explain_emptiness(&self) -> String {
+        let advice = match &self.source {
+            Source::Native(_) => None,
+            Source::Text(text) => text.parser.advice(),
+            Source::Folder(_) => Some(strace::ADVICE),
+        };
+        let warnings: String =
+            self.warnings().iter().map(|warning| format!("; {warning}")).collect();
+        let (name, format) = (self.shown_name(), self.format());
+        match advice {
+            Some(advice) => format!(
+                "{name} has lines from {format}, but no successful open or exec{warnings}; {advice}"
+            ),
+            None => format!("{name} has no successful open or exec: the trace is empty{warnings}"),
+        }
     }
 
     pub fn format(&self) -> &'static str {
@@ -83,7 +110,11 @@ impl Reader {
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = match &self.source {
             Source::Native(decoder) => decoder.warning().into_iter().collect(),
-            Source::Text(text) => text.lines.losses.warnings(),
+            Source::Text(text) => {
+                let mut warnings = text.lines.losses.warnings();
+                warnings.extend(text.parser.warning().map(String::from));
+                warnings
+            }
             Source::Folder(folder) => folder.warnings(),
         };
         if self.meter.cut_off()
@@ -112,7 +143,7 @@ impl Iterator for Reader {
             Ok(event) => event.map(Ok),
             Err(error) => {
                 self.failed = true;
-                Some(Err(error.context(format!("cannot read {}", self.name))))
+                Some(Err(error.context(cannot_read(&self.name))))
             }
         }
     }

@@ -8,6 +8,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::{Event, MAX_PATH, Op, jsonl, native};
+use crate::launcher::sudo::give_to_caller;
+use crate::text::escape_path;
 
 type Output = BufWriter<Box<dyn Write + Send>>;
 
@@ -28,14 +30,14 @@ impl Writer {
         }
         output(path)
             .and_then(Self::native)
-            .with_context(|| format!("cannot write {}", path.display()))
+            .with_context(|| format!("cannot write {}", escape_path(path)))
     }
 
     /// Like [`Writer::create`], whatever the name.
     pub fn create_json_lines(path: &Path) -> Result<Self> {
         output(path)
             .map(Self::json_lines)
-            .with_context(|| format!("cannot write {}", path.display()))
+            .with_context(|| format!("cannot write {}", escape_path(path)))
     }
 
     pub fn json_lines(out: impl Write + Send + 'static) -> Self {
@@ -106,6 +108,7 @@ fn output(path: &Path) -> io::Result<Box<dyn Write + Send>> {
     if file.metadata()?.is_file() {
         file.set_permissions(Permissions::from_mode(0o600))?;
         file.set_len(0)?;
+        give_to_caller(&file, path);
     }
     Ok(Box::new(file))
 }

@@ -9,7 +9,7 @@ fn the_package_starts_the_service_an_upgrade_keeps_the_model_and_a_purge_leaves_
     guest.sh("dpkg --install /opt/fpd_1_*.deb
               systemctl is-enabled fpd; fpd status; fpd config check; fpd doctor
               cd /usr/share
-              ls man/man1/fpd{,-run,-model-export}.1.gz zsh/vendor-completions/_fpd \\
+              ls man/man1/fpd{,-run,-model-export}.1.gz man/man5/fpd.toml.5.gz zsh/vendor-completions/_fpd \\
                  fish/vendor_completions.d/fpd.fish
               . bash-completion/completions/fpd; complete -p fpd");
     assert!(guest.refuses("/opt/fpd install").contains("package"));

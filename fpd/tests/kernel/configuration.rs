@@ -3,7 +3,7 @@
 use std::fs;
 
 use rustix::process::Signal;
-use xtask::lab::{Status, wait_until};
+use xtask::lab::{Mount, Status, wait_until};
 
 use crate::lab::{ALICE, BOB, Lab, MIB, Result, Volume, refusal};
 
@@ -119,4 +119,48 @@ fn the_log_is_quiet_and_names_no_file_until_predictions_are_asked_for() -> Resul
 
     let line = format!("predicts {}", lab.text("data"));
     wait_until("a prediction in the log", || Ok(lab.daemon().log().contains(&line)))
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_user_name_that_resolves_late_is_a_warning_and_holds_fpd_back_until_then() -> Result<()> {
+    let mut lab = Lab::new()?;
+    lab.files("hers his")?;
+    let passwd = lab.scratch.join("passwd");
+    fs::write(&passwd, "root:x:0:0::/root:/bin/sh\n")?;
+    let _accounts = Mount::bind(&passwd, "/etc/passwd".as_ref())?;
+    let (hers, his) = ((ALICE, "app pause read hers"), (BOB, "app pause read his"));
+    let problems = |status: &Status| status.0["problems"].to_string();
+
+    lab.configure(&["exclude.users = ['late-bob']"])?;
+    lab.start(&[])?;
+    lab.run(his)?;
+    assert_eq!(lab.prefetched(his, "his")?, 0);
+    assert!(
+        lab.daemon().log().contains("late-bob") && problems(&lab.settle()?).contains("late-bob")
+    );
+
+    fs::write(&passwd, format!("root:x:0:0::/root:/bin/sh\nlate-bob:x:{BOB}:{BOB}::/:/bin/sh\n"))?;
+    lab.daemon().status_when("the name to resolve", |status| problems(status) == "[]")?;
+    lab.expect_learned(hers, "hers")?;
+    lab.run(his)?;
+    assert_eq!(lab.prefetched(his, "his")?, 0);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn an_exclusion_applies_through_a_symlink() -> Result<()> {
+    let mut lab = Lab::new()?;
+    lab.files("data real/secret")?;
+    std::os::unix::fs::symlink("real", lab.path("link"))?;
+    lab.configure(&[&format!("exclude.paths = [{:?}]", lab.path("link"))])?;
+    lab.start(&[])?;
+
+    lab.run("app read link/secret read data")?;
+
+    lab.evict("real/secret")?;
+    lab.expect_prefetch("app pause read link/secret read data", "data")?;
+    assert_eq!(lab.prefetched("app pause read link/secret read data", "real/secret")?, 0);
+    Ok(())
 }

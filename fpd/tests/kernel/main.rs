@@ -21,6 +21,7 @@ mod refusals;
 mod reports;
 mod routine;
 mod socket;
+mod sudo;
 mod tail;
 mod tracing;
 mod trial;

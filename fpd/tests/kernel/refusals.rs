@@ -19,7 +19,7 @@ fn no_root() -> Result<()> {
     let record = lab.fpd.command(&["record", "-o", "/dev/null", "--", "true"]);
     let trial = lab.fpd.command(&["try", "--", "true"]);
     for mut command in [lab.fpd.run_command(&lab.scope, &[]), record, trial] {
-        let complaint = refusal(command.as_user(ALICE))?;
+        let complaint = refusal(command.as_user(ALICE).env("PATH", "/no/sudo/here"))?;
         assert!(complaint.contains("sudo"), "{complaint}");
     }
     Ok(())

@@ -92,7 +92,8 @@ impl Fpd {
     /// `fpd ARGS`.
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(&self.binary);
-        command.args(args);
+        // The tests may themselves have been started through sudo.
+        command.args(args).env_remove("SUDO_UID");
         command
     }
 

@@ -13,6 +13,7 @@ use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
 use crate::daemon::store::{self, Claim, Store};
 use crate::engine::SavedRun;
+use crate::launcher::sudo::give_to_caller;
 
 /// Write the model to a portable file
 #[derive(clap::Args)]
@@ -75,7 +76,7 @@ fn write(runs: impl Iterator<Item = SavedRun>, path: &Path) -> io::Result<u64> {
     let mut draft =
         tempfile::NamedTempFile::new_in(std::path::absolute(path)?.parent().unwrap_or(path))?;
     let written = fill(&mut draft)?;
-    draft.persist(path)?;
+    give_to_caller(&draft.persist(path)?, path);
     Ok(written)
 }
 

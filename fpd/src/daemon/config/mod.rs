@@ -1,14 +1,19 @@
 //! `fpd.toml`. The commented file in the crate's root shows every key with its default.
 
+mod errors;
+mod host;
+pub mod keys;
+mod review;
 #[cfg(test)]
 mod tests;
+mod users;
 mod values;
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 pub use values::User;
@@ -17,7 +22,9 @@ use crate::engine::{Policy, Rule, Settings};
 use crate::predict::Spec;
 use crate::prefetch::{Limits, MountRules};
 use crate::probe::{OpenHook, PageHook};
-use crate::text::{escape, read_saved};
+use crate::text::{escape_path, read_saved};
+use errors::explain;
+use users::Listed;
 use values::{Absolute, Name, Percent, Size};
 
 pub const DEFAULT_FILE: &str = crate::install::CONFIG;
@@ -47,6 +54,8 @@ pub struct Config {
     pub idle: Idle,
     pub log: Log,
     pub metrics: Metrics,
+    #[serde(skip)]
+    warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -65,7 +74,7 @@ pub struct Budget {
 struct Include {
     paths: Vec<Absolute>,
     programs: Vec<Name>,
-    users: Vec<User>,
+    users: Vec<Listed>,
     filesystems: Vec<Name>,
     mounts: Vec<Absolute>,
 }
@@ -75,7 +84,7 @@ struct Include {
 struct Exclude {
     paths: Vec<Absolute>,
     programs: Vec<Name>,
-    users: Vec<User>,
+    users: Vec<Listed>,
     filesystems: Vec<Name>,
 }
 
@@ -154,6 +163,7 @@ impl Default for Config {
             idle: Idle::default(),
             log: Log::default(),
             metrics: Metrics::default(),
+            warnings: Vec::new(),
         }
     }
 }
@@ -208,8 +218,8 @@ impl Config {
             }
             opened => opened.map_err(Into::into).and_then(|file| read_saved(file, MAX_BYTES)),
         };
-        let text = text.with_context(|| format!("cannot read {}", path.display()))?;
-        Self::parse(&text).with_context(|| path.display().to_string())
+        let text = text.with_context(|| format!("cannot read {}", escape_path(path)))?;
+        Self::parse(&text).with_context(|| escape_path(path))
     }
 
     pub fn parse(text: &str) -> Result<Self> {
@@ -221,7 +231,22 @@ impl Config {
             version == VERSION,
             "it has version {version}, and this fpd reads version {VERSION}"
         );
-        toml::from_str(&text).map_err(|error| explain(&text, &error))
+        let mut config: Self = toml::from_str(&text).map_err(|error| explain(&text, &error))?;
+        config.warnings = review::review(&mut config, &table);
+        Ok(config)
+    }
+
+    /// The settings that are valid, but unlikely to do what was meant.
+    pub fn warnings(&self) -> Vec<String> {
+        [self.warnings.clone(), self.unresolved_users()].concat()
+    }
+
+    /// All in one entry, since the log limits how often one place may warn.
+    pub fn log_warnings(&self) {
+        let warnings = self.warnings();
+        if !warnings.is_empty() {
+            tracing::warn!("in the configuration, {}", warnings.join(". "));
+        }
     }
 
     pub fn settings(&self) -> Settings {
@@ -237,7 +262,7 @@ impl Config {
             programs: rule(&include.programs, &exclude.programs, |name| {
                 name.0.clone().into_bytes()
             }),
-            users: rule(&include.users, &exclude.users, |user| user.0),
+            users: self.user_rule(),
         }
     }
 
@@ -262,21 +287,4 @@ fn rule<T, U>(include: &[T], exclude: &[T], plain: impl Fn(&T) -> U) -> Rule<U> 
         include: include.iter().map(&plain).collect(),
         exclude: exclude.iter().map(&plain).collect(),
     }
-}
-
-/// One line, with the line's number and, for a wrong name, the nearest right one.
-fn explain(text: &str, error: &toml::de::Error) -> anyhow::Error {
-    let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-    let line = before.matches('\n').count() + 1;
-    let message = error.message().trim();
-    let unknown = [("unknown field `", "key"), ("unknown variant `", "value")].iter().find_map(
-        |(start, what)| {
-            let (wrong, known) = message.strip_prefix(start)?.rsplit_once("`, expected ")?;
-            let likeness =
-                |name: &&str| (strsim::jaro_winkler(&wrong.to_lowercase(), name) * 1000.0) as u32;
-            let nearest = known.split('`').skip(1).step_by(2).max_by_key(likeness)?;
-            Some(format!("unknown {what} `{wrong}`; did you mean `{nearest}`?"))
-        },
-    );
-    anyhow!("line {line}: {}", escape(unknown.as_deref().unwrap_or(message).as_bytes()))
 }

@@ -34,24 +34,46 @@ impl<const MIN: u64, const MAX: u64> TryFrom<Value> for Size<MIN, MAX> {
         };
         match bytes {
             Some(bytes) if (MIN..=MAX).contains(&bytes) => Ok(Self(bytes)),
-            Some(_) => Err(format!("{value} is not between {} and {}", size(MIN), size(MAX))),
+            Some(bytes) => {
+                // The binary unit is at most 7.4% larger.
+                let advice =
+                    decimal_unit(&value).filter(|_| (MIN - MIN / 14..MIN).contains(&bytes));
+                let range = format!("between {} and {}", size(MIN), size(MAX));
+                Err(format!("{value} is not {range}{}", advice.unwrap_or_default()))
+            }
             None => Err(format!("{value} is not a size; write one like \"512 MiB\"")),
         }
     }
 }
 
+/// What to add to an error if the size is in powers of 1,000, which the limits are not.
+fn decimal_unit(value: &Value) -> Option<String> {
+    let text = value.as_str()?.trim();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic)?);
+    let (bytes, binary) = match unit.to_ascii_uppercase().trim_end_matches('B') {
+        "K" => ("1,000", "KiB"),
+        "M" => ("1,000,000", "MiB"),
+        "G" => ("1,000,000,000", "GiB"),
+        _ => return None,
+    };
+    Some(format!(": {unit} is {bytes} bytes; write \"{}{binary}\"", number.trim()))
+}
+
+/// A number, or text that may end in `%`.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "f64")]
+#[serde(try_from = "Value")]
 pub struct Percent(pub f64);
 
-impl TryFrom<f64> for Percent {
+impl TryFrom<Value> for Percent {
     type Error = String;
 
-    fn try_from(value: f64) -> Result<Self, String> {
-        (0.0..=100.0)
-            .contains(&value)
-            .then_some(Self(value))
-            .ok_or(format!("{value} is not between 0 and 100"))
+    fn try_from(value: Value) -> Result<Self, String> {
+        let text = value.as_str().map_or_else(|| value.to_string(), String::from);
+        match text.trim().trim_end_matches('%').trim().parse() {
+            Ok(percent) if (0.0..=100.0).contains(&percent) => Ok(Self(percent)),
+            Ok(_) => Err(format!("{value} is not between 0 and 100")),
+            Err(_) => Err(format!("{value} is not a percentage; write a number from 0 to 100")),
+        }
     }
 }
 
@@ -64,6 +86,9 @@ impl TryFrom<String> for Absolute {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
+        if text.starts_with(['~', '$']) {
+            return Err(format!("`{text}` must start with /; fpd does not expand `~` or `$NAME`"));
+        }
         let parts = Path::new(&text).components();
         if !text.starts_with('/') || parts.clone().any(|part| part == Component::ParentDir) {
             return Err(format!("`{text}` must start with / and hold no .."));
@@ -90,8 +115,7 @@ impl TryFrom<String> for Name {
 }
 
 /// A uid, given as such or by name.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(try_from = "Value")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct User(pub u32);
 
 impl FromStr for User {
@@ -101,14 +125,6 @@ impl FromStr for User {
         let named =
             || nix::unistd::User::from_name(text).ok().flatten().map(|user| user.uid.as_raw());
         text.parse().ok().or_else(named).map(Self).ok_or(format!("there is no user `{text}`"))
-    }
-}
-
-impl TryFrom<Value> for User {
-    type Error = String;
-
-    fn try_from(value: Value) -> Result<Self, String> {
-        value.as_str().map_or_else(|| value.to_string().parse(), str::parse)
     }
 }
 

@@ -8,6 +8,7 @@ use plotters::style::RGBColor;
 use super::plot::{Chart, colour};
 use super::tables::Table;
 use super::{charts, tables};
+use crate::predict::Spec;
 use crate::replay::{Report, Study};
 
 #[rustfmt::skip]
@@ -46,8 +47,24 @@ pub fn html(report: &Report) -> Result<String> {
             table(&mut page, each)?;
         }
         page += "</div>\n";
+        if study.is_none() {
+            glossary(&mut page)?;
+        }
     }
     Ok(page + "</html>\n")
+}
+
+/// Spells out the short names that the tables and legends use.
+fn glossary(page: &mut String) -> std::fmt::Result {
+    writeln!(page, "<h3>What each predictor predicts</h3>")?;
+    writeln!(
+        page,
+        "<p class=\"note\">A file's successor is the file that is referenced next.</p>\n<ul>"
+    )?;
+    for [usage, title, about] in Spec::glossary() {
+        writeln!(page, "<li><code>{usage}</code>, <b>{title}</b>: {}</li>", escape(about))?;
+    }
+    writeln!(page, "</ul>")
 }
 
 fn figure(page: &mut String, chart: &Chart) -> std::fmt::Result {

@@ -5,8 +5,9 @@ use std::cmp::Reverse;
 use foldhash::HashMap;
 use serde::Serialize;
 
-use crate::predict::{FileId, ProgramId};
+use crate::predict::ProgramId;
 use crate::replay::lane::Tally;
+use crate::replay::paths::Paths;
 use crate::text;
 
 #[derive(Clone, Serialize)]
@@ -36,10 +37,10 @@ impl Programs {
     }
 
     /// The busiest program first.
-    pub fn rows(&self, specs: &[String], names: &HashMap<FileId, &[u8]>) -> Vec<ProgramRow> {
+    pub fn rows(&self, specs: &[String], paths: &Paths) -> Vec<ProgramRow> {
         let mut rows = Vec::new();
         for (program, tallies) in &self.tallies {
-            let program = program.map(|program| text::escape(names[&program.0]));
+            let program = program.map(|program| text::escape(&paths.get(program.0)));
             rows.extend(specs.iter().zip(tallies).map(|(spec, tally)| ProgramRow {
                 program: program.clone(),
                 spec: spec.clone(),

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::call::{self, Call};
 use super::line::{self, Body, Line, Time};
+use super::prefix::{self, Prefixes};
 use crate::trace::Comm;
 use crate::trace::formats::{MAX_PROCESSES, Skip};
 use crate::trace::scan::{DAY, unwrap_time};
@@ -38,6 +39,7 @@ pub struct Joiner {
     pub ts: u64,
     /// Leaves out relative times, which mean nothing in one file of many.
     pub absolute_only: bool,
+    pub prefixes: Prefixes,
     /// Calls that ended in `<unfinished ...>`, by task.
     unfinished: BTreeMap<Option<u32>, Started>,
     unfinished_clones: usize,
@@ -53,7 +55,7 @@ impl Joiner {
     }
 
     pub fn line(&mut self, text: &[u8], whole: bool) -> Result<(), Skip> {
-        self.read(text)?;
+        self.read(prefix::unwrap(text).trim_ascii())?;
         if !whole && self.broken.is_some() { Err("has no result") } else { Ok(()) }
     }
 
@@ -62,13 +64,17 @@ impl Joiner {
         if let Some(tid) = announced {
             self.push(None, Comm::default(), Call::Attached(tid));
         }
-        if text.is_empty() || line::is_aside(text) {
+        if text.is_empty() || line::is_stack_or_dump(text) {
             return Ok(());
         }
-        let Some(line) = Line::find(text) else { return self.mend(text) };
+        let Some(line) = self.prefixes.find(text) else {
+            return self
+                .mend(text)
+                .or_else(|skip| line::is_message(text).then_some(()).ok_or(skip));
+        };
         let Line { tid, comm, .. } = line;
         if let Body::Call(_, rest) = line.body
-            && !line.has_prefix()
+            && !line.has_pid_or_time()
             && call::split_result(rest).is_none()
             && call::unfinished(rest).is_none()
             && self.broken.as_ref().is_some_and(|broken| call::reader(&broken.name).is_some())

@@ -46,17 +46,19 @@ impl<'a> Line<'a> {
         };
         let sure = line
             .as_ref()
-            .is_some_and(|line| line.has_prefix() || !matches!(line.body, Body::Call(..)));
+            .is_some_and(|line| line.has_pid_or_time() || !matches!(line.body, Body::Call(..)));
         let glued = if sure { None } else { call::glued_start(head) };
         let starts = scan::find(head, "[pid ").into_iter().chain(glued);
         starts.filter(|&at| at > 0).find_map(|at| Self::parse(&text[at..])).or(line)
     }
 
-    fn parse(mut text: &'a [u8]) -> Option<Self> {
+    pub fn parse(mut text: &'a [u8]) -> Option<Self> {
+        let start = text;
         let rest = &mut text;
         let (tid, comm) =
             attempt(rest, task).map_or((None, Comm::default()), |(tid, comm)| (Some(tid), comm));
-        let time = attempt(rest, time);
+        let padded = tid.is_none() || start[..start.len() - rest.len()].ends_with(b"    ");
+        let time = attempt(rest, |rest| time(rest, padded));
         // A relative time beside an absolute one, the call's number, the instruction pointer.
         while attempt(rest, |rest| {
             bracketed(rest, "(+", b')').or_else(|| bracketed(rest, "[", b']'))
@@ -66,7 +68,18 @@ impl<'a> Line<'a> {
         Some(Self { tid, comm, time, body: body(text)? })
     }
 
-    pub fn has_prefix(&self) -> bool {
+    /// Whether it ends as only a line of strace does.
+    pub fn is_complete(&self) -> bool {
+        match self.body {
+            Body::Call(_, rest) => {
+                call::split_result(rest).is_some() || call::unfinished(rest).is_some()
+            }
+            Body::Resumed(..) | Body::Gone => true,
+            Body::Superseded(_) | Body::Signal => false,
+        }
+    }
+
+    pub fn has_pid_or_time(&self) -> bool {
         self.tid.is_some() || self.time.is_some()
     }
 }
@@ -79,18 +92,24 @@ fn task(rest: &mut &[u8]) -> Option<(u32, Comm)> {
     if bracket.is_some() {
         literal(rest, "]")?;
     }
-    blanks(rest)?;
+    // strace prints no tab, but `cat -n` does after a line's number.
+    literal(rest, " ")?;
+    take_while(rest, |&byte| byte == b' ');
     Some((tid, comm.unwrap_or_default()))
 }
 
-fn time(rest: &mut &[u8]) -> Option<Time> {
+/// A relative time in whole seconds is `padded` with blanks. Another small number there is a pid,
+/// and the number before it was the line's.
+fn time(rest: &mut &[u8], padded: bool) -> Option<Time> {
+    let fraction = rest.iter().find(|byte| !byte.is_ascii_digit()) == Some(&b'.');
     let time = scan::time_of_day(rest).map(Time::OfDay).or_else(|| {
         // No wait between two calls lasts for months.
         scan::seconds(rest)
             .map(|ns| if ns < 10_000_000 * SECOND { Time::Relative(ns) } else { Time::Epoch(ns) })
     })?;
-    blanks(rest)?;
-    Some(time)
+    literal(rest, " ")?;
+    blanks(rest);
+    (fraction || padded || !matches!(time, Time::Relative(_))).then_some(time)
 }
 
 fn bracketed(rest: &mut &[u8], open: &str, close: u8) -> Option<()> {
@@ -133,26 +152,30 @@ pub fn split_notice(text: &[u8]) -> (&[u8], Option<u32>) {
         let before = &text[..at];
         // strace names itself as it was started. Mid-line, its folder cannot be told from the call.
         let before = before.strip_suffix(b"strace: ").unwrap_or(before);
-        let alone = before.is_empty() || before.ends_with(b"/") && !before.contains(&b'(');
+        let alone = !is_open_call(before);
         Some((if alone { &[][..] } else { before }, Some(tid)))
     };
     notice().unwrap_or((text, None))
 }
 
-/// What strace says beside the calls: its messages, stack traces, dumps and changes of mode.
-pub fn is_aside(text: &[u8]) -> bool {
-    let starts = ["strace: ", "> /", "| 0"];
-    starts.iter().any(|start| text.starts_with(start.as_bytes())) || text.ends_with(b" mode. ]")
+/// Whether the text breaks off within a call, and is not just strace's folder or a log's prefix.
+fn is_open_call(text: &[u8]) -> bool {
+    let count = |bracket| memchr::memchr_iter(bracket, text).count();
+    count(b'(') > count(b')') || scan::find(text, "<... ").is_some() || text.contains(&b'"')
 }
 
-pub fn recognises(text: &[u8]) -> bool {
-    let (text, notice) = split_notice(text);
-    notice.is_some()
-        || Line::find(text).is_some_and(|line| match line.body {
-            Body::Call(_, rest) => {
-                call::split_result(rest).is_some() || call::unfinished(rest).is_some()
-            }
-            Body::Resumed(..) | Body::Gone => true,
-            Body::Superseded(_) | Body::Signal => false,
-        })
+/// Whether it is one of strace's messages, or tells of a change of mode.
+pub fn is_message(text: &[u8]) -> bool {
+    scan::find(text, "strace: ").is_some() || text.ends_with(b" mode. ]")
+}
+
+/// Whether it is a line of a stack trace or a dump, whose text may look like anything.
+pub fn is_stack_or_dump(text: &[u8]) -> bool {
+    let stack =
+        || text.starts_with(b"> /") || text.ends_with(b"]") && scan::find(text, " > /").is_some();
+    let offset = |at: usize| {
+        text.get(at + 2..at + 9)
+            .is_some_and(|it| it[..5].iter().all(u8::is_ascii_hexdigit) && it.ends_with(b"  "))
+    };
+    stack() || text.ends_with(b" |") && memchr::memchr_iter(b'|', text).any(offset)
 }

@@ -3,6 +3,7 @@
 mod legacy;
 mod stored;
 mod strace;
+mod tools;
 
 use std::io::{Cursor, Read, Write};
 
