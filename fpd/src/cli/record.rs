@@ -168,8 +168,7 @@ fn copy(
         batch.clear();
     }
     writer.finish().map_err(failed)?;
-    let losses =
-        if lost > 0 { format!(", and lost {lost} to a full ring buffer") } else { String::new() };
+    let losses = if lost > 0 { format!(", and lost {lost}") } else { String::new() };
     eprintln!("fpd: recorded {}{losses}", count(events, "event"));
     Ok(())
 }

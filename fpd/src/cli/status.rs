@@ -59,6 +59,10 @@ fn summary(status: &Status, out: &mut impl Write) -> io::Result<()> {
     line("State", format!("{state} (fpd {version}, pid {pid}, up {uptime}, policy {policy})"))?;
     status.problems.iter().try_for_each(|problem| line("Problem", problem.clone()))?;
     line("Tracing", format!("{scope}; opens by {open_hook}, pages by {page_hook}"))?;
+    if !status.probes.is_empty() {
+        let percent = status.awake_share * 100.0;
+        line("Probes", format!("{} (awake {percent:.1}% of the time)", status.probes))?;
+    }
     line(
         "Events",
         format!("{}, {} lost", indicatif::HumanCount(status.events), status.lost_events),

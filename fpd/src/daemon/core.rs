@@ -66,13 +66,18 @@ impl Core {
             self.subscribers.mark_routine(event, &self.engine);
             match event.op {
                 Op::Lost { count } => {
+                    let before = self.lost_events;
                     self.lost_events += count;
-                    tracing::warn!(
-                        lost_events = self.lost_events,
-                        "the ring buffer was full, and events were lost"
-                    );
+                    // A preemptible kernel skips a probe now and then, so the log is told only
+                    // when the count has doubled.
+                    if self.lost_events.leading_zeros() < before.leading_zeros() {
+                        tracing::warn!(
+                            lost_events = self.lost_events,
+                            "events were lost: the ring buffer was full, or the kernel skipped a probe"
+                        );
+                    }
                 }
-                Op::Tick | Op::Boot { .. } => {}
+                Op::Tick | Op::Boot { .. } | Op::Probes { .. } => {}
                 _ => self.events += 1,
             }
             self.with_engine(event.ts, |engine, out| engine.handle(event, out));

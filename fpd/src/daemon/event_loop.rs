@@ -7,17 +7,22 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
 use super::core::Core;
-use crate::engine::SECOND;
-use crate::probe::{BATCH, Found, Nudge, Probes, now};
+use super::sleep::{ProbeMode, Reason, Request, Sleep};
+use crate::engine::{Policy, SECOND, digest};
+use crate::probe::{BATCH, Found, Nudge, Probes, monotonic, now};
 use crate::trace::{Event, Op};
 
 /// A catch-up ends after this many batches, which is more than the ring holds.
 const CATCH_UP: usize = 64;
 
+/// While the kernel finishes detaching the probes, a waking is tried again this often.
+const WAKE_RETRY: u64 = SECOND / 200;
+
 /// A core that probes feed.
 pub struct EventLoop {
     pub core: Core,
     pub probes: Probes,
+    pub sleep: Sleep,
     nudge: Nudge,
     batch: Vec<Event>,
     last_event: u64,
@@ -31,6 +36,7 @@ impl EventLoop {
         let event_loop = Arc::new(Mutex::new(Self {
             core,
             probes,
+            sleep: Sleep::new(monotonic()),
             nudge: waiter.nudge(),
             batch: Vec::new(),
             last_event: now(),
@@ -46,7 +52,7 @@ impl EventLoop {
                     return;
                 }
                 let before = std::mem::replace(&mut queued, event_loop.core.prefetcher.queued());
-                let longest = event_loop.longest_sleep();
+                let longest = event_loop.longest_wait();
                 drop(event_loop);
                 // What the workers find missing releases parked requests.
                 waiter.note(if queued == before { found } else { Found::Brisk });
@@ -84,14 +90,53 @@ impl EventLoop {
         self.core.feed(&mut self.batch);
         self.batch.clear();
         self.core.helped.drain().for_each(|pid| self.probes.note_cold(pid));
-        (found, events >= BATCH)
+        // The switch's own event is then waiting.
+        let switched = self.switch_probes();
+        (if switched { Found::Brisk } else { found }, switched || events >= BATCH)
     }
 
-    fn longest_sleep(&self) -> Duration {
+    /// Wakes the probes or puts them to sleep, if that is due. Returns whether it did.
+    fn switch_probes(&mut self) -> bool {
+        let Self { core, probes, sleep, .. } = self;
+        let now = monotonic();
+        // The papers' policy predicts each open from the one before.
+        if core.config.probes == ProbeMode::Always
+            || core.config.policy == Policy::NextFile
+            || core.recorder.as_ref().is_some_and(|recorder| recorder.failure().is_none())
+            || !core.subscribers.is_empty()
+        {
+            sleep.hold(now);
+        }
+        for miss in probes.take_turned_cold() {
+            let job = digest(&[miss.comm.as_bytes()]).into();
+            sleep.request(Request { uid: miss.uid, job, reason: Reason::Cold }, now);
+        }
+        let wanted = sleep.awake_for(now).is_some();
+        if wanted == probes.is_awake() || probes.is_falling_asleep() {
+            return false;
+        }
+        if !wanted {
+            probes.sleep();
+        } else if let Err(error) = probes.wake() {
+            tracing::warn!("cannot wake the probes: {error:#}");
+            sleep.give_up();
+            return false;
+        }
+        tracing::debug!("the probes are {}", if wanted { "awake" } else { "asleep" });
+        sleep.note_switch(wanted, now);
+        true
+    }
+
+    fn longest_wait(&self) -> Duration {
         let Core { engine, prefetcher, .. } = &self.core;
         let usual = if prefetcher.queued() > 0 || engine.awaits_time() { 1 } else { 10 } * SECOND;
         let waking = engine.next_waking().map_or(usual, |at| at.saturating_sub(now()));
-        Duration::from_nanos(usual.min(waking))
+        let switching = match self.sleep.awake_for(monotonic()) {
+            Some(left) if self.probes.is_awake() => left,
+            Some(_) if self.probes.is_falling_asleep() => WAKE_RETRY,
+            _ => usual,
+        };
+        Duration::from_nanos(usual.min(waking).min(switching))
     }
 
     /// Takes in all that has happened so far.

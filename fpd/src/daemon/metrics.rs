@@ -33,7 +33,7 @@ pub fn text(status: &Status) -> Result<String> {
     let count = |flag: bool| u64::from(flag);
     for (name, help, value) in [
         ("events_total", "Events received from the probes", status.events),
-        ("lost_events_total", "Events lost to a full ring buffer", status.lost_events),
+        ("lost_events_total", "Events that the probes could not report", status.lost_events),
         ("predictions_total", "Predictions that won the vote", status.predictions),
         (
             "correct_predictions_total",
@@ -53,6 +53,8 @@ pub fn text(status: &Status) -> Result<String> {
             status.warmed_bytes,
         ),
         ("model_saves_total", "Times that the model was saved", model.saves),
+        ("probes_awake", "1 while opens and touches are traced", count(status.probes == "awake")),
+        ("probe_wakings_total", "Times that the probes woke", status.probe_wakings),
         ("queued_requests", "Requests that are waiting or being served", status.queued),
         ("paused", "1 while memory is short", count(status.paused.is_some())),
         ("yielding", "1 while other work waits for the disk", count(status.yielding.is_some())),
@@ -69,6 +71,11 @@ pub fn text(status: &Status) -> Result<String> {
         "cpu_seconds_total",
         "CPU time of the daemon",
         ConstGauge::new(status.cpu_seconds),
+    );
+    metrics.0.register(
+        "probes_awake_seconds_total",
+        "Time for which the probes were awake",
+        ConstGauge::new(status.awake_seconds),
     );
     let info = [
         ("version", &status.version),

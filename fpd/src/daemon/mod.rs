@@ -18,6 +18,7 @@ mod pending_users;
 pub mod recorder;
 pub mod report;
 mod service;
+mod sleep;
 pub mod socket;
 pub mod status;
 pub mod store;
@@ -114,6 +115,11 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
         _ => "system".into(),
     };
     let event_loop = EventLoop::start(core, probes)?;
+    if boot.is_some() {
+        // The monotonic clock starts with the boot.
+        let window = u64::try_from(config.boot.window.as_nanos()).unwrap_or(u64::MAX);
+        event_loop.lock().sleep.hold_until(window);
+    }
     store.announce(&config.socket);
     heap::trim();
 

@@ -17,7 +17,7 @@ use super::socket::protocol::Request;
 use super::status::{ModelStatus, PredictorStatus, ProgramStatus, Status};
 use super::store::Store;
 use super::subscribers::{Feed, Filter};
-use crate::probe::now;
+use crate::probe::{monotonic, now};
 use crate::text::escape;
 
 /// How many programs the status lists.
@@ -66,7 +66,11 @@ impl Service {
     }
 
     pub fn subscribe(&self, filter: Filter, room: usize) -> Feed {
-        self.event_loop.lock().core.subscribers.subscribe(filter, room)
+        let mut event_loop = self.event_loop.lock();
+        let feed = event_loop.core.subscribers.subscribe(filter, room);
+        // This wakes the probes.
+        event_loop.catch_up();
+        feed
     }
 
     pub fn answer(&self, request: &Request, peer: u32) -> Result<Box<RawValue>> {
@@ -128,7 +132,7 @@ impl Service {
 
     pub fn status(&self, peer: u32) -> Status {
         let mut event_loop = self.event_loop.lock();
-        let EventLoop { core, probes, .. } = &mut *event_loop;
+        let EventLoop { core, probes, sleep, .. } = &mut *event_loop;
         // Read first: once it is 0, all that the workers did can be collected.
         let queued = core.prefetcher.queued();
         core.collect();
@@ -173,6 +177,10 @@ impl Service {
             scope: self.scope.clone(),
             open_hook: probes.hooks.open.to_string(),
             page_hook: probes.hooks.pages.to_string(),
+            probes: if probes.is_awake() { "awake" } else { "asleep" }.into(),
+            awake_seconds: Duration::from_nanos(sleep.time_awake(monotonic())).as_secs_f64(),
+            awake_share: sleep.share_awake(monotonic()),
+            probe_wakings: sleep.wakings,
             events: core.events,
             lost_events: core.lost_events,
             predictions: engine.predictions,

@@ -17,6 +17,12 @@ pub struct Status {
     pub open_hook: String,
     /// `touches` or `misses`.
     pub page_hook: String,
+    /// `awake` or `asleep`: whether the hooks on opens, lookups and touches are attached.
+    pub probes: String,
+    pub awake_seconds: f64,
+    /// From 0 to 1.
+    pub awake_share: f64,
+    pub probe_wakings: u64,
     pub events: u64,
     pub lost_events: u64,
     pub predictions: u64,

@@ -52,6 +52,10 @@ impl Subscribers {
         feed
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(|subscriber| subscriber.queue.is_closed())
+    }
+
     /// Settles whether a routine launch, or an open in a loop, is flagged as routine. That costs it
     /// its predictions, so nothing is that someone wants to see.
     pub fn mark_routine(&self, event: &mut Event, engine: &Engine) {

@@ -49,6 +49,7 @@ impl Trial {
     pub fn start(mut config: Config, launcher: Launcher) -> Result<Self> {
         // The untraced cold launches would pass for someone else's I/O.
         (config.guard.io_pressure_percent.0, config.dry_run) = (100.0, false);
+        config.probes = super::sleep::ProbeMode::Always;
         let probes = Probes::start(&Scope::Tree, config.open_hook, config.page_hook)?;
         let (mounts, engine) = (config.limits().mounts, Engine::new(config.settings()));
         Ok(Self {

@@ -79,7 +79,6 @@ pub struct Probes {
     pub hooks: Hooks,
 }
 
-#[expect(dead_code, reason = "the daemon does not sleep yet")]
 impl Probes {
     /// Attaches the probes, and proves that an open yields an event.
     pub fn start(scope: &Scope, open: OpenHook, pages: PageHook) -> Result<Self> {

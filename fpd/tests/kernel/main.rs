@@ -20,6 +20,7 @@ mod recording;
 mod refusals;
 mod reports;
 mod routine;
+mod sleep;
 mod socket;
 mod sudo;
 mod tail;

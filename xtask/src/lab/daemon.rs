@@ -171,6 +171,11 @@ impl Daemon {
         self.status_when("the daemon's queue to empty", |status| status.count("queued") == 0)
     }
 
+    /// Returns once the hooks that sleep are detached.
+    pub fn await_sleep(&self) -> Result<Status> {
+        self.status_when("the probes to fall asleep", |status| status.0["probes"] == "asleep")
+    }
+
     /// Has it save and exit.
     pub fn stop(mut self) -> Result<()> {
         let exit = self.end(Signal::TERM)?;

@@ -18,6 +18,7 @@ use serde::Deserialize;
 
 pub use values::User;
 
+use super::sleep::ProbeMode;
 use crate::engine::{Policy, Rule, Settings};
 use crate::predict::Spec;
 use crate::prefetch::{Limits, MountRules};
@@ -42,6 +43,7 @@ pub struct Config {
     pub dry_run: bool,
     pub state_dir: PathBuf,
     pub socket: PathBuf,
+    pub probes: ProbeMode,
     pub open_hook: OpenHook,
     pub page_hook: PageHook,
     #[serde(deserialize_with = "values::time")]
@@ -152,6 +154,7 @@ impl Default for Config {
             dry_run: false,
             state_dir: "/var/lib/fpd".into(),
             socket: "/run/fpd/fpd.sock".into(),
+            probes: ProbeMode::default(),
             open_hook: OpenHook::default(),
             page_hook: PageHook::default(),
             save_every: Duration::from_secs(300),
