@@ -33,13 +33,13 @@ impl MemoryLimit {
     }
 
     pub fn check(&self, files: u64) -> Result<()> {
-        let Ok(used) = Process::myself().and_then(|own| own.statm()) else { return Ok(()) };
+        let Ok(used) = Process::myself().and_then(|own| own.status()) else { return Ok(()) };
         let limits =
-            [(used.resident, self.resident), (used.size, self.mapped), (used.data, self.data)];
-        for (pages, limit) in limits {
-            let Some(limit) = limit else { continue };
+            [(used.vmrss, self.resident), (used.vmsize, self.mapped), (used.vmdata, self.data)];
+        for (kib, limit) in limits {
+            let (Some(kib), Some(limit)) = (kib, limit) else { continue };
             ensure!(
-                (pages * procfs::page_size()) as f64 <= USABLE * limit as f64,
+                (kib * 1024) as f64 <= USABLE * limit as f64,
                 "out of memory after {files} distinct files, with {} to use; \
                  replay a part of the trace, or with fewer predictors and studies",
                 size(limit)

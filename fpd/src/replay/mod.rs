@@ -31,7 +31,7 @@ use streams::{Slot, Step, Streams};
 use studies::{Cache, Lists, Programs, Successors};
 
 /// No replay fills more than a few MiB in this time.
-const MEMORY_CHECK_EVERY: Duration = Duration::from_millis(2);
+const MEMORY_CHECK_EVERY: Duration = Duration::from_millis(5);
 
 /// The predictors that are scored when none is named.
 pub const DEFAULT_PREDICTORS: [&str; 10] = [

@@ -7,6 +7,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::formats::{FORMATS, Parser, Skip};
 use super::input::Input;
+use super::scan::without_colours;
 use super::{Event, strace};
 
 /// The longest line, in bytes.
@@ -154,7 +155,8 @@ impl Text {
         while seen < MAX_PREAMBLE && lines.read()? {
             seen += lines.line.len();
             let line = lines.current();
-            if let Some(format) = FORMATS.iter().find(|format| (format.recognises)(line)) {
+            let plain = without_colours(line);
+            if let Some(format) = FORMATS.iter().find(|format| (format.recognises)(&plain)) {
                 let parser = (format.parser)();
                 let mut text = Self {
                     format: format.name,
@@ -171,7 +173,7 @@ impl Text {
                 "it is the summary of `strace -c`, which names no files; {}",
                 strace::ADVICE
             );
-            if !line.is_empty() && !is_banner(line) {
+            if !line.is_empty() && !is_banner(&plain) {
                 first.get_or_insert_with(|| excerpt(line));
                 lines.skip("is not part of the trace");
             }
@@ -184,9 +186,8 @@ impl Text {
     }
 
     fn parse(&mut self) {
-        if let Err(reason) =
-            self.parser.line(self.lines.current(), self.lines.whole, &mut self.events)
-        {
+        let line = without_colours(self.lines.current());
+        if let Err(reason) = self.parser.line(&line, self.lines.whole, &mut self.events) {
             self.lines.skip(reason);
         }
     }

@@ -1,5 +1,6 @@
 //! Small steps for taking a line apart. Each leaves its input alone when it does not match.
 
+use std::borrow::Cow;
 use std::str::FromStr;
 
 pub const SECOND: u64 = 1_000_000_000;
@@ -11,6 +12,14 @@ pub fn find(text: &[u8], needle: &str) -> Option<usize> {
 
 pub fn rfind(text: &[u8], needle: &str) -> Option<usize> {
     memchr::memmem::rfind(text, needle.as_bytes())
+}
+
+/// The line without the escape codes that a CI log or `grep --color` leaves in it.
+pub fn without_colours(line: &[u8]) -> Cow<'_, [u8]> {
+    match memchr::memchr(0x1b, line).and_then(|_| str::from_utf8(line).ok()) {
+        Some(text) => console::strip_ansi_codes(text).trim_ascii().as_bytes().to_vec().into(),
+        None => line.into(),
+    }
 }
 
 /// Runs `step`, and takes back what it consumed if it fails.

@@ -33,11 +33,15 @@ impl Machine {
         let group = format!("root:x:0:\nalice:x:{ALICE}:\nbob:x:{BOB}:\nstaff:x:{STAFF}:bob\n");
         let sudoers = "Defaults env_reset, !fqdn, !syslog, secure_path=/usr/bin:/bin\n\
             alice ALL=(ALL) NOPASSWD: ALL\n";
+        // So that none of the machine's own files is evicted.
+        let config = format!("include.paths = [{:?}]", lab.volume.path);
+        fs::create_dir(etc.join("fpd"))?;
         let pam = ["auth", "account", "session"].map(|it| format!("{it} required pam_permit.so\n"));
         for (name, text) in [
             ("passwd", &*passwd),
             ("group", &group),
             ("sudoers", sudoers),
+            ("fpd/fpd.toml", &config),
             ("pam.d/sudo", &pam.concat()),
             ("nsswitch.conf", "passwd: files\ngroup: files\nhosts: files\n"),
         ] {

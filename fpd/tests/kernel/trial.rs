@@ -59,6 +59,8 @@ fn a_command_that_fails_or_is_missing_is_named() -> Result<()> {
 
 /// `fpd try OPTIONS` on a shell script, which first adds its pid to the file `pids`.
 fn script_trial(lab: &Lab, options: &str, script: &str) -> Command {
+    // So that none of the machine's own files is evicted.
+    lab.configure(&[&format!("include.paths = [{:?}]", lab.volume.path)]).unwrap();
     let mut command = trial(lab, &format!("--json {options} -- sh -c"));
     command.arg(format!("echo $$ >> pids; ./app read app; {script}"));
     command

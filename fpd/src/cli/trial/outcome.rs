@@ -116,7 +116,7 @@ impl Outcome {
                  and the penalty for starting cold is unknown."
                 .into(),
             Verdict::WithinNoise if cold.exceeds(warm) => "The difference is within the noise.\n\
-                 There is a penalty for starting cold; more --rounds or a quieter machine may tell."
+                 Cold starts do have a penalty. Try more --rounds, or a quieter machine."
                 .into(),
             Verdict::WithinNoise => "The difference is within the noise.\n\
                  There is no penalty to remove: it starts about as fast cold as warm."
@@ -143,7 +143,7 @@ impl Outcome {
             let files = count(self.not_evicted.len(), "file");
             writeln!(
                 out,
-                "Could not evict {bytes} of {files}, which are mapped by running programs, in a container or not on a local disk:"
+                "Could not evict {bytes} of {files}, which are mapped by running programs,\nin a container or not on a local disk:"
             )?;
             self.not_evicted
                 .iter()

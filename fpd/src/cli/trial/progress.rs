@@ -27,8 +27,8 @@ impl Progress {
             if awaits_exit && ended.recv_timeout(LONG_RUN) == Err(RecvTimeoutError::Timeout) {
                 shared.suspend(|| {
                     eprintln!(
-                        "fpd: still waiting for the command to exit; if it never does, \
-                         press Ctrl-C and add --ready TEXT, --ready-port N or --ready-quiet"
+                        "fpd: still waiting for the command to exit. If it never does, press Ctrl-C\n\
+                         and add --ready TEXT, --ready-port N or --ready-quiet"
                     );
                 });
             }

@@ -9,6 +9,7 @@ use serde::Deserialize;
 
 use super::call;
 use super::line::{Body, Line};
+use crate::trace::scan::{number, without_colours};
 
 /// The longest prefix, in bytes.
 const MAX_PREFIX: usize = 512;
@@ -24,6 +25,9 @@ pub struct Prefixes {
     /// before a call is the program's output, and a number in it is no pid.
     present: Option<bool>,
     numbering: Numbering,
+    /// Which ways of writing a pid were seen. strace keeps to one.
+    bare_pids: bool,
+    bracketed_pids: bool,
 }
 
 impl Prefixes {
@@ -38,14 +42,25 @@ impl Prefixes {
         if self.present.is_none() && line.is_complete() {
             self.present = Some(start > 0);
         }
+        if line.tid.is_some() {
+            let bracketed = text[start..].starts_with(b"[pid");
+            self.bracketed_pids |= bracketed;
+            self.bare_pids |= !bracketed;
+        }
         Some(line)
     }
 
     pub fn warning(&self) -> Option<&'static str> {
-        (self.present == Some(false) && self.numbering.is_likely()).then_some(
-            "the lines seem to be numbered, and their numbers were read as pids; \
-             remove them with `sed -E 's/^ *[0-9]+ +//'`",
-        )
+        match self.present? {
+            false => self.numbering.is_likely().then_some(
+                "the lines seem to be numbered, and their numbers were read as pids; \
+                 remove them with `sed -E 's/^ *[0-9]+ +//'`",
+            ),
+            true => (self.bare_pids && self.bracketed_pids).then_some(
+                "the prefix of each line seems to end in a number, which was read as a pid; \
+                 remove the prefix, or record with `strace -f -o FILE`",
+            ),
+        }
     }
 }
 
@@ -115,10 +130,9 @@ pub fn unwrap(text: &[u8]) -> Cow<'_, [u8]> {
         log: String,
     }
     let entry = text.starts_with(b"{").then(|| serde_json::from_slice::<Entry>(text).ok());
-    let text = entry.flatten().map_or(Cow::Borrowed(text), |entry| entry.log.into_bytes().into());
-    match memchr::memchr(0x1b, &text).and_then(|_| str::from_utf8(&text).ok()) {
-        Some(coloured) => console::strip_ansi_codes(coloured).into_owned().into_bytes().into(),
-        None => text,
+    match entry.flatten() {
+        Some(entry) => without_colours(entry.log.as_bytes()).into_owned().into(),
+        None => without_colours(text),
     }
 }
 
@@ -135,7 +149,7 @@ impl Numbering {
         if self.disproved {
             return;
         }
-        let Some(number) = crate::trace::scan::number::<u32>(&mut text) else { return };
+        let Some(number) = number::<u32>(&mut text) else { return };
         // A blank line has a number too, and may have been dropped.
         self.disproved =
             self.last.is_some_and(|last| !(1..=2).contains(&number.wrapping_sub(last)));

@@ -54,6 +54,7 @@ fn each_tool_gives_the_scripts_opens_however_its_output_was_saved() {
             recording.lines().map(|line| format!("2031-05-06T07:08:09Z {line}\n")).collect();
         let mut texts =
             vec![recording.into(), format!("\u{feff}{}", recording.replace('\n', "\r\n\r\n"))];
+        texts.push(recording.lines().map(|line| format!("\x1b[32m{line}\x1b[0m\n")).collect());
         // Without its header, opensnoop's columns cannot be told from a prefix.
         texts
             .extend((format != "opensnoop" || recording.starts_with(['P', 'T'])).then_some(logged));
@@ -147,6 +148,9 @@ fn strace_reads_alike_behind_any_prefix() {
     let numbered = |n, line: &str| format!("{n} {line}");
     assert_eq!(clean(behind(in_a_file, numbered)), clean(in_a_file));
     assert!(read(behind(STRACE, numbered)).unwrap().1.concat().contains("numbered"));
+    let dated = |_, line: &str| format!("Tue May  6 07:08:09 2031 {line}");
+    assert_eq!(clean(behind(in_a_file, dated)), clean(in_a_file));
+    assert!(read(behind(STRACE, dated)).unwrap().1.concat().contains("end in a number"));
 }
 
 #[test]
