@@ -20,6 +20,7 @@ const BARS: [(Column, &str, RGBColor); 5] = [
 ];
 
 const SIZE: (u32, u32) = (900, 420);
+const LEGEND_WIDTH: u32 = 104;
 const FONT: &str = "sans-serif";
 const BAR_WIDTH: f64 = 0.16;
 
@@ -31,10 +32,10 @@ pub fn is_complete(launches: &Launches) -> bool {
     })
 }
 
-/// The times as percentages of the cold launch's, since one program takes twenty times as long as
+/// The times as fractions of the cold launch's, since one program takes twenty times as long as
 /// another.
-fn percent_of_cold(row: &Row, column: Column) -> Option<Spread> {
-    let scale = 100.0 / row.time(Column::Cold)?.median;
+fn relative_to_cold(row: &Row, column: Column) -> Option<Spread> {
+    let scale = 1.0 / row.time(Column::Cold)?.median;
     let Spread { least, median, most } = row.time(column)?;
     Some(Spread { least: least * scale, median: median * scale, most: most * scale })
 }
@@ -42,8 +43,8 @@ fn percent_of_cold(row: &Row, column: Column) -> Option<Spread> {
 pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
     let rows: Vec<_> = launches.programs.iter().filter(|row| *row.0 != Program::Unseen).collect();
     let times =
-        rows.iter().flat_map(|(_, row)| BARS.iter().filter_map(|bar| percent_of_cold(row, bar.0)));
-    let top = times.map(|time| time.most).fold(100.0, f64::max) * 1.08;
+        rows.iter().flat_map(|(_, row)| BARS.iter().filter_map(|bar| relative_to_cold(row, bar.0)));
+    let top = times.map(|time| time.most).fold(1.0, f64::max) * 1.08;
     let page = SVGBackend::new(path, SIZE).into_drawing_area();
     page.fill(&WHITE)?;
     let mut chart = ChartBuilder::on(&page)
@@ -53,7 +54,7 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
         )
         .margin(12)
         .x_label_area_size(48)
-        .margin_right(112)
+        .margin_right(LEGEND_WIDTH)
         .y_label_area_size(52)
         .build_cartesian_2d(0.0..rows.len() as f64, 0.0..top)?;
     chart
@@ -61,10 +62,10 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
         .disable_x_mesh()
         .x_labels(0)
         .y_labels(6)
-        .y_label_formatter(&|percent| format!("{percent:.0}"))
+        .y_label_formatter(&|ratio| format!("{ratio:.1}"))
         .max_light_lines(0)
         .bold_line_style(BLACK.mix(0.1))
-        .y_desc("% of the cold time (median and range)")
+        .y_desc("time relative to cold (median and range)")
         .label_style((FONT, 16))
         .draw()?;
     let centred = |size, edge| TextStyle::from((FONT, size)).pos(Pos::new(HPos::Center, edge));
@@ -72,7 +73,7 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
         let mut bars = Vec::new();
         let mut ranges = Vec::new();
         for (group, (_, row)) in rows.iter().enumerate() {
-            let Some(time) = percent_of_cold(row, column) else { continue };
+            let Some(time) = relative_to_cold(row, column) else { continue };
             let middle = group as f64 + 0.5 + (place as f64 - 2.0) * BAR_WIDTH;
             let corners =
                 [(middle - BAR_WIDTH / 2.1, 0.0), (middle + BAR_WIDTH / 2.1, time.median)];
@@ -86,9 +87,13 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
             }
         }
         if !bars.is_empty() {
-            let key = move |(x, y)| Rectangle::new([(x, y - 6), (x + 14, y + 6)], colour.filled());
-            chart.draw_series(bars)?.label(label).legend(key);
+            chart.draw_series(bars)?;
             chart.draw_series(ranges)?;
+            // Plotters' own legend cannot lie outside the plot.
+            let (x, y) = ((SIZE.0 - LEGEND_WIDTH).cast_signed() + 14, 70 + 24 * place as i32);
+            page.draw(&Rectangle::new([(x, y - 7), (x + 14, y + 7)], colour.filled()))?;
+            let style = TextStyle::from((FONT, 16)).pos(Pos::new(HPos::Left, VPos::Center));
+            page.draw_text(label, &style, (x + 20, y))?;
         }
     }
     for (group, (program, row)) in rows.iter().enumerate() {
@@ -99,12 +104,5 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
             page.draw_text(&seconds, &centred(15, VPos::Top), (x, y + 29))?;
         }
     }
-    let plot_width = chart.plotting_area().dim_in_pixel().0.cast_signed();
-    chart
-        .configure_series_labels()
-        .position(SeriesLabelPosition::Coordinate(plot_width, 0))
-        .label_font((FONT, 16))
-        .background_style(WHITE)
-        .draw()?;
     Ok(page.present()?)
 }

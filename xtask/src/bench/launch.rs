@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
@@ -21,13 +21,14 @@ use super::rig::{DiskKind, Drive, IDLE_OFF, IDLE_SOON, Rig};
 use super::spread::Spread;
 use super::training::Models;
 use super::vmtouch::FileList;
-use crate::lab::{Background, Daemon, Status};
+use crate::lab::{Background, Status};
 
-/// How long after a launch's end the daemon may take to add it to `saved_seconds`.
+/// How long after a launch's end the daemon may take to add it to `saved_seconds`. Only the first
+/// round waits for that.
 const ESTIMATE_DELAY: Duration = Duration::from_secs(3);
-/// Some machines reclaim idle pages, even during a slow cold launch. A warm launch that reads more
-/// than this is repeated, since it would understate the penalty.
-const WARM_BYTES: u64 = 128 << 10;
+/// Some machines reclaim idle pages, even during a slow cold launch. A warm launch is repeated if
+/// it reads more than this share of the cold one's bytes, since it would understate the penalty.
+const WARM_SHARE: f64 = 0.002;
 const WARM_RETRIES: u32 = 2;
 /// `fpd tail --json` gives no sign of having connected.
 const TAIL_DELAY: Duration = Duration::from_millis(300);
@@ -108,10 +109,9 @@ impl Row {
         Some(self.time(Column::Cold)?.median - self.time(column)?.median)
     }
 
-    /// The median of the daemon's own estimates of that.
+    /// The daemon's own estimate of that, in the first round.
     pub fn estimated_milliseconds(&self, column: Column) -> Option<f64> {
-        let statuses = self.0.get(&column)?.iter().filter_map(|sample| sample.status.as_ref());
-        Some(Spread::of(statuses.filter_map(saved_seconds))?.median * 1e3)
+        Some(saved_seconds(self.0.get(&column)?.first()?.status.as_ref()?)? * 1e3)
     }
 
     /// (cold − this) / (cold − warm).
@@ -191,17 +191,19 @@ impl<'a> Launcher<'a> {
         let helps = columns.iter().map(|&column| self.prepare(program, column));
         let helps = helps.collect::<Result<Vec<_>>>()?;
         self.rig.mounted(&self.drive, || {
-            let launches = columns.iter().zip(&helps);
-            let launch = |(&column, help)| {
+            let mut samples = Vec::<Sample>::new();
+            for (&column, help) in columns.iter().zip(&helps) {
                 let mut sample = self.launch(program, column, help, round)?;
+                let cold_bytes = samples.first().map_or(0, |cold| cold.bytes_read) as f64;
                 for _ in 0..WARM_RETRIES {
-                    if column == Column::Warm && sample.bytes_read > WARM_BYTES {
+                    if column == Column::Warm && sample.bytes_read as f64 > cold_bytes * WARM_SHARE
+                    {
                         sample = self.launch(program, column, help, round)?;
                     }
                 }
-                Ok(sample)
-            };
-            launches.map(launch).collect()
+                samples.push(sample);
+            }
+            Ok(samples)
         })
     }
 
@@ -270,8 +272,9 @@ impl<'a> Launcher<'a> {
 
         let time = rig.launch(program.words())?;
 
-        if matches!(column, Column::Fpd | Column::WarmFpd) {
-            await_estimate(&daemon)?;
+        let is_estimated = round == 1 && matches!(column, Column::Fpd | Column::WarmFpd);
+        if is_estimated && saved_seconds(&daemon.status()?).is_some() {
+            sleep(ESTIMATE_DELAY);
         }
         let status = daemon.settle()?;
         if options.keeps(Keep::Status) {
@@ -314,15 +317,6 @@ fn start_tail(rig: &Rig, folder: &Path) -> Result<Background> {
     )?;
     sleep(TAIL_DELAY);
     Ok(tail)
-}
-
-/// Returns once the daemon has estimated a saving, or has had the time to.
-fn await_estimate(daemon: &Daemon) -> Result<()> {
-    let start = Instant::now();
-    while saved_seconds(&daemon.settle()?) == Some(0.0) && start.elapsed() < ESTIMATE_DELAY {
-        sleep(Duration::from_millis(100));
-    }
-    Ok(())
 }
 
 /// Makes the folder `to` only if there is a file for it.
