@@ -32,6 +32,8 @@ enum Task {
     Prepare,
     /// Build the Debian package, and print its path
     Dist,
+    /// Check that the crates build as they would be published
+    CheckCrates,
     /// Measure a guest's boot on a slow disk, with and without fpd (needs root)
     BenchBoot {
         /// The disk's limit
@@ -66,6 +68,7 @@ impl Task {
             Self::Test { args } => tasks::test(&args),
             Self::Prepare => tasks::prepare(),
             Self::Dist => tasks::dist().map(|deb| println!("{}", deb.display())),
+            Self::CheckCrates => tasks::check_crates(),
             Self::BenchBoot { reads_per_second, rounds } => {
                 boot::measure(tasks::dist()?, reads_per_second, rounds)
             }

@@ -51,6 +51,13 @@ pub fn dist() -> Result<PathBuf> {
     deb::build(&build_release()?, env!("CARGO_PKG_VERSION"), "xz", &folder)
 }
 
+/// Packages the published crates, and builds them from those packages. It does so for arm64, where
+/// the tests have compiled the same dependencies already.
+pub fn check_crates() -> Result<()> {
+    let crates = ["--package", "fpd-common", "--package", "fpd", "--allow-dirty"];
+    guest::arm64::cargo("package")?.args(crates).run()
+}
+
 /// Installs and fetches all that the tests need.
 pub fn prepare() -> Result<()> {
     setup::apt(&[TEST_PACKAGES, deb::PACKAGES, guest::PACKAGES, guest::arm64::PACKAGES].concat())?;

@@ -23,6 +23,16 @@ pub const PACKAGES: &[&str] = &[
 
 const TARGET: &str = "aarch64-unknown-linux-gnu";
 
+/// The build takes longer than the tests do, so only the crates that parse BTF are optimised.
+const PROFILE: &[&str] = &[
+    "profile.dev.debug = false",
+    "profile.dev.strip = true",
+    "profile.dev.package.'*'.opt-level = 0",
+    "profile.dev.package.'*'.debug = false",
+    "profile.dev.package.aya-obj.opt-level = 1",
+    "profile.dev.package.btf-rs.opt-level = 1",
+];
+
 /// The tools that the tests' scripts use. apt adds their libraries.
 const ROOT_PACKAGES: &[&str] = &[
     "bash",
@@ -123,21 +133,26 @@ pub(super) fn prepare() -> Result<()> {
 
 /// Builds fpd for arm64, and returns the binary's path.
 pub fn build_fpd() -> Result<PathBuf> {
+    cargo("build")?.args(["--package", "fpd", "--bin", "fpd"]).read()?;
+    Ok(target_dir()?.join(TARGET).join("debug/fpd"))
+}
+
+/// `cargo SUBCOMMAND` for arm64. All of them share their compiled dependencies.
+pub fn cargo(subcommand: &str) -> Result<Command> {
     setup::apt(PACKAGES)?;
-    // Root must come to own nothing in a user's `target`.
-    let owner = fs::metadata(workspace_root())?.uid();
-    let target = if owner == rustix::process::geteuid().as_raw() {
-        workspace_root().join("target/arm64")
-    } else {
-        setup::cache_dir().join("target-arm64")
-    };
     let flags = format!("--sysroot={}\x1f-Clinker=aarch64-linux-gnu-gcc", sysroot()?.display());
-    debian_rust("cargo")?
-        .args(["build", "--locked", "--package", "fpd", "--bin", "fpd", "--target", TARGET])
-        .args(["--profile", "arm64-guest", "--target-dir"])
-        .arg(&target)
-        .env("CARGO_ENCODED_RUSTFLAGS", flags)
-        .env("CARGO_INCREMENTAL", "0")
-        .read()?;
-    Ok(target.join(TARGET).join("arm64-guest/fpd"))
+    let mut cargo = debian_rust("cargo")?;
+    cargo.args([subcommand, "--locked", "--target", TARGET, "--target-dir"]).arg(target_dir()?);
+    cargo.args(PROFILE.iter().flat_map(|setting| ["--config", setting]));
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", flags).env("CARGO_INCREMENTAL", "0");
+    Ok(cargo)
+}
+
+fn target_dir() -> Result<PathBuf> {
+    // Root must come to own nothing in a user's `target`.
+    if fs::metadata(workspace_root())?.uid() == rustix::process::geteuid().as_raw() {
+        Ok(workspace_root().join("target/arm64"))
+    } else {
+        Ok(setup::cache_dir().join("target-arm64"))
+    }
 }
