@@ -20,7 +20,7 @@ use crate::daemon::recorder::FLUSH_EVERY;
 use crate::launcher::{Identity, StopSignals, exit_code, sudo};
 use crate::probe::{BATCH, Probes, Scope};
 use crate::text::escape_path;
-use crate::trace::{Op, Writer};
+use crate::trace::{Event, Op, Writer};
 
 /// Record a trace of a command, a cgroup or the whole system
 #[derive(clap::Args)]
@@ -143,6 +143,7 @@ fn copy(
     };
     let (mut waiter, mut batch, mut flushed) = (probes.waiter()?, Vec::new(), Instant::now());
     let (mut events, mut lost, mut ended) = (0u64, 0, None);
+    let mut skipped = 0;
     loop {
         ended = ended.or_else(|| is_over().then(crate::probe::now));
         waiter.note(probes.drain(&mut batch));
@@ -150,6 +151,11 @@ fn copy(
             batch.len() < BATCH || batch.last().zip(ended).is_some_and(|(last, end)| last.ts > end);
         if drained {
             probes.check_losses(&mut batch);
+            let count = probes.skipped().saturating_sub(skipped);
+            skipped += count;
+            batch.extend(
+                (count > 0).then(|| Event::system(crate::probe::now(), Op::Lost { count })),
+            );
         }
         for event in &batch {
             lost += if let Op::Lost { count } = event.op { count } else { 0 };

@@ -66,16 +66,11 @@ impl Core {
             self.subscribers.mark_routine(event, &self.engine);
             match event.op {
                 Op::Lost { count } => {
-                    let before = self.lost_events;
                     self.lost_events += count;
-                    // A preemptible kernel skips a probe now and then, so the log is told only
-                    // when the count has doubled.
-                    if self.lost_events.leading_zeros() < before.leading_zeros() {
-                        tracing::warn!(
-                            lost_events = self.lost_events,
-                            "events were lost: the ring buffer was full, or the kernel skipped a probe"
-                        );
-                    }
+                    tracing::warn!(
+                        lost_events = self.lost_events,
+                        "the ring buffer was full, and events were lost"
+                    );
                 }
                 Op::Tick | Op::Boot { .. } | Op::Probes { .. } => {}
                 _ => self.events += 1,

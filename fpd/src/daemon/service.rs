@@ -182,7 +182,7 @@ impl Service {
             awake_share: sleep.share_awake(monotonic()),
             probe_wakings: sleep.wakings,
             events: core.events,
-            lost_events: core.lost_events,
+            lost_events: core.lost_events + probes.skipped(),
             predictions: engine.predictions,
             correct_predictions: engine.correct,
             predictors: predictors.collect(),

@@ -92,7 +92,6 @@ pub struct Attachments {
     links: Vec<FdLink>,
     /// The thread that closes the links of the last time awake.
     detaching: Option<JoinHandle<()>>,
-    skipped: u64,
 }
 
 struct Sleeper {
@@ -116,7 +115,6 @@ impl Attachments {
             sleepers: Vec::new(),
             links: Vec::new(),
             detaching: None,
-            skipped: 0,
         };
         this.lasting = this.start(btf, &ALWAYS)?;
         let leases = this.start(btf, &[LEASES]).map(|links| this.lasting.extend(links)).is_ok();
@@ -231,10 +229,7 @@ impl Attachments {
 
     /// How often the kernel has skipped a hook, because a preempted task was still inside it on the
     /// same CPU.
-    pub fn skipped(&mut self) -> u64 {
-        if self.links.is_empty() {
-            return self.skipped;
-        }
+    pub fn skipped(&self) -> u64 {
         let count = |statistics: &File| {
             let mut text = [0; 1024];
             let length = statistics.read_at(&mut text, 0).ok()?;
@@ -246,8 +241,7 @@ impl Attachments {
                 .ok()
         };
         let counts = self.sleepers.iter().filter_map(|sleeper| count(sleeper.statistics.as_ref()?));
-        self.skipped = counts.sum();
-        self.skipped
+        counts.sum()
     }
 }
 

@@ -44,8 +44,8 @@ static OBJECT: &[u8] = include_bytes!("fpd.bpf.o");
 /// The most events that one call of [`Probes::drain`] returns, give or take a few.
 pub const BATCH: usize = 4096;
 
-/// While records come, losses that leave no gap are counted this often, and btrfs is looked for.
-const CHECK_EVERY: Duration = Duration::from_millis(250);
+/// While records come, btrfs's module is looked for this often.
+const BTRFS_EVERY: Duration = Duration::from_millis(250);
 
 /// Which processes are traced.
 #[derive(Clone, Debug, PartialEq)]
@@ -233,10 +233,9 @@ impl Probes {
                 self.turned_cold.push(miss);
             }
         }
-        if found != Found::Nothing && self.checked.elapsed() >= CHECK_EVERY {
+        if self.awaits_btrfs && found != Found::Nothing && self.checked.elapsed() >= BTRFS_EVERY {
             self.checked = Instant::now();
-            self.report_loss(false, events.last().map_or_else(now, |event| event.ts), events);
-            if self.awaits_btrfs && layout::has_btrfs_module() {
+            if layout::has_btrfs_module() {
                 self.awaits_btrfs = false;
                 self.set_btrfs(layout::btrfs_offsets());
             }
@@ -257,9 +256,15 @@ impl Probes {
         self.report_loss(false, now(), events);
     }
 
+    /// How many events were lost because the kernel skipped a hook. No [`Op::Lost`] tells of them:
+    /// each is one open or touch, and the engine need not forget every process for that.
+    pub fn skipped(&self) -> u64 {
+        self.attachments.skipped()
+    }
+
     fn report_loss(&mut self, gap: bool, ts: u64, events: &mut Vec<Event>) {
-        let overflowed = self.lost.get(&0, 0).map_or(0, |per_cpu| per_cpu.iter().sum::<u64>());
-        let count = (overflowed + self.attachments.skipped()).saturating_sub(self.lost_reported);
+        let total = self.lost.get(&0, 0).map_or(0, |per_cpu| per_cpu.iter().sum::<u64>());
+        let count = total.saturating_sub(self.lost_reported);
         self.lost_reported += count;
         if gap || count > 0 {
             self.running = RunningProcesses::default();
