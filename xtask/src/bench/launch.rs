@@ -18,6 +18,7 @@ use super::preload::{self, Preload};
 use super::programs::Program;
 use super::report::{mib, name};
 use super::rig::{DiskKind, Drive, IDLE_OFF, IDLE_SOON, Rig};
+use super::slow_cold;
 use super::spread::Spread;
 use super::training::Models;
 use super::vmtouch::FileList;
@@ -128,8 +129,34 @@ pub struct Launches {
     pub programs: BTreeMap<Program, Row>,
 }
 
+/// Adds to `results` as each disk is done.
+pub fn measure(
+    rig: &Rig,
+    image: &Image,
+    models: &Models<'_>,
+    options: &Options,
+    results: &mut Vec<Launches>,
+) -> Result<()> {
+    let mut measure_disks = || {
+        for disk in options.disks() {
+            results.push(Launcher::new(rig, image, models, options, disk)?.measure()?);
+        }
+        Ok(())
+    };
+    if !options.disks().contains(&slow_cold::DISK) {
+        return measure_disks();
+    }
+    let samples = slow_cold::measure_beside(rig, image, options, measure_disks)?;
+    let launches = results.iter_mut().find(|it| it.disk == slow_cold::DISK);
+    let rows = &mut launches.context("the disk was not measured")?.programs;
+    for (program, sample) in samples {
+        rows.entry(program).or_default().0.entry(Column::Cold).or_default().push(sample);
+    }
+    Ok(())
+}
+
 /// Launches from one disk.
-pub struct Launcher<'a> {
+struct Launcher<'a> {
     rig: &'a Rig,
     image: &'a Image,
     models: &'a Models<'a>,
@@ -148,7 +175,7 @@ enum Help {
 }
 
 impl<'a> Launcher<'a> {
-    pub fn new(
+    fn new(
         rig: &'a Rig,
         image: &'a Image,
         models: &'a Models<'a>,
@@ -158,7 +185,7 @@ impl<'a> Launcher<'a> {
         Ok(Self { rig, image, models, options, disk, drive: rig.attach(image, disk)? })
     }
 
-    pub fn measure(&self) -> Result<Launches> {
+    fn measure(&self) -> Result<Launches> {
         let Self { options, disk, .. } = *self;
         let check = disk_check::measure(&self.drive.disk)?;
         let mut programs = BTreeMap::<_, Row>::new();
@@ -167,13 +194,17 @@ impl<'a> Launcher<'a> {
                 let row = programs.entry(program).or_default();
                 let mut progress = format!("{}, round {round}, {}:", name(&disk), name(&program));
                 for columns in mounts(&options.columns(disk, round), program, round) {
-                    let samples = self.launch_on_one_mount(program, &columns, round);
+                    let samples = if disk == slow_cold::DISK && columns[0] == Column::Cold {
+                        self.launch_only_warm(program, &columns, round)
+                    } else {
+                        self.launch_on_one_mount(program, &columns, round)
+                    };
                     let what = || format!("cannot measure {}, {columns:?}", name(&program));
-                    for (column, sample) in columns.iter().zip(samples.with_context(what)?) {
+                    for (column, sample) in samples.with_context(what)? {
                         let time = sample.milliseconds;
                         let bytes = mib(sample.bytes_read as f64);
-                        progress += &format!(" {} {time:.0} ms, {bytes:.0} MiB;", name(column));
-                        row.0.entry(*column).or_default().push(sample);
+                        progress += &format!(" {} {time:.0} ms, {bytes:.0} MiB;", name(&column));
+                        row.0.entry(column).or_default().push(sample);
                     }
                 }
                 eprintln!("{progress}");
@@ -182,26 +213,39 @@ impl<'a> Launcher<'a> {
         Ok(Launches { disk, check, programs })
     }
 
+    /// Fills the cache from a fast disk, for warm launches whose cold one [`slow_cold`] measures.
+    fn launch_only_warm(
+        &self,
+        program: Program,
+        columns: &[Column],
+        round: u32,
+    ) -> Result<Vec<(Column, Sample)>> {
+        let fast = Self { drive: self.rig.attach(self.image, DiskKind::Own)?, ..*self };
+        let mut samples = fast.launch_on_one_mount(program, columns, round)?;
+        samples.retain(|(column, _)| column.is_warm());
+        Ok(samples)
+    }
+
     fn launch_on_one_mount(
         &self,
         program: Program,
         columns: &[Column],
         round: u32,
-    ) -> Result<Vec<Sample>> {
+    ) -> Result<Vec<(Column, Sample)>> {
         let helps = columns.iter().map(|&column| self.prepare(program, column));
         let helps = helps.collect::<Result<Vec<_>>>()?;
         self.rig.mounted(&self.drive, || {
-            let mut samples = Vec::<Sample>::new();
+            let mut samples = Vec::<(Column, Sample)>::new();
             for (&column, help) in columns.iter().zip(&helps) {
                 let mut sample = self.launch(program, column, help, round)?;
-                let cold_bytes = samples.first().map_or(0, |cold| cold.bytes_read) as f64;
+                let cold_bytes = samples.first().map_or(0, |(_, cold)| cold.bytes_read) as f64;
                 for _ in 0..WARM_RETRIES {
                     if column == Column::Warm && sample.bytes_read as f64 > cold_bytes * WARM_SHARE
                     {
                         sample = self.launch(program, column, help, round)?;
                     }
                 }
-                samples.push(sample);
+                samples.push((column, sample));
             }
             Ok(samples)
         })

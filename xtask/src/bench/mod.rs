@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use self::cost::Costs;
-use self::launch::{Launcher, Launches};
+use self::launch::Launches;
 pub use self::options::Options;
 use self::options::Section;
 use self::rig::{DiskKind, Rig};
@@ -30,6 +30,7 @@ mod report;
 mod rig;
 mod scale;
 mod slices;
+mod slow_cold;
 mod spread;
 mod training;
 mod vmtouch;
@@ -91,10 +92,7 @@ fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {
         let start = Instant::now();
         match section {
             Section::Launch => {
-                for disk in options.disks() {
-                    let launcher = Launcher::new(rig, image, &models, options, disk)?;
-                    results.launches.push(launcher.measure()?);
-                }
+                launch::measure(rig, image, &models, options, &mut results.launches)?
             }
             Section::Scale => results.scales = scale::measure(rig, image)?,
             Section::Cost => results.costs = Some(cost::measure(rig, image, options)?),
