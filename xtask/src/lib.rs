@@ -5,7 +5,7 @@ use std::path::Path;
 pub mod bench;
 pub mod boot;
 pub mod command;
-pub mod deb;
+pub mod dist;
 pub mod guest;
 pub mod lab;
 pub mod probes;

@@ -30,8 +30,8 @@ enum Task {
     },
     /// Install and fetch what the tests need, without running them (needs root)
     Prepare,
-    /// Build the Debian package, and print its path
-    Dist,
+    /// Build the tarballs, packages and images in target/dist, and print their paths
+    Dist(xtask::dist::Options),
     /// Check that the crates build as they would be published
     CheckCrates,
     /// Measure a guest's boot on a slow disk, with and without fpd (needs root)
@@ -67,7 +67,7 @@ impl Task {
             Self::Run { args } => tasks::run(&args),
             Self::Test { args } => tasks::test(&args),
             Self::Prepare => tasks::prepare(),
-            Self::Dist => tasks::dist().map(|deb| println!("{}", deb.display())),
+            Self::Dist(options) => xtask::dist::run(&options),
             Self::CheckCrates => tasks::check_crates(),
             Self::BenchBoot { reads_per_second, rounds } => {
                 boot::measure(tasks::dist()?, reads_per_second, rounds)

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 
 use crate::command::{Run, as_root, cargo, is_root};
 use crate::guest::{self, Init, Kernel, Machine};
-use crate::{deb, setup, workspace_root};
+use crate::{dist, setup, workspace_root};
 
 /// The tools that tests on the host's own kernel use.
 const TEST_PACKAGES: &[&str] = &[
@@ -45,10 +45,10 @@ pub fn run(args: &[OsString]) -> Result<()> {
     Err(as_root(build_release()?).arg("run").args(args).exec()).context("cannot start fpd as root")
 }
 
-/// Builds the Debian package, and returns its path.
+/// Builds the Debian package alone, and returns its path.
 pub fn dist() -> Result<PathBuf> {
     let folder = workspace_root().join("target/dist");
-    deb::build(&build_release()?, env!("CARGO_PKG_VERSION"), "xz", &folder)
+    dist::deb::build(&build_release()?, env!("CARGO_PKG_VERSION"), "xz", &folder)
 }
 
 /// Packages the published crates, and builds them from those packages. It does so for arm64, where
@@ -60,7 +60,7 @@ pub fn check_crates() -> Result<()> {
 
 /// Installs and fetches all that the tests need.
 pub fn prepare() -> Result<()> {
-    setup::apt(&[TEST_PACKAGES, deb::PACKAGES, guest::PACKAGES, guest::arm64::PACKAGES].concat())?;
+    setup::apt(&[TEST_PACKAGES, dist::PACKAGES, guest::PACKAGES, guest::arm64::PACKAGES].concat())?;
     guest::prepare()
 }
 

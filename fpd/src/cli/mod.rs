@@ -5,6 +5,7 @@ mod convert;
 mod decisions;
 mod doctor;
 mod explain;
+mod exporter;
 mod forget;
 mod generate;
 mod install;
@@ -43,6 +44,7 @@ enum Command {
     Try(trial::Args),
     Run(run::Args),
     Status(status::Args),
+    Exporter(exporter::Args),
     Tail(tail::Args),
     Explain(explain::Args),
     Warm(warm::Args),
@@ -67,6 +69,7 @@ impl Command {
             Self::Try(args) => trial::run(args),
             Self::Run(args) => run::run(args),
             Self::Status(args) => status::run(args),
+            Self::Exporter(args) => exporter::run(args),
             Self::Tail(args) => tail::run(args),
             Self::Explain(args) => explain::run(args),
             Self::Warm(args) => warm::run(args),

@@ -36,10 +36,14 @@ pub struct Args {
     /// Also write a trace; a name ending in .jsonl gives JSON Lines
     #[arg(long, value_name = "FILE")]
     record: Option<PathBuf>,
+    /// In a container: serve the host, whose / is mounted here. All other paths are then the host's
+    #[arg(long, value_name = "DIR")]
+    host_root: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let Args { config, state_dir, socket, cgroup, policy, dry_run, record } = args;
+    let Args { config, state_dir, socket, cgroup, policy, dry_run, record, host_root } = args;
+    host_root.as_deref().map(daemon::host_root::enter).transpose()?;
     let scope = cgroup.map_or(Scope::System, Scope::Cgroup);
     daemon::run(&Options { config, state_dir, socket, policy, dry_run, scope, record })?;
     Ok(ExitCode::SUCCESS)

@@ -7,6 +7,7 @@ pub mod core;
 pub mod event_loop;
 mod guard;
 mod heap;
+pub mod host_root;
 mod idle;
 pub mod logging;
 mod machine;

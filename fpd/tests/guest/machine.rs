@@ -24,7 +24,8 @@ static FILES: LazyLock<Vec<PathBuf>> = LazyLock::new(|| {
     Command::new("strip").args([env!("CARGO_BIN_EXE_fpd"), "-o"]).arg(&binary).run().unwrap();
     let mut files = with_scripts(binary.clone());
     files.extend(
-        ["1", "2"].map(|version| xtask::deb::build(&binary, version, "none", &folder).unwrap()),
+        ["1", "2"]
+            .map(|version| xtask::dist::deb::build(&binary, version, "none", &folder).unwrap()),
     );
     // mkfs.xfs would bring Python into the guests.
     let xfs = folder.join("xfs.img");

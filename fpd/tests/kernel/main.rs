@@ -6,6 +6,7 @@
 mod accounting;
 mod apparatus;
 mod configuration;
+mod exporter;
 mod faults;
 mod filesystems;
 mod guards;
@@ -14,6 +15,7 @@ mod idle;
 mod lab;
 mod machine;
 mod models;
+mod packages;
 mod planning;
 mod prefetching;
 mod recording;

@@ -66,7 +66,7 @@ const FINISH_ROOT: &str = r#"
 "#;
 
 /// Makes apt, in `command` and in whatever it starts, see an arm64 machine with nothing installed.
-pub(super) fn use_archive(command: &mut Command) -> Result<&mut Command> {
+pub(crate) fn use_archive(command: &mut Command) -> Result<&mut Command> {
     static UPDATE: Once = Once::new();
     let folder = setup::cache_dir().join("apt-arm64");
     fs::create_dir_all(folder.join("lists/partial"))?;
@@ -135,6 +135,12 @@ pub(super) fn prepare() -> Result<()> {
 pub fn build_fpd() -> Result<PathBuf> {
     cargo("build")?.args(["--package", "fpd", "--bin", "fpd"]).read()?;
     Ok(target_dir()?.join(TARGET).join("debug/fpd"))
+}
+
+/// The same, optimised.
+pub fn build_release() -> Result<PathBuf> {
+    cargo("build")?.args(["--release", "--package", "fpd", "--bin", "fpd"]).run()?;
+    Ok(target_dir()?.join(TARGET).join("release/fpd"))
 }
 
 /// `cargo SUBCOMMAND` for arm64. All of them share their compiled dependencies.

@@ -20,19 +20,22 @@ const RECIPE: &[&str] = &[
     "--customize-hook=for user in one two; do chroot $1 useradd -m -K HOME_MODE=0700 $user; done",
     // Timers would start jobs in the middle of a test, and there is no LVM to scrub.
     "--customize-hook=cd $1/etc/systemd/system; rm timers.target.wants/* */e2scrub_reap.service",
-    "bookworm",
 ];
+const RELEASE: &str = "bookworm";
 
-/// The pristine image, with users `one` (1000) and `two` (1001), and further `packages`.
+/// The pristine image, with users `one` (1000) and `two` (1001), and further `packages`. One that
+/// is written as `NAME/RELEASE` makes it an image of that release of Debian.
 pub(super) fn image(packages: &[&str]) -> Result<PathBuf> {
-    let name = super::cache_name("debian-12", &[RECIPE, packages].concat());
+    let named = packages.iter().find_map(|package| package.split_once('/'));
+    let release = named.map_or(RELEASE, |(_, release)| release);
+    let name = super::cache_name("debian-12", &[RECIPE, &[release], packages].concat());
     let folder = setup::cached(&name, |folder| {
         ensure!(is_root(), "building the guests' disk needs root");
         let tree = folder.join("tree");
         let mut bootstrap = Command::new("unshare");
         bootstrap.args(["--mount", "mmdebstrap", "--mode=root"]);
         bootstrap.args(packages.iter().map(|package| format!("--include={package}")));
-        bootstrap.args(RECIPE).arg(&tree).read()?;
+        bootstrap.args(RECIPE).arg(release).arg(&tree).read()?;
         let mut format = Command::new("/sbin/mkfs.ext4");
         format.args(["-q", "-E", "lazy_itable_init=0", "-d"]).arg(&tree);
         format.arg(folder.join("root.img")).arg("1G").read()?;

@@ -1,0 +1,76 @@
+//! `cargo xtask dist --check`: uses the built packages in guests, as their users would.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{Architecture, MANIFEST_FILE, Packages, pod};
+use crate::command::is_root;
+use crate::guest::{Guest, Init, Kernel, Machine};
+use crate::workspace_root;
+
+/// Debian 12's podman knows neither DaemonSets nor `hostPID`.
+const GUEST_PACKAGES: &[&str] = &["podman/trixie", "catatonit", "crun", "prometheus", "rpm"];
+
+const LEARNS: &str = "make_file one /home/one/data 1
+    train one /home/one/data; prefetches one /home/one/data";
+
+const TARBALL: &str = "tar -xf /opt/fpd-*.tar.gz -C /srv; configure; /srv/fpd-*/fpd install";
+
+/// Debian's `rpm` knows of no installed library, hence `--nodeps`.
+const RPM: &str = "
+    rpm --install --nodeps /opt/fpd-*.rpm; rpm --verify --nodeps fpd
+    systemctl is-enabled fpd; fpd status; configure; systemctl reload fpd";
+
+const RPM_AGAIN: &str = r#"
+    before=$(systemctl show --property MainPID fpd)
+    rpm --reinstall --nodeps /opt/fpd-*.rpm
+    [ "$(systemctl show --property MainPID fpd)" != "$before" ]
+    systemctl is-enabled fpd; grep -q ^exclude.programs /etc/fpd/fpd.toml
+    prefetches one /home/one/data
+
+    rpm --erase fpd; [ -e /var/lib/fpd/model ]; [ -e /etc/fpd/fpd.toml.rpmsave ]
+    rm -r /var/lib/fpd /etc/fpd
+    [ -z "$(traces_of_fpd; systemctl list-units --all --no-legend 'fpd*')" ]"#;
+
+/// The arm64 guest has neither systemd nor a container engine, so the image is used as a root.
+const UNPACKED_IMAGE: &str = r#"
+    mkdir /srv/layout /srv/root; busybox tar -xf /opt/fpd-*.oci.tar -C /srv/layout
+    for blob in /srv/layout/blobs/sha256/*; do
+        if busybox gzip -t $blob 2> /dev/null; then busybox tar -xzf $blob -C /srv/root; fi
+    done
+    mount --rbind / /srv/root/host; configure
+    /usr/sbin/chroot /srv/root /usr/bin/fpd run --host-root=/host &
+    busybox tar -xzf /opt/fpd-*.tar.gz -C /srv; cp /srv/fpd-*/fpd /usr/local/bin
+    await 'fpd status &> /dev/null'"#;
+
+pub fn run(packages: &Packages, folder: &Path) -> Result<()> {
+    ensure!(is_root(), "--check boots guests, which needs root");
+    let scripts = workspace_root().join("fpd/tests/guest");
+    let mut files: Vec<PathBuf> = packages.files().into_iter().cloned().collect();
+    files.extend([scripts.join("helpers.sh"), scripts.join("reader"), folder.join(MANIFEST_FILE)]);
+    let boot =
+        |kernel, init, packages| Machine { kernel, init, packages, files, throttle: None }.boot();
+
+    if packages.architecture == Architecture::Arm64 {
+        let guest = &mut boot(Kernel::Arm6_12, Init::Bare, &[])?;
+        return step(guest, "on arm64, the image's daemon prefetches", &[UNPACKED_IMAGE, LEARNS]);
+    }
+    let guest = &mut boot(Kernel::Linux6_12, Init::Systemd, GUEST_PACKAGES)?;
+    let remove = "fpd uninstall --purge";
+    step(guest, "the tarball's service prefetches", &[TARBALL, LEARNS, remove])?;
+    let install = "dpkg --install /opt/fpd_*.deb; configure; systemctl reload fpd";
+    step(guest, "the .deb's service prefetches", &[install, LEARNS, "dpkg --purge fpd"])?;
+    step(guest, "the .rpm installs, reinstalls and erases", &[RPM, LEARNS, RPM_AGAIN])?;
+    pod::check(guest)
+}
+
+/// Runs the scripts, which can use the guest tests' functions, and reports the outcome.
+pub(super) fn step(guest: &mut Guest, claim: &str, scripts: &[&str]) -> Result<()> {
+    for script in scripts {
+        let script = format!(". /opt/helpers.sh\n{script}");
+        guest.sh(&script).with_context(|| format!("failed: {claim}"))?;
+    }
+    eprintln!("ok: {claim}");
+    Ok(())
+}
