@@ -53,6 +53,8 @@ pub mod flag {
     pub const SETGID: u32 = 1 << 11;
     /// The open itself was not seen, but a miss in the file was.
     pub const FROM_MISS: u32 = 1 << 12;
+    /// Reads of the file bypass the page cache, so no touches follow even if it is `WATCHED`.
+    pub const UNSEEN_PAGES: u32 = 1 << 16;
 }
 
 #[repr(C)]

@@ -89,9 +89,10 @@ impl Draft {
         record.mtime = data_inode.get::<u64>(Field::InodeMtime) as i64;
         if kind == S_IFDIR {
             record.flags |= flag::DIRECTORY;
+        } else if magic_of(data) == ZFS {
+            record.flags |= flag::UNSEEN_PAGES;
         } else if record.flags == 0
             && record.size > 0
-            && magic != ZFS
             && mapping.get::<u64>(Field::MappingPages) == 0
         {
             record.flags = flag::COLD;
@@ -126,14 +127,25 @@ pub fn is_regular(inode: Address) -> bool {
 /// The `struct address_space` that holds a regular file's pages.
 #[inline(always)]
 pub fn cache_of(file: Address) -> Address {
-    let magic = file.follow(Field::FileInode).follow(Field::InodeSb).get::<u64>(Field::SbMagic);
-    if magic == OVERLAYFS { real_file(file) } else { file }.follow(Field::FileMapping)
+    if magic_of(file) == OVERLAYFS { real_file(file) } else { file }.follow(Field::FileMapping)
 }
 
-/// The file that holds an overlayfs file's pages. `private_data` points at it until Linux 6.12,
-/// and since 6.13 at a struct that starts with that pointer.
+#[inline(always)]
+fn magic_of(file: Address) -> u64 {
+    file.follow(Field::FileInode).follow(Field::InodeSb).get(Field::SbMagic)
+}
+
+/// The file that holds an overlayfs file's pages. The kernel stacks at most two overlays.
 #[inline(always)]
 fn real_file(file: Address) -> Address {
+    let below = layer_file(file);
+    if magic_of(below) == OVERLAYFS { layer_file(below) } else { below }
+}
+
+/// The file in an overlay's layer. `private_data` points at it until Linux 6.12, and since 6.13 at
+/// a struct that starts with that pointer.
+#[inline(always)]
+fn layer_file(file: Address) -> Address {
     let private = file.follow(Field::FilePrivate);
     let inner = Address(private.read());
     let inode = inner.follow(Field::FileInode);

@@ -5,17 +5,21 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use indicatif::HumanCount;
 
 use super::names;
-use super::table::{count, percent, reasons, table};
+use super::table::{count, percent, reasons, seconds, table};
 use super::target::SocketArgs;
 use crate::daemon::metrics;
 use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
-use crate::daemon::status::Status;
+use crate::daemon::status::{Savings, Status, StoppedMount};
 use crate::text::size;
 
-const SHOWN_PROGRAMS: usize = 10;
+const SHOWN_JOBS: usize = 10;
+const JOB_WIDTH: usize = 26;
+/// Before this, a share of the time mostly shows the daemon's start.
+const SETTLED_AFTER: Duration = Duration::from_secs(600);
 
 /// Show whether the daemon helps, and what it costs
 #[derive(clap::Args)]
@@ -28,6 +32,9 @@ pub struct Args {
     /// Print metrics in Prometheus's text format
     #[arg(long, conflicts_with = "json")]
     prometheus: bool,
+    /// Also show how often each predictor was right
+    #[arg(long)]
+    predictors: bool,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
@@ -38,102 +45,134 @@ pub fn run(args: Args) -> Result<ExitCode> {
     } else if args.prometheus {
         out.write_all(metrics::text(&status)?.as_bytes())?;
     } else {
-        summary(&status, &mut out)?;
-        tables(&status, &mut out)?;
+        for (label, text) in [benefit(&status), health(&status), cost(&status)].concat() {
+            writeln!(out, "{label:<12}{text}")?;
+        }
+        if !status.jobs.is_empty() {
+            writeln!(out, "\n{}", jobs(&status))?;
+        }
+        if args.predictors {
+            writeln!(out, "\n{}", predictors(&status))?;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn summary(status: &Status, out: &mut impl Write) -> io::Result<()> {
-    let mut line = |label: &str, text: String| {
-        if text.is_empty() { Ok(()) } else { writeln!(out, "{label:<12}{text}") }
+/// A label and its text.
+type Line = (&'static str, String);
+
+fn benefit(status: &Status) -> Vec<Line> {
+    let helped = |Savings { launches_helped, saved_seconds }| {
+        let launches = if launches_helped == 1 { "launch" } else { "launches" };
+        let launches = format!("{} {launches}", HumanCount(launches_helped));
+        format!("{launches}, saving an estimated {}", seconds(saved_seconds))
     };
+    let all = status.prefetched_bytes;
+    let share = |bytes| format!("{} ({})", size(bytes), percent(bytes, all));
+    let mut lines = vec![
+        ("Helped", format!("{} since the daemon started", helped(status.savings))),
+        ("", format!("{} in the life of the model", helped(status.lifetime))),
+        (
+            "Prefetched",
+            format!(
+                "{}: used {}, wasted {}",
+                size(all),
+                share(status.useful_bytes),
+                share(status.wasted_bytes)
+            ),
+        ),
+    ];
+    let judged = [status.useful_bytes, status.wasted_bytes, status.unobserved_bytes];
+    let waiting = judged.into_iter().fold(all, u64::saturating_sub);
+    let rest = [("not observed", status.unobserved_bytes), ("waiting", waiting)];
+    let rest = rest.iter().filter(|(_, bytes)| *bytes > 0);
+    let rest: Vec<String> = rest.map(|(name, bytes)| format!("{name} {}", share(*bytes))).collect();
+    if !rest.is_empty() {
+        lines.push(("", rest.join(", ")));
+    }
+    lines
+}
+
+fn health(status: &Status) -> Vec<Line> {
     let state = match (&status.paused, &status.yielding) {
         (Some(reason), _) => format!("paused: {reason}"),
         (_, Some(reason)) => format!("yielding: {reason}"),
         _ if status.dry_run => "dry run: predicting, but reading nothing".into(),
         _ => "prefetching".into(),
     };
-    let Status { version, pid, policy, scope, open_hook, page_hook, model, .. } = status;
+    let Status { version, pid, policy, .. } = status;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
-    line("State", format!("{state} (fpd {version}, pid {pid}, up {uptime}, policy {policy})"))?;
-    status.problems.iter().try_for_each(|problem| line("Problem", problem.clone()))?;
-    line("Tracing", format!("{scope}; opens by {open_hook}, pages by {page_hook}"))?;
-    if !status.probes.is_empty() {
-        let percent = status.awake_share * 100.0;
-        line("Probes", format!("{} (awake {percent:.1}% of the time)", status.probes))?;
+    let mut lines = vec![(
+        "State",
+        format!("{state} (fpd {version}, pid {pid}, up {uptime}, policy {policy})"),
+    )];
+    lines.extend(status.problems.iter().map(|problem| ("Problem", problem.clone())));
+    for StoppedMount { mount, reason } in &status.stopped_mounts {
+        lines.push(("No gain", format!("on {}: {reason}", mount.as_deref().unwrap_or("a mount"))));
     }
-    line(
-        "Events",
-        format!("{}, {} lost", indicatif::HumanCount(status.events), status.lost_events),
-    )?;
-    let (all, useful, wasted) = (status.prefetched_bytes, status.useful_bytes, status.wasted_bytes);
-    let share = |bytes| format!("{} ({})", size(bytes), percent(bytes, all));
-    let waiting = size(all.saturating_sub(useful).saturating_sub(wasted));
-    line(
-        "Prefetched",
-        format!(
-            "{}: used {}, wasted {}, waiting {waiting}",
-            size(all),
-            share(useful),
-            share(wasted)
-        ),
-    )?;
-    line("Skipped", reasons(status.skipped.iter().map(|(reason, &count)| (reason, count))))?;
-    line(
-        "Idle time",
-        format!("{}; {} warmed ahead of launches", status.idle, size(status.warmed_bytes)),
-    )?;
-    let known =
-        [count(model.programs, "program"), count(model.runs, "run"), count(model.files, "path")]
-            .join(", ");
-    line("Model", format!("{known} in {}", size(model.bytes)))?;
-    let load = 100.0 * status.cpu_seconds / status.uptime_seconds.max(1) as f64;
-    line(
-        "Cost",
-        format!(
-            "{:.1} s of CPU ({load:.2}% of a core), {} resident",
-            status.cpu_seconds,
-            size(status.resident_bytes)
-        ),
-    )
+    let skipped = reasons(status.skipped.iter().map(|(reason, &count)| (reason, count)));
+    if !skipped.is_empty() {
+        lines.push(("Skipped", skipped));
+    }
+    let warmed = size(status.warmed_bytes);
+    lines.push(("Idle time", format!("{}; {warmed} warmed ahead of launches", status.idle)));
+    lines
 }
 
-fn tables(status: &Status, out: &mut impl Write) -> io::Result<()> {
-    let predictors = status.predictors.iter().map(|each| {
+fn cost(status: &Status) -> Vec<Line> {
+    let Status { scope, open_hook, page_hook, model, .. } = status;
+    let mut lines =
+        vec![("Tracing", format!("{scope}; opens by {open_hook}, pages by {page_hook}"))];
+    let has_settled = status.uptime_seconds >= SETTLED_AFTER.as_secs();
+    let mut probes = status.probes.clone();
+    let mut cpu = format!("{:.1} s of CPU", status.cpu_seconds);
+    if has_settled {
+        probes += &format!(" (awake {:.1}% of the time)", 100.0 * status.awake_share);
+        cpu += &format!(
+            " ({:.2}% of a core)",
+            100.0 * status.cpu_seconds / status.uptime_seconds as f64
+        );
+    }
+    if !status.probes.is_empty() {
+        lines.push(("Probes", probes));
+    }
+    let known =
+        [count(model.programs, "program"), count(model.runs, "run"), count(model.files, "path")];
+    lines.extend([
+        ("Events", format!("{}, {} lost", HumanCount(status.events), status.lost_events)),
+        ("Model", format!("{} in {}", known.join(", "), size(model.bytes))),
+        ("Cost", format!("{cpu}, {} resident", size(status.resident_bytes))),
+    ]);
+    lines
+}
+
+fn jobs(status: &Status) -> String {
+    let shown =
+        status.jobs.iter().enumerate().filter(|(at, job)| *at < SHOWN_JOBS || job.backed_off);
+    let rows = shown.map(|(_, job)| {
         vec![
-            each.spec.clone(),
-            each.predictions.to_string(),
-            percent(each.correct, each.predictions),
-            each.wins.to_string(),
+            console::truncate_str(&job.job, JOB_WIDTH, "…").into(),
+            names::user(job.uid),
+            job.savings.launches_helped.to_string(),
+            seconds(job.savings.saved_seconds),
+            job.lifetime.launches_helped.to_string(),
+            seconds(job.lifetime.saved_seconds),
+            if job.backed_off {
+                "backed off".into()
+            } else {
+                percent(job.wasted_bytes, job.prefetched_bytes)
+            },
         ]
     });
-    let vote = vec![
-        "(the vote)".into(),
-        status.predictions.to_string(),
-        percent(status.correct_predictions, status.predictions),
-        String::new(),
-    ];
-    writeln!(
-        out,
-        "\n{}",
-        table(&["Predictor", ">Predictions", ">Correct", ">Votes won"], predictors.chain([vote]))
-    )?;
-    if status.programs.is_empty() {
-        return Ok(());
-    }
-    let programs = status.programs.iter().take(SHOWN_PROGRAMS).map(|each| {
-        let bytes = [each.prefetched_bytes, each.useful_bytes, each.wasted_bytes].map(size);
-        let note = if each.backed_off { "backed off" } else { "" };
-        [each.program.clone(), names::user(each.uid)]
-            .into_iter()
-            .chain(bytes)
-            .chain([note.into()])
-            .collect()
-    });
-    writeln!(
-        out,
-        "\n{}",
-        table(&["Program", "User", ">Prefetched", ">Used", ">Wasted", ""], programs)
-    )
+    table(&["Job", "User", ">Helped", ">Saved", ">Ever", ">Saved", ">Wasted"], rows)
+}
+
+fn predictors(status: &Status) -> String {
+    let row = |name: &str, predictions: u64, correct, wins| {
+        vec![name.into(), predictions.to_string(), percent(correct, predictions), wins]
+    };
+    let each = status.predictors.iter();
+    let each = each.map(|it| row(&it.spec, it.predictions, it.correct, it.wins.to_string()));
+    let vote = row("(the vote)", status.predictions, status.correct_predictions, String::new());
+    table(&["Predictor", ">Predictions", ">Correct", ">Votes won"], each.chain([vote]))
 }

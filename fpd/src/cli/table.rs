@@ -21,6 +21,17 @@ pub fn percent(part: u64, whole: u64) -> String {
     if whole == 0 { "-".into() } else { format!("{:.0}%", 100.0 * part as f64 / whole as f64) }
 }
 
+/// A span of time in at most seven characters, such as `45 ms`, `2.5 s` or `3.1 h`.
+pub fn seconds(seconds: f64) -> String {
+    match seconds {
+        ..0.9995 => format!("{:.0} ms", seconds * 1000.0),
+        ..99.95 => format!("{seconds:.1} s"),
+        ..5970.0 => format!("{:.0} min", seconds / 60.0),
+        ..359_820.0 => format!("{:.1} h", seconds / 3600.0),
+        _ => format!("{:.0} h", seconds / 3600.0),
+    }
+}
+
 /// `1 file`, `2 files`.
 pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
     let number = number.try_into().unwrap_or(u64::MAX);

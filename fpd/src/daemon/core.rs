@@ -6,11 +6,12 @@ use foldhash::HashSet;
 use super::config::Config;
 use super::guard::Guard;
 use super::recorder::Recorder;
+use super::starts::Starts;
 use super::subscribers::{Item, Subscribers};
 use crate::engine::{Action, Batch, Engine, Policy, Purpose};
-use crate::prefetch::{Budget, Ledger, Prefetcher, Skip, Throttle};
+use crate::prefetch::{BackOff, Budget, InodeTag, Ledger, Outcome, Prefetcher, Skip, Throttle};
 use crate::probe::now;
-use crate::trace::{Event, Op};
+use crate::trace::{Event, Flags, Op};
 
 /// A plan runs ahead of its launch by at most the available memory divided by this.
 const WINDOW_SHARE: u64 = 4;
@@ -20,13 +21,17 @@ pub struct Core {
     pub engine: Engine,
     pub prefetcher: Prefetcher,
     pub ledger: Ledger,
+    pub back_off: BackOff,
     pub guard: Guard,
+    pub starts: Starts,
     pub subscribers: Subscribers,
     pub recorder: Option<Recorder>,
     pub events: u64,
     pub lost_events: u64,
     /// The bytes that were read for `fpd warm`.
     pub manual_bytes: u64,
+    /// What idle warming is doing or waiting for.
+    pub idle_state: &'static str,
     /// The processes for which pages were read, until the event loop has told the probes.
     pub helped: HashSet<u32>,
     actions: Vec<Action>,
@@ -39,12 +44,15 @@ impl Core {
             config,
             engine,
             ledger: Ledger::default(),
+            back_off: BackOff::default(),
             guard: Guard::default(),
+            starts: Starts::default(),
             subscribers: Subscribers::default(),
             recorder: None,
             events: 0,
             lost_events: 0,
             manual_bytes: 0,
+            idle_state: "starting",
             helped: HashSet::default(),
             actions: Vec::new(),
         })
@@ -64,21 +72,39 @@ impl Core {
         self.collect();
         for event in events.iter_mut() {
             self.subscribers.mark_routine(event, &self.engine);
-            match event.op {
-                Op::Lost { count } => {
-                    self.lost_events += count;
-                    tracing::warn!(
-                        lost_events = self.lost_events,
-                        "the ring buffer was full, and events were lost"
-                    );
-                }
-                Op::Tick | Op::Boot { .. } | Op::Probes { .. } => {}
-                _ => self.events += 1,
-            }
-            self.with_engine(event.ts, |engine, out| engine.handle(event, out));
+            self.observe(event);
+            self.carry_out(event, |engine, out| engine.handle(event, out));
         }
         if let Some(recorder) = &mut self.recorder {
             recorder.record(events);
+        }
+        if self.ledger.is_settling(now()) {
+            self.collect();
+        }
+    }
+
+    /// Takes from the event what the account and the guards need.
+    fn observe(&mut self, event: &Event) {
+        match &event.op {
+            Op::Lost { count } => {
+                self.ledger.lost_sight();
+                self.lost_events += count;
+                let lost_events = self.lost_events;
+                return tracing::warn!(
+                    lost_events,
+                    "the ring buffer was full, and events were lost"
+                );
+            }
+            Op::Probes { awake } => return self.ledger.probes_switched(*awake, event.ts),
+            Op::Tick | Op::Boot { .. } => return,
+            _ => self.events += 1,
+        }
+        self.starts.observe(event);
+        if let Op::Open(file) | Op::Exec(file) | Op::Load(file) = &event.op
+            && file.flags.contains(Flags::COLD)
+        {
+            self.ledger.found_uncached(InodeTag::of(&file.path, file.ino), event.ts);
+            self.guard.note_own_reads(self.starts.cold_open(event, file.size));
         }
     }
 
@@ -88,28 +114,53 @@ impl Core {
         ts: u64,
         change: impl FnOnce(&mut Engine, &mut Vec<Action>) -> T,
     ) -> T {
+        self.carry_out(&Event::system(ts, Op::Tick), change)
+    }
+
+    fn carry_out<T>(
+        &mut self,
+        cause: &Event,
+        change: impl FnOnce(&mut Engine, &mut Vec<Action>) -> T,
+    ) -> T {
         let mut actions = std::mem::take(&mut self.actions);
         let result = change(&mut self.engine, &mut actions);
-        for action in actions.drain(..) {
-            match action {
-                Action::Fetch(batch) => self.submit(batch, Budget::new(self.config.launch_bytes())),
-                Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
-                Action::Cold(launch) => {
-                    self.prefetcher.drop_idle_work();
-                    self.prefetcher.mark_cold(launch);
-                }
-                Action::End(launch) => {
-                    self.prefetcher.end(launch);
-                    self.ledger.ended(launch, ts);
-                }
-                Action::Used { file, pages } => self.ledger.used(file, pages),
-                Action::Tell(actor, decision) => {
-                    self.subscribers.publish(ts, &actor, &Item::Decision(decision))
-                }
-            }
-        }
+        actions.drain(..).for_each(|action| self.act(action, cause));
         self.actions = actions;
         result
+    }
+
+    fn act(&mut self, action: Action, cause: &Event) {
+        let Event { ts, pid, .. } = *cause;
+        match action {
+            Action::Fetch(batch) => {
+                if batch.purpose == Purpose::Launch {
+                    let started = self.starts.start_of(batch.actor.pid, ts);
+                    self.ledger.begin(batch.launch, &batch.actor, started);
+                }
+                self.submit(batch, Budget::new(self.config.launch_bytes()));
+            }
+            Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
+            Action::Cold(launch) => {
+                self.prefetcher.drop_idle_work();
+                self.prefetcher.mark_cold(launch);
+                if !self.ledger.knows(launch) {
+                    let actor = self.starts.actor_of(cause);
+                    self.ledger.begin(launch, &actor, self.starts.start_of(pid, ts));
+                }
+                self.ledger.mark_cold(launch);
+            }
+            Action::End(launch) => {
+                self.prefetcher.end(launch);
+                self.back_off.end(launch);
+                self.ledger.ended(launch, cause.op != Op::Tick, ts);
+            }
+            Action::Used { file, pages } => self.ledger.used(file, pages, pid, ts),
+            Action::Opened { file } => self.ledger.opened(file, pid, ts),
+            Action::Missed { file, pages } => self.ledger.missed(file, pages, ts),
+            Action::Tell(actor, decision) => {
+                self.subscribers.publish(ts, &actor, &Item::Decision(decision))
+            }
+        }
     }
 
     pub fn submit(&mut self, batch: Batch, budget: Budget) {
@@ -118,43 +169,67 @@ impl Core {
         }
         // The papers' policy reads whole files, which is wasteful by design.
         let judged = batch.purpose == Purpose::Launch && self.config.policy == Policy::Lookahead;
-        if self.check_guard() == Throttle::Paused {
-            self.prefetcher.skip(Skip::Paused, batch.requests.len());
-        } else if judged && self.ledger.backs_off(batch.launch, &batch.actor) {
-            self.prefetcher.skip(Skip::BackedOff, batch.requests.len());
+        let reason = if self.check_guard() == Throttle::Paused {
+            Skip::Paused
+        } else if judged && self.back_off.refuses(batch.launch, &batch.actor) {
+            Skip::BackedOff
         } else {
-            self.prefetcher.submit(batch, budget);
-        }
+            return self.prefetcher.submit(batch, budget);
+        };
+        self.prefetcher.skip(reason, batch.requests.len());
+        self.ledger.refused(batch.launch, reason);
     }
 
-    /// Books what the workers have read.
+    /// Books what the workers have reported, and closes the accounts that are due.
     pub fn collect(&mut self) {
-        let now = now();
-        for fetched in self.prefetcher.collect() {
-            let (bytes, requester) = (self.ledger.fetched(&fetched, now), &fetched.requester);
-            self.guard.note_own_reads(bytes);
-            self.manual_bytes += if requester.purpose == Purpose::Manual { bytes } else { 0 };
-            if bytes > 0 {
-                self.helped.insert(requester.actor.pid);
-                self.subscribers.publish(
-                    now,
-                    &requester.actor,
-                    &Item::Prefetch { path: fetched.path.clone(), bytes },
-                );
-            }
+        for outcome in self.prefetcher.collect() {
+            self.book(outcome);
         }
-        self.ledger.settle(now);
+        let now = now();
+        for statement in self.ledger.settle(now) {
+            let actor = statement.actor.clone();
+            self.back_off.judge(&actor, statement.tally);
+            self.subscribers.publish(now, &actor, &Item::Launch(statement.into()));
+        }
     }
 
-    /// Looks at the machine again, unless that was just done.
+    fn book(&mut self, outcome: Outcome) {
+        match outcome {
+            Outcome::Fetched(fetched) => {
+                let bytes = self.ledger.fetched(&fetched);
+                let requester = &fetched.requester;
+                self.guard.note_own_reads(bytes);
+                self.manual_bytes += if requester.purpose == Purpose::Manual { bytes } else { 0 };
+                if bytes > 0 {
+                    self.helped.insert(requester.actor.pid);
+                }
+                if let Some(bytes) = fetched.request_bytes.filter(|_| bytes > 0) {
+                    let item = Item::Prefetch { path: fetched.path, bytes };
+                    self.subscribers.publish(fetched.at, &requester.actor, &item);
+                }
+            }
+            Outcome::LookedUp { requester, bytes, reads, latency } => {
+                self.guard.note_own_reads(bytes);
+                self.ledger.looked_up(requester.launch, reads, latency);
+            }
+            Outcome::Evicted { launch, file, pages } => {
+                self.ledger.found_evicted(launch, file, &pages)
+            }
+            Outcome::Refused { launch, reason } => self.ledger.refused(launch, reason),
+        }
+    }
+
+    /// Looks at the machine's memory again, unless that was just done. That takes only counters in
+    /// procfs, which wait for no device.
     pub fn check_guard(&mut self) -> Throttle {
         if self.guard.is_due() {
-            self.guard.sample(&self.config.guard, self.engine.has_cold_launch(now()));
-            self.prefetcher.throttle(self.guard.throttle());
-            if let Some(memory) = super::machine::memory() {
+            let memory = super::machine::memory();
+            self.guard.sample_memory(&self.config.guard, memory);
+            if let Some(memory) = memory {
                 self.engine.set_window(memory.available / WINDOW_SHARE);
             }
         }
+        self.prefetcher.throttle(self.guard.throttle());
         self.guard.throttle()
     }
 }

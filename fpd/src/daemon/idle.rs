@@ -3,8 +3,10 @@
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+use parking_lot::Mutex;
 
 use super::core::Core;
+use super::event_loop::EventLoop;
 use super::machine;
 use crate::engine::{Policy, Purpose, RunId};
 use crate::prefetch::{Activity, Budget, Throttle};
@@ -18,38 +20,57 @@ const LONGEST_WAIT: Duration = Duration::from_secs(86_400);
 
 #[derive(Default)]
 pub struct Idle {
-    /// What it is doing or waiting for.
-    pub state: &'static str,
+    state: &'static str,
     activity: Activity,
     quiet_since: Option<Instant>,
     schedule: Schedule,
 }
 
+#[derive(Clone, Copy)]
+struct Conditions {
+    at: Instant,
+    busy: bool,
+    /// Asked only when it matters.
+    on_battery: bool,
+}
+
 impl Idle {
-    pub fn tick(&mut self, core: &mut Core) {
-        self.state = self.attempt(core).unwrap_or_else(|obstacle| {
+    /// Events are held up only once the machine has answered, since a battery can be slow to.
+    pub fn tick(&mut self, event_loop: &Mutex<EventLoop>) {
+        let after = event_loop.lock().core.config.idle.after;
+        let at = Instant::now();
+        let may_warm =
+            self.state == "warming" || self.quiet_since.is_some_and(|since| at - since >= after);
+        let conditions = Conditions {
+            at,
+            busy: self.activity.sample().busy > QUIET,
+            on_battery: may_warm && machine::on_battery(),
+        };
+        let core = &mut event_loop.lock().core;
+        self.state = self.attempt(core, conditions).unwrap_or_else(|obstacle| {
             self.quiet_since = None;
             core.prefetcher.drop_idle_work();
             obstacle
         });
+        core.idle_state = self.state;
     }
 
-    fn attempt(&mut self, core: &mut Core) -> Result<&'static str, &'static str> {
-        let (settings, at) = (core.config.idle.clone(), Instant::now());
+    fn attempt(
+        &mut self,
+        core: &mut Core,
+        conditions: Conditions,
+    ) -> Result<&'static str, &'static str> {
+        let Conditions { at, busy, on_battery } = conditions;
+        let settings = core.config.idle.clone();
         if !settings.enabled || core.config.policy != Policy::Lookahead || core.config.dry_run {
             return Err("off");
         }
-        let busy = self.activity.sample() > QUIET;
         if core.check_guard() != Throttle::Free {
             return Err("waiting for the pressure to end");
         }
         if core.prefetcher.queued_for(Purpose::Idle) > 0 {
             self.quiet_since = None;
-            return if machine::on_battery() {
-                Err("waiting for mains power")
-            } else {
-                Ok("warming")
-            };
+            return if on_battery { Err("waiting for mains power") } else { Ok("warming") };
         }
         if busy {
             return Err("waiting for a quiet disk");
@@ -61,7 +82,7 @@ impl Idle {
                 self.settled()
             });
         }
-        if machine::on_battery() {
+        if on_battery {
             return Err("waiting for mains power");
         }
         // Only free memory is used, so that warming evicts nothing.

@@ -95,7 +95,7 @@ pub async fn log_predictions(mut feed: Feed) {
                 What::Dropped { lines } => {
                     tracing::warn!(lines, "the log cannot keep up, and lacks some predictions")
                 }
-                What::Outcome { .. } | What::Prefetch { .. } => {}
+                What::Outcome { .. } | What::Prefetch { .. } | What::Launch(_) => {}
             }
         }
         tokio::task::yield_now().await;

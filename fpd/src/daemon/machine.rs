@@ -3,11 +3,14 @@
 use std::path::Path;
 use std::time::Duration;
 
+use procfs::process::Process;
 use procfs::{Current, IoPressure, Meminfo, MemoryPressure, Uptime};
 
 use crate::engine::digest;
 
+#[derive(Clone, Copy)]
 pub struct Memory {
+    pub total: u64,
     pub available: u64,
     /// Can be used without evicting anything.
     pub free: u64,
@@ -15,7 +18,35 @@ pub struct Memory {
 
 pub fn memory() -> Option<Memory> {
     let info = Meminfo::current().ok()?;
-    Some(Memory { available: info.mem_available?, free: info.mem_free })
+    Some(Memory { total: info.mem_total, available: info.mem_available?, free: info.mem_free })
+}
+
+/// Running totals of the bytes that the kernel has reclaimed.
+#[derive(Clone, Copy, Default)]
+pub struct Reclaimed {
+    /// Because the machine, or one of its nodes, was short.
+    pub for_machine: u64,
+    /// That, and what was taken from cgroups at their own limits.
+    pub in_all: u64,
+}
+
+pub fn reclaimed() -> Reclaimed {
+    let vmstat = std::fs::read_to_string("/proc/vmstat").unwrap_or_default();
+    let bytes = |keys: [&str; 2]| {
+        let lines = vmstat.lines().filter_map(|line| line.split_once(' '));
+        let pages =
+            lines.filter(|(key, _)| keys.contains(key)).flat_map(|(_, it)| it.parse::<u64>());
+        pages.sum::<u64>().saturating_mul(procfs::page_size())
+    };
+    Reclaimed {
+        for_machine: bytes(["pgsteal_kswapd", "pgsteal_direct"]),
+        in_all: bytes(["pgsteal_anon", "pgsteal_file"]),
+    }
+}
+
+/// The running total of the bytes that a process has read from disks.
+pub fn bytes_read_by(pid: u32) -> Option<u64> {
+    Some(Process::new(pid.cast_signed()).ok()?.io().ok()?.read_bytes)
 }
 
 /// The share of the last ten seconds in which some task was stalled on memory, in percent.
@@ -33,6 +64,7 @@ pub fn boot() -> Option<(Duration, u32)> {
     Some((Uptime::current().ok()?.uptime_duration(), digest(&[&id])))
 }
 
+/// This asks the firmware, which can take long.
 pub fn on_battery() -> bool {
     discharges(Path::new("/sys/class/power_supply"))
 }

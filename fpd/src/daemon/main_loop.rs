@@ -20,7 +20,7 @@ const BUSY_TICK: Duration = Duration::from_secs(1);
 const QUIET_TICK: Duration = Duration::from_secs(5);
 const LOGGED_LINES: usize = 4096;
 
-/// Work that waits for a disk. One that is stuck is not started again.
+/// Work that may wait for a device. One that is stuck is not started again.
 struct Periodic {
     last: Instant,
     task: Option<JoinHandle<()>>,
@@ -31,11 +31,15 @@ impl Periodic {
     fn poll(&mut self, every: Duration, work: impl FnOnce() + Send + 'static) -> Duration {
         if self.last.elapsed() >= every {
             self.last = Instant::now();
-            if self.task.as_ref().is_none_or(JoinHandle::is_finished) {
-                self.task = Some(spawn_blocking(work));
-            }
+            self.start(work);
         }
         every.saturating_sub(self.last.elapsed())
+    }
+
+    fn start(&mut self, work: impl FnOnce() + Send + 'static) {
+        if self.task.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.task = Some(spawn_blocking(work));
+        }
     }
 }
 
@@ -46,14 +50,17 @@ pub async fn run(
     mut config: Config,
     mut signals: Signals,
 ) {
-    let [mut saving, mut exporting] =
-        [(); 2].map(|()| Periodic { last: Instant::now(), task: None });
+    let [mut saving, mut exporting, mut monitoring, mut idling] =
+        [(); 4].map(|()| Periodic { last: Instant::now(), task: None });
     let mut resolving = Periodic { last: Instant::now(), task: None };
     let mut logger = log_predictions(service, &config);
     let (watchdog, mut events) = (sd_notify::watchdog_enabled(), 0);
     loop {
         // This takes the event loop's lock, so the watchdog also vouches for the event thread.
-        service.tick();
+        service.event_loop.lock().core.collect();
+        let [for_monitor, for_idle] = [service.clone(), service.clone()];
+        monitoring.start(move || for_monitor.monitor());
+        idling.start(move || for_idle.use_idle_time());
         if watchdog.is_some() {
             notify(&[NotifyState::Watchdog]);
         }
@@ -62,7 +69,8 @@ pub async fn run(
             (
                 core.events,
                 core.guard.throttle() == crate::prefetch::Throttle::Free
-                    && core.prefetcher.queued() == 0,
+                    && core.prefetcher.queued() == 0
+                    && !core.ledger.is_settling(crate::probe::now()),
             )
         };
         let mut wait = if std::mem::replace(&mut events, seen) == seen && calm {

@@ -48,6 +48,31 @@ pub fn text(status: &Status) -> Result<String> {
         ("useful_bytes_total", "Prefetched bytes that were then used", status.useful_bytes),
         ("wasted_bytes_total", "Prefetched bytes that were not used in time", status.wasted_bytes),
         (
+            "unobserved_bytes_total",
+            "Prefetched bytes whose use could not be seen",
+            status.unobserved_bytes,
+        ),
+        (
+            "evicted_bytes_total",
+            "Wasted bytes that were evicted before their use",
+            status.evicted_bytes,
+        ),
+        (
+            "launches_helped_total",
+            "Launches that were spared some waiting",
+            status.savings.launches_helped,
+        ),
+        (
+            "lifetime_launches_helped",
+            "Launches helped over the life of the model",
+            status.lifetime.launches_helped,
+        ),
+        (
+            "stopped_mounts",
+            "Mounts on which prefetching gains nothing",
+            status.stopped_mounts.len() as u64,
+        ),
+        (
             "warmed_bytes_total",
             "Bytes prefetched at boot, in idle time or by hand",
             status.warmed_bytes,
@@ -58,7 +83,7 @@ pub fn text(status: &Status) -> Result<String> {
         ("queued_requests", "Requests that are waiting or being served", status.queued),
         ("paused", "1 while memory is short", count(status.paused.is_some())),
         ("yielding", "1 while other work waits for the disk", count(status.yielding.is_some())),
-        ("problems", "Failures of reloading, saving or recording", status.problems.len() as u64),
+        ("problems", "Problems that fpd status lists", status.problems.len() as u64),
         ("model_programs", "Programs that are known", model.programs),
         ("model_files", "Paths that are known", model.files),
         ("model_bytes", "Memory that the model takes", model.bytes),
@@ -67,16 +92,26 @@ pub fn text(status: &Status) -> Result<String> {
     ] {
         metrics.0.register(name, help, ConstGauge::new(value));
     }
-    metrics.0.register(
-        "cpu_seconds_total",
-        "CPU time of the daemon",
-        ConstGauge::new(status.cpu_seconds),
-    );
-    metrics.0.register(
-        "probes_awake_seconds_total",
-        "Time for which the probes were awake",
-        ConstGauge::new(status.awake_seconds),
-    );
+    for (name, help, seconds) in [
+        ("cpu_seconds_total", "CPU time of the daemon", status.cpu_seconds),
+        (
+            "probes_awake_seconds_total",
+            "Time for which the probes were awake",
+            status.awake_seconds,
+        ),
+        (
+            "saved_seconds_total",
+            "Estimated waiting that launches were spared",
+            status.savings.saved_seconds,
+        ),
+        (
+            "lifetime_saved_seconds",
+            "Estimated waiting saved over the life of the model",
+            status.lifetime.saved_seconds,
+        ),
+    ] {
+        metrics.0.register(name, help, ConstGauge::new(seconds));
+    }
     let info = [
         ("version", &status.version),
         ("policy", &status.policy),

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::engine::{Actor, Decision};
+use crate::prefetch::Statement;
 use crate::text::escape;
 
 /// One line. Names are escaped by [`escape`].
@@ -28,8 +29,45 @@ pub enum What {
     Plan { trigger: String, predictor: String, weight: f32, requests: u64, bytes: u64 },
     /// These bytes of `path` were not cached, and the kernel was asked to read them.
     Prefetch { path: String, bytes: u64 },
+    /// A launch that got help, or needed it, has ended.
+    Launch(LaunchReport),
     /// The reader was too slow, and missed this many lines.
     Dropped { lines: u64 },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LaunchReport {
+    pub job: String,
+    pub seconds: f64,
+    pub prefetched_bytes: u64,
+    pub useful_bytes: u64,
+    pub wasted_bytes: u64,
+    pub unobserved_bytes: u64,
+    /// An estimate.
+    pub saved_seconds: f64,
+    /// Why some or all of its requests were refused.
+    pub skipped: Option<String>,
+}
+
+impl From<&Statement> for What {
+    fn from(statement: &Statement) -> Self {
+        Self::Launch(LaunchReport {
+            job: job_name(&statement.actor),
+            seconds: statement.duration.as_secs_f64(),
+            prefetched_bytes: statement.tally.prefetched,
+            useful_bytes: statement.tally.useful,
+            wasted_bytes: statement.tally.wasted,
+            unobserved_bytes: statement.tally.unobserved,
+            saved_seconds: statement.saved.as_secs_f64(),
+            skipped: statement.refusal.map(|reason| reason.name().into()),
+        })
+    }
+}
+
+/// A launch that resembles no job yet goes by the name of its process.
+pub fn job_name(actor: &Actor) -> String {
+    escape(if actor.job_name.is_empty() { actor.comm.as_bytes() } else { &actor.job_name })
 }
 
 impl Report {

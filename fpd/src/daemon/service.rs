@@ -1,6 +1,5 @@
 //! The running daemon as its socket, timers and signals see it.
 
-use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -13,15 +12,12 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::event_loop::EventLoop;
 use super::idle::Idle;
+use super::monitor::{DiskMonitor, OwnMemoryLimit};
 use super::socket::protocol::Request;
-use super::status::{ModelStatus, PredictorStatus, ProgramStatus, Status};
+use super::status::Status;
 use super::store::Store;
 use super::subscribers::{Feed, Filter};
 use crate::probe::{monotonic, now};
-use crate::text::escape;
-
-/// How many programs the status lists.
-const TOP_PROGRAMS: usize = 20;
 
 /// What can fail without ending the daemon.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -29,6 +25,7 @@ pub enum Maintenance {
     Reload,
     Save,
     Metrics,
+    MemoryLimit,
 }
 
 pub struct Service {
@@ -36,8 +33,10 @@ pub struct Service {
     store: Store,
     scope: String,
     started: Instant,
-    /// Locked after the event loop.
+    /// These two are locked before the event loop.
     idle: Mutex<Idle>,
+    disks: Mutex<DiskMonitor>,
+    own_limit: Mutex<OwnMemoryLimit>,
     /// The revision that is on disk. Locked before the event loop, for the whole of a save.
     saved: Mutex<u64>,
     saves: AtomicU64,
@@ -46,23 +45,33 @@ pub struct Service {
 
 impl Service {
     pub fn new(event_loop: Arc<Mutex<EventLoop>>, store: Store, saved: u64, scope: String) -> Self {
-        let (idle, saves, problems) = Default::default();
         Self {
             event_loop,
             store,
             scope,
             started: Instant::now(),
-            idle,
+            idle: Mutex::default(),
+            disks: Mutex::default(),
+            own_limit: Mutex::default(),
             saved: saved.into(),
-            saves,
-            problems,
+            saves: AtomicU64::new(0),
+            problems: Mutex::default(),
         }
     }
 
-    pub fn tick(&self) {
-        let core = &mut self.event_loop.lock().core;
-        core.check_guard();
-        self.idle.lock().tick(core);
+    pub fn monitor(&self) {
+        self.disks.lock().sample(&self.event_loop);
+        self.check_own_memory_limit();
+    }
+
+    pub fn use_idle_time(&self) {
+        self.idle.lock().tick(&self.event_loop);
+    }
+
+    fn check_own_memory_limit(&self) {
+        let evicted = self.event_loop.lock().core.ledger.evicted;
+        let result = self.own_limit.lock().check(evicted);
+        self.note(Maintenance::MemoryLimit, &result);
     }
 
     pub fn subscribe(&self, filter: Filter, room: usize) -> Feed {
@@ -131,49 +140,15 @@ impl Service {
     }
 
     pub fn status(&self, peer: u32) -> Status {
+        self.check_own_memory_limit();
+        let statm = procfs::process::Process::myself().and_then(|own| own.statm());
+        let cpu_time = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime));
         let mut event_loop = self.event_loop.lock();
         let EventLoop { core, probes, sleep, .. } = &mut *event_loop;
-        // Read first: once it is 0, all that the workers did can be collected.
-        let queued = core.prefetcher.queued();
-        core.collect();
-        core.check_guard();
-        let (engine, total, size) = (&core.engine, core.ledger.total, core.engine.size());
-        let mut programs: Vec<_> =
-            core.ledger.programs().filter(|&(_, uid, ..)| peer == 0 || uid == peer).collect();
-        programs.sort_by_key(|&(_, _, tally, _)| Reverse(tally.prefetched));
-        let programs =
-            programs.into_iter().take(TOP_PROGRAMS).map(|(path, uid, tally, backed_off)| {
-                ProgramStatus {
-                    program: escape(path),
-                    uid,
-                    prefetched_bytes: tally.prefetched,
-                    useful_bytes: tally.useful,
-                    wasted_bytes: tally.wasted,
-                    backed_off,
-                }
-            });
-        let predictors = engine.voters().iter().map(|voter| PredictorStatus {
-            spec: voter.name.to_string(),
-            predictions: voter.predictions,
-            correct: voter.correct,
-            wins: voter.wins,
-        });
-        let recording = core.recorder.as_ref().and_then(|recorder| recorder.failure());
-        let unresolved_users = core.config.unresolved_users();
-        let shown = |problem: &String| {
-            if peer == 0 {
-                problem.clone()
-            } else {
-                "something failed; `sudo fpd status` says what".into()
-            }
-        };
-        let statm = procfs::process::Process::myself().and_then(|own| own.statm());
-        Status {
+        let mut status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs(),
-            policy: core.config.policy.name().into(),
-            dry_run: core.config.dry_run,
             scope: self.scope.clone(),
             open_hook: probes.hooks.open.to_string(),
             page_hook: probes.hooks.pages.to_string(),
@@ -181,41 +156,23 @@ impl Service {
             awake_seconds: Duration::from_nanos(sleep.time_awake(monotonic())).as_secs_f64(),
             awake_share: sleep.share_awake(monotonic()),
             probe_wakings: sleep.wakings,
-            events: core.events,
-            lost_events: core.lost_events + probes.skipped(),
-            predictions: engine.predictions,
-            correct_predictions: engine.correct,
-            predictors: predictors.collect(),
-            prefetched_bytes: total.prefetched,
-            useful_bytes: total.useful,
-            wasted_bytes: total.wasted,
-            warmed_bytes: core.ledger.warmed,
-            queued: queued.max(core.prefetcher.queued()),
-            skipped: core.prefetcher.skipped(),
-            paused: core.guard.paused().cloned(),
-            yielding: core.guard.yielding().cloned(),
-            idle: self.idle.lock().state.into(),
-            problems: self
-                .problems
-                .lock()
-                .values()
-                .chain(recording)
-                .chain(&unresolved_users)
-                .map(shown)
-                .collect(),
-            programs: programs.collect(),
-            model: ModelStatus {
-                programs: size.programs as u64,
-                runs: size.runs as u64,
-                files: size.files as u64,
-                bytes: size.bytes as u64,
-                processes: size.processes as u64,
-                saves: self.saves.load(Ordering::Relaxed),
-            },
-            cpu_seconds: Duration::try_from(clock_gettime(ClockId::ProcessCPUTime))
-                .unwrap_or_default()
-                .as_secs_f64(),
+            cpu_seconds: cpu_time.unwrap_or_default().as_secs_f64(),
             resident_bytes: statm.map_or(0, |statm| statm.resident * procfs::page_size()),
+            ..core.status(peer)
+        };
+        status.lost_events += probes.skipped();
+        status.model.saves = self.saves.load(Ordering::Relaxed);
+        let recording = core.recorder.as_ref().and_then(|recorder| recorder.failure());
+        let unresolved_users = core.config.unresolved_users();
+        let problems = self.problems.lock();
+        let problems =
+            problems.iter().map(|(&task, problem)| (task == Maintenance::MemoryLimit, problem));
+        let others = recording.into_iter().chain(&unresolved_users).map(|problem| (false, problem));
+        // Other problems may name files or users.
+        for (is_public, problem) in problems.chain(others) {
+            let vague = "something failed; `sudo fpd status` says what";
+            status.problems.push(if peer == 0 || is_public { problem } else { vague }.into());
         }
+        status
     }
 }

@@ -1,6 +1,16 @@
 //! The daemon's account of itself: what `fpd status --json` prints.
 
+use std::cmp::Reverse;
+
 use serde::{Deserialize, Serialize};
+
+use super::core::Core;
+use super::report::job_name;
+use crate::prefetch::JobTotal;
+use crate::text::escape;
+
+/// How many programs, and how many jobs, the status lists.
+const TOP: usize = 20;
 
 /// Counters run from the daemon's start.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -28,11 +38,19 @@ pub struct Status {
     pub predictions: u64,
     pub correct_predictions: u64,
     pub predictors: Vec<PredictorStatus>,
-    /// Bytes that were not cached until fpd asked for them. Those that are neither useful nor
-    /// wasted yet still wait for their launch.
+    #[serde(flatten)]
+    pub savings: Savings,
+    /// The same over the life of the model.
+    pub lifetime: Savings,
+    /// Bytes that were not cached until fpd asked for them. Those that are none of the next three
+    /// still wait for their launch.
     pub prefetched_bytes: u64,
     pub useful_bytes: u64,
     pub wasted_bytes: u64,
+    /// Their files were opened, but what was read of them could not be seen.
+    pub unobserved_bytes: u64,
+    /// The part of `wasted_bytes` that was evicted before its use.
+    pub evicted_bytes: u64,
     /// The part of `prefetched_bytes` that was read at boot, in idle time or by `fpd warm`.
     pub warmed_bytes: u64,
     /// Requests that wait for a worker or are being served.
@@ -47,6 +65,10 @@ pub struct Status {
     pub idle: String,
     /// Why the last reload, save or recording failed, until one succeeds.
     pub problems: Vec<String>,
+    /// Network and FUSE mounts on which prefetching has stopped. Only root is told their paths.
+    pub stopped_mounts: Vec<StoppedMount>,
+    /// The jobs with the most time saved. Users other than root see only their own.
+    pub jobs: Vec<JobStatus>,
     /// The programs with the most prefetched bytes. Users other than root see only their own.
     pub programs: Vec<ProgramStatus>,
     pub model: ModelStatus,
@@ -72,8 +94,41 @@ pub struct ProgramStatus {
     pub prefetched_bytes: u64,
     pub useful_bytes: u64,
     pub wasted_bytes: u64,
+    pub unobserved_bytes: u64,
+    /// Whether any of its jobs is.
+    pub backed_off: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Savings {
+    pub launches_helped: u64,
+    /// An estimate.
+    pub saved_seconds: f64,
+}
+
+/// Counts a launch once its account has closed.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct JobStatus {
+    pub job: String,
+    pub uid: u32,
+    #[serde(flatten)]
+    pub savings: Savings,
+    pub lifetime: Savings,
+    pub prefetched_bytes: u64,
+    pub useful_bytes: u64,
+    pub wasted_bytes: u64,
+    pub unobserved_bytes: u64,
     /// Its prefetches were mostly wasted, so its next launches get none.
     pub backed_off: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StoppedMount {
+    pub mount: Option<String>,
+    pub reason: String,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -86,4 +141,99 @@ pub struct ModelStatus {
     /// Live processes that are being followed.
     pub processes: u64,
     pub saves: u64,
+}
+
+impl Core {
+    /// The part of the status that does not describe the daemon's process.
+    pub fn status(&mut self, peer: u32) -> Status {
+        // Read first: once it is 0, all that the workers did can be collected.
+        let queued = self.prefetcher.queued();
+        self.collect();
+        self.check_guard();
+        let Self { engine, ledger, .. } = &*self;
+        let size = engine.size();
+        let predictors = engine.voters().iter().map(|voter| PredictorStatus {
+            spec: voter.name.to_string(),
+            predictions: voter.predictions,
+            correct: voter.correct,
+            wins: voter.wins,
+        });
+        let stopped_mounts = self.prefetcher.fruitless_mounts().into_iter().map(|point| StoppedMount {
+            mount: (peer == 0).then(|| escape(&point)),
+            reason: "each open drops the file's cached pages, and the server is no faster the second time".into(),
+        });
+        Status {
+            policy: self.config.policy.name().into(),
+            dry_run: self.config.dry_run,
+            events: self.events,
+            lost_events: self.lost_events,
+            predictions: engine.predictions,
+            correct_predictions: engine.correct,
+            predictors: predictors.collect(),
+            savings: Savings {
+                launches_helped: ledger.launches_helped,
+                saved_seconds: ledger.saved.as_secs_f64(),
+            },
+            prefetched_bytes: ledger.total.prefetched,
+            useful_bytes: ledger.total.useful,
+            wasted_bytes: ledger.total.wasted,
+            unobserved_bytes: ledger.total.unobserved,
+            evicted_bytes: ledger.evicted,
+            warmed_bytes: ledger.warmed,
+            queued: queued.max(self.prefetcher.queued()),
+            skipped: self.prefetcher.skipped(),
+            paused: self.guard.paused().cloned(),
+            yielding: self.guard.yielding().cloned(),
+            idle: self.idle_state.into(),
+            stopped_mounts: stopped_mounts.collect(),
+            jobs: self.top_jobs(peer),
+            programs: self.top_programs(peer),
+            model: ModelStatus {
+                programs: size.programs as u64,
+                runs: size.runs as u64,
+                files: size.files as u64,
+                bytes: size.bytes as u64,
+                processes: size.processes as u64,
+                saves: 0,
+            },
+            ..Status::default()
+        }
+    }
+
+    fn top_programs(&self, peer: u32) -> Vec<ProgramStatus> {
+        let mut programs: Vec<_> =
+            self.ledger.programs().filter(|&(_, uid, _)| peer == 0 || uid == peer).collect();
+        programs.sort_by_key(|(.., tally)| Reverse(tally.prefetched));
+        let top = programs.into_iter().take(TOP).map(|(path, uid, tally)| ProgramStatus {
+            program: escape(path),
+            uid,
+            prefetched_bytes: tally.prefetched,
+            useful_bytes: tally.useful,
+            wasted_bytes: tally.wasted,
+            unobserved_bytes: tally.unobserved,
+            backed_off: self.back_off.holds_program(path, uid),
+        });
+        top.collect()
+    }
+
+    fn top_jobs(&self, peer: u32) -> Vec<JobStatus> {
+        let mut jobs: Vec<&JobTotal> =
+            self.ledger.jobs().filter(|job| peer == 0 || job.actor.uid == peer).collect();
+        jobs.sort_by_key(|job| Reverse(job.saved));
+        let top = jobs.into_iter().take(TOP).map(|job| JobStatus {
+            job: job_name(&job.actor),
+            uid: job.actor.uid,
+            savings: Savings {
+                launches_helped: job.launches_helped,
+                saved_seconds: job.saved.as_secs_f64(),
+            },
+            lifetime: Savings::default(),
+            prefetched_bytes: job.tally.prefetched,
+            useful_bytes: job.tally.useful,
+            wasted_bytes: job.tally.wasted,
+            unobserved_bytes: job.tally.unobserved,
+            backed_off: self.back_off.holds_job(&job.actor),
+        });
+        top.collect()
+    }
 }

@@ -8,6 +8,7 @@ use tokio::sync::mpsc;
 
 use super::report::{Report, What};
 use crate::engine::{Actor, Decision, Engine};
+use crate::prefetch::Statement;
 use crate::text::{base_name, escape, unescape};
 use crate::trace::{Event, Flags, Op};
 
@@ -19,7 +20,10 @@ pub struct Filter {
     pub programs: Vec<String>,
     pub uid: Option<u32>,
     pub pid: Option<u32>,
-    /// Leave out what was learned from other users. The server sets this.
+    /// Send only the lines of type `launch`.
+    pub launches_only: bool,
+    /// Leave out what was learned from other users, and the files of programs that run with rights
+    /// which their user lacks. The server sets this.
     #[serde(skip)]
     pub own_files: bool,
 }
@@ -29,6 +33,18 @@ pub struct Filter {
 pub enum Item {
     Decision(Decision),
     Prefetch { path: Arc<[u8]>, bytes: u64 },
+    Launch(Arc<Statement>),
+}
+
+impl Item {
+    /// Whether it may name a file that the actor's own user could not have seen.
+    fn is_confidential(&self, actor: &Actor) -> bool {
+        match self {
+            Self::Decision(decision) => actor.privileged || decision.is_borrowed(),
+            Self::Prefetch { .. } => actor.privileged,
+            Self::Launch(_) => false,
+        }
+    }
 }
 
 struct Subscriber {
@@ -76,17 +92,21 @@ impl Subscribers {
             foreign,
             ..Actor::default()
         };
-        let wanted = self
-            .0
-            .iter()
-            .any(|subscriber| !subscriber.queue.is_closed() && subscriber.wants(&actor));
+        let wanted = self.0.iter().any(|subscriber| {
+            !subscriber.queue.is_closed()
+                && !subscriber.filter.launches_only
+                && subscriber.wants(&actor)
+        });
         file.flags.set(Flags::ROUTINE, !wanted);
     }
 
     pub fn publish(&mut self, ts: u64, actor: &Actor, item: &Item) {
-        let borrowed = matches!(item, Item::Decision(decision) if decision.is_borrowed());
+        let confidential = item.is_confidential(actor);
         self.0.retain(|subscriber| {
-            if subscriber.wants(actor) && !(borrowed && subscriber.filter.own_files) {
+            let Filter { own_files, launches_only, .. } = subscriber.filter;
+            let left_out =
+                own_files && confidential || launches_only && !matches!(item, Item::Launch(_));
+            if subscriber.wants(actor) && !left_out {
                 match subscriber.queue.try_reserve() {
                     Ok(slot) => slot.send((ts, actor.clone(), item.clone())),
                     Err(_) => drop(subscriber.dropped.fetch_add(1, Ordering::Relaxed)),
@@ -123,6 +143,7 @@ impl Feed {
             .into_iter()
             .map(|(ts, actor, item)| match item {
                 Item::Decision(decision) => Report::new(ts, &actor, decision.into()),
+                Item::Launch(statement) => Report::new(ts, &actor, (&*statement).into()),
                 Item::Prefetch { path, bytes } => {
                     Report::new(ts, &actor, What::Prefetch { path: escape(&path), bytes })
                 }

@@ -20,7 +20,16 @@ pub enum Action {
     /// The launch has met a file that is not cached.
     Cold(LaunchId),
     End(LaunchId),
-    /// Some process used these pages.
+    /// Some process opened the file, and which pages it uses will not be seen.
+    Opened {
+        file: FileId,
+    },
+    /// Some process had to read these pages from the disk.
+    Missed {
+        file: FileId,
+        pages: PageRange,
+    },
+    /// Some process was seen to use these pages.
     Used {
         file: FileId,
         pages: PageRange,

@@ -89,10 +89,6 @@ impl Launch {
         now.saturating_sub(self.last_event) >= SILENCE || now.abs_diff(self.started) >= LIFETIME
     }
 
-    pub fn is_starting(&self, now: u64) -> bool {
-        self.recording.label.kind == RunKind::Launch && now.saturating_sub(self.started) < SILENCE
-    }
-
     /// The likeliest of the runs that its own user has taught.
     pub fn own_run(&self, model: &Model) -> Option<RunId> {
         let uid = self.recording.label.uid;

@@ -26,10 +26,6 @@ impl Launches {
         self.live.is_empty()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Launch> {
-        self.live.values()
-    }
-
     pub fn bytes(&self) -> usize {
         self.bytes
     }

@@ -28,10 +28,10 @@ use foldhash::HashMap;
 
 pub use action::{
     Action, Actor, Ancestors, Batch, Decision, JobId, LaunchId, Need, Purpose, Request, RequestKey,
-    Stamp, digest,
+    digest,
 };
 pub use explain::Explanation;
-pub use pages::{PageRange, PageSet, pages_for};
+pub use pages::{PageRange, PageSet};
 pub use query::Selection;
 pub use runs::RunId;
 pub use settings::{Policy, Rule, Settings, is_under};
@@ -65,6 +65,8 @@ pub struct Engine {
     last_launch: HashMap<u32, u32>,
     /// When launches were last checked for expiry.
     swept: u64,
+    /// Touch events stand for misses on this kernel.
+    sees_misses: bool,
     pub predictions: u64,
     pub correct: u64,
 }
@@ -89,6 +91,7 @@ impl Engine {
             boot: None,
             last_launch: HashMap::default(),
             swept: 0,
+            sees_misses: false,
             predictions: 0,
             correct: 0,
         };
@@ -145,10 +148,6 @@ impl Engine {
     }
 
     /// Whether a program that has just been launched is waiting for the disk.
-    pub fn has_cold_launch(&self, now: u64) -> bool {
-        self.launches.iter().any(|launch| launch.cold && launch.is_starting(now))
-    }
-
     /// Stores everything that is still being recorded.
     pub fn finish(&mut self, out: &mut Vec<Action>) {
         self.drop_processes(out);
@@ -212,7 +211,11 @@ impl Engine {
                 launch.recording.touch(touch, &mut self.model.files)
             });
             if let Some(Some((file, pages))) = found {
-                out.push(Action::Used { file, pages });
+                out.push(if self.sees_misses {
+                    Action::Missed { file, pages }
+                } else {
+                    Action::Used { file, pages }
+                });
                 break;
             }
         }

@@ -232,8 +232,8 @@ impl Engine {
             }
         });
         if kind.opens_data() && !file.flags.contains(Flags::TOUCHES) {
-            // Where touches cannot be seen, to open a file is to use it.
-            out.push(Action::Used { file: id, pages: PageRange::ALL });
+            self.sees_misses |= file.flags.contains(Flags::MISSES);
+            out.push(Action::Opened { file: id });
         } else if matches!(kind, StepKind::Start | StepKind::Load) {
             out.push(Action::Used { file: id, pages: PageRange::head(1) });
         }

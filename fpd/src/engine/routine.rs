@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 use super::action::{Action, Actor, LaunchId};
 use super::files::Space;
-use super::pages::PageRange;
 use super::run::StepKind;
 use super::{Engine, SECOND};
 use crate::trace::{Event, File, Flags};
@@ -83,7 +82,7 @@ impl Engine {
             if step.kind.opens_data()
                 && let Some(file) = files.find(step.space, &step.file.path)
             {
-                out.push(Action::Used { file, pages: PageRange::ALL });
+                out.push(Action::Opened { file });
             }
             dormant.burden += 2 * size_of::<Aside>() + step.file.path.len();
             dormant.aside.push(step);

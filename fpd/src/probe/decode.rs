@@ -188,7 +188,7 @@ impl Decoder {
         let mut flags: Flags =
             FLAGS.iter().filter(|(bit, _)| file.flags & bit != 0).map(|&(_, flag)| flag).collect();
         let sight = if file.flags & flag::FROM_MISS != 0 { Flags::MISSES } else { self.sight };
-        flags.set(sight, file.flags & flag::WATCHED != 0);
+        flags.set(sight, file.flags & (flag::WATCHED | flag::UNSEEN_PAGES) == flag::WATCHED);
         flags.set(Flags::FOREIGN, file.root != self.own_root);
         flags
     }
@@ -256,6 +256,18 @@ fn nanos(clock: ClockId) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_page_map_is_promised_where_reads_bypass_the_page_cache() {
+        for hook in [PageHook::Touches, PageHook::Misses] {
+            let is_watched = |flags| {
+                Decoder::new(hook, 0)
+                    .flags(&FileRecord { flags, ..bytemuck::Zeroable::zeroed() })
+                    .is_watched()
+            };
+            assert!(is_watched(flag::WATCHED) && !is_watched(flag::WATCHED | flag::UNSEEN_PAGES));
+        }
+    }
 
     #[test]
     fn components_come_last_first_and_a_partial_path_is_never_absolute() {

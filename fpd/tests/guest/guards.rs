@@ -1,4 +1,4 @@
-//! The guards against a machine that is really short of memory.
+//! The guards against real pressure.
 
 use xtask::guest::Kernel;
 
@@ -7,27 +7,35 @@ use crate::machine::bare;
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
 fn low_available_memory_pauses_prefetching_until_it_is_over() {
-    let fill = "mount -t tmpfs -o size=100% tmpfs /mnt
-                available=$(awk '/^MemAvailable/ { print $2 }' /proc/meminfo)
-                fallocate -l $((available - 80 * 1024))K /mnt/ballast";
-    pauses_and_resumes(fill, "available", "umount /mnt");
+    pauses_and_resumes("128 MiB", "leave_available 80", "available", "umount /mnt");
 }
 
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
-fn stalls_on_memory_pause_prefetching_until_they_are_over() {
-    // With no swap, a process above its memory.high is stalled for as long as it allocates.
-    let stall = "cd /sys/fs/cgroup; echo +memory > cgroup.subtree_control
-                 mkdir hog; echo 8M > hog/memory.high
-                 (echo 0 > hog/cgroup.procs; exec perl -e 'push @a, 1 x 4096 for 1..20000') &";
-    let relieve = "cd /sys/fs/cgroup; echo 1 > hog/cgroup.kill; await 'rmdir hog'";
-    pauses_and_resumes(stall, "memory", relieve);
+fn stalls_on_memory_pause_prefetching_while_the_machine_is_short() {
+    let squeeze = "leave_available 60; stall_on_memory";
+    pauses_and_resumes("16 MiB", squeeze, "pressure", "end_stalls; umount /mnt");
 }
 
-fn pauses_and_resumes(squeeze: &str, reason: &str, relieve: &str) {
+#[test]
+#[ignore = "needs root and QEMU: run cargo xtask test"]
+fn neither_a_cgroup_at_its_limit_nor_an_idle_io_uring_trips_a_guard() {
     let mut guest = bare(Kernel::Linux6_1);
-    guest.sh("make_file root /srv/data 1; configure 'guard.resume_after = \"2s\"'
-              start_daemon; train one /srv/data");
+    guest.sh("make_file root /srv/data 1; start_daemon; train one /srv/data
+              /opt/idle-ring & echo $! > /run/ring.pid
+              stall_on_memory; await '(( $(pressure memory) > 20 && $(pressure io) > 45 ))'");
+
+    let status = guest.status();
+    assert!(status["paused"].is_null() && status["yielding"].is_null(), "{status}");
+    guest.sh("prefetches one /srv/data; kill $(< /run/ring.pid); end_stalls");
+}
+
+fn pauses_and_resumes(min_available: &str, squeeze: &str, reason: &str, relieve: &str) {
+    let mut guest = bare(Kernel::Linux6_1);
+    guest.sh(&format!(
+        r#"configure 'guard.resume_after = "2s"' 'guard.min_available = "{min_available}"'
+           make_file root /srv/data 1; start_daemon; train one /srv/data"#
+    ));
     assert!(guest.status()["paused"].is_null());
 
     guest.sh(squeeze);

@@ -110,6 +110,30 @@ stop_daemon() {
     rm /run/fpd.pid
 }
 
+# leave_available MIB: fills the rest of the memory with a tmpfs at /mnt.
+leave_available() {
+    mount -t tmpfs -o size=100% tmpfs /mnt
+    fallocate -l $(($(awk '/^MemAvailable/ { print $2 }' /proc/meminfo) - $1 * 1024))K /mnt/ballast
+}
+
+# With no swap, a process above its memory.high is stalled for as long as it allocates.
+stall_on_memory() {
+    local hog=/sys/fs/cgroup/hog
+    echo +memory > /sys/fs/cgroup/cgroup.subtree_control
+    mkdir $hog; echo 8M > $hog/memory.high
+    (echo 0 > $hog/cgroup.procs; exec perl -e 'push @a, 1 x 4096 for 1..20000') &
+}
+
+end_stalls() {
+    echo 1 > /sys/fs/cgroup/hog/cgroup.kill
+    await 'rmdir /sys/fs/cgroup/hog'
+}
+
+# pressure memory|io: prints the whole percent of the last ten seconds.
+pressure() {
+    sed -nE 's/^some avg10=([0-9]+).*/\1/p' "/proc/pressure/$1"
+}
+
 # Lists whatever has fpd in its path, but for the tests' own files.
 traces_of_fpd() {
     find / /run /sys/fs/cgroup -xdev -path /opt -prune -o -path /run/log -prune -o -path '*fpd*' -print

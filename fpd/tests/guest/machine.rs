@@ -40,7 +40,8 @@ static ARM64_FILES: LazyLock<Vec<PathBuf>> =
 
 fn with_scripts(binary: PathBuf) -> Vec<PathBuf> {
     let scripts = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/guest");
-    vec![binary, scripts.join("reader"), scripts.join("helpers.sh")]
+    let names = ["reader", "idle-ring", "helpers.sh"];
+    [binary].into_iter().chain(names.map(|name| scripts.join(name))).collect()
 }
 
 pub struct Lent {

@@ -17,7 +17,7 @@ fn the_sandbox_is_tight_and_still_prefetches_in_a_home_and_in_tmp() {
 
     let status = guest.status();
     assert_eq!(status["open_hook"], "fentry");
-    assert!(status["useful_bytes"].as_u64() >= Some(MIB), "{status}");
+    assert!(status["unobserved_bytes"].as_u64() >= Some(MIB), "{status}");
 }
 
 #[test]

@@ -32,7 +32,8 @@ fn prefetches_in(lab: &mut Lab, folder: &Path) -> Result<Value> {
     wait_until("the used pages", arrived)?;
     assert!(lab.cached(&data)? <= 2 * MIB);
     paused.finish()?;
-    assert!(lab.settle()?.count("useful_bytes") >= MIB);
+    // squashfs reads a block more than it is asked for, which fpd then finds cached.
+    assert!(lab.settle()?.count("useful_bytes") >= MIB / 2);
     lab.stop()?;
 
     let events = json_lines(&fs::read_to_string(trace)?);

@@ -59,28 +59,28 @@ fn the_budget_holds_when_changed_files_are_read_without_their_maps() -> Result<(
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn at_an_exit_the_workers_let_go_of_a_disk_that_is_still_reading() -> Result<()> {
+fn at_an_exit_a_slow_disk_is_left_with_little_to_read_and_unmounts() -> Result<()> {
     let lab = Lab::running(&[])?;
-    lab.file("content/data", 2 * MIB)?;
+    lab.file("content/data", 4 * MIB)?;
     let image = lab.scratch.join("slow.img");
     format(
         &image,
         16 * MIB,
         Command::new("mkfs.ext4").args(["-qb", "4096", "-d"]).arg(lab.path("content")),
     )?;
-    let speed = Speed { bytes_per_second: 1_000_000, ..Speed::ONE_MILLISECOND };
+    let speed = Speed { bytes_per_second: 2_000_000, ..Speed::ONE_MILLISECOND };
     let slow = SlowFile::mount(&image, &lab.scratch.join("fuse"), speed)?;
     let disk = Disk::attach_direct(slow.path())?;
     let mount = disk.mount("ext4", &lab.path("slow"), "ro")?;
     lab.run("app read slow/data")?;
     lab.evict("slow/data")?;
     let paused = Paused::start(&mut lab.command("app pause"))?;
-    lab.daemon().status_when("the reads to start", |it| it.count("prefetched_bytes") >= 2 * MIB)?;
+    lab.daemon().status_when("the reads to start", |it| it.count("prefetched_bytes") > 0)?;
 
     paused.finish()?;
     lab.settle()?;
 
-    assert!(lab.cached("slow/data")? < 2 * MIB, "the workers waited for the disk");
+    assert!(lab.cached("slow/data")? < 3 * MIB, "the workers went on reading");
     mount.unmount()
 }
 
@@ -199,30 +199,55 @@ fn low_memory_pauses_it_until_there_is_clearly_enough() -> Result<()> {
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn memory_pressure_pauses_it_until_that_is_clearly_over() -> Result<()> {
-    pauses_and_resumes("pressure", |machine, phase| machine.memory_pressure([30, 9, 0][phase]))
+    pauses_and_resumes("pressure", |machine, phase| {
+        machine.memory(50, 1000)?;
+        machine.memory_pressure([30, 9, 0][phase])
+    })
 }
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn it_yields_to_others_io_but_not_to_a_launchs_own() -> Result<()> {
+fn it_yields_to_others_io_and_goes_on_again_while_cold_launches_keep_coming() -> Result<()> {
     let mut lab = Lab::new()?;
     let machine = Machine::cover(&lab)?;
     lab.configure(&["guard.io_pressure_percent = 40", "guard.resume_after = '1s'"])?;
     lab.start(&[])?;
     lab.files("data")?;
+    lab.run("app pause read data")?;
     let start = Instant::now();
-    let yields_under_full_pressure = || {
+    let yields_after_a_cold_launch = |others_use_the_disk: bool| {
+        lab.expect_prefetch("app pause read data", "data")?;
+        sleep(Duration::from_millis(300));
         machine.io_stall(start.elapsed())?;
+        if others_use_the_disk {
+            machine.disk_busy(start.elapsed())?;
+        }
         Ok(lab.settle()?.0["yielding"].is_string())
     };
 
-    while start.elapsed() < Duration::from_secs(5) {
-        lab.expect_learned("app pause read data", "data")?;
-        assert!(!yields_under_full_pressure()?);
-        sleep(Duration::from_millis(200));
-    }
-
-    wait_until("it to yield", yields_under_full_pressure)?;
+    wait_until("it to yield", || yields_after_a_cold_launch(true))?;
     assert!(lab.fpd.client(&["status"]).read()?.contains("yielding"));
-    lab.daemon().status_when("it to go on", |status| status.0["yielding"].is_null()).map(drop)
+
+    // The pressure lasts, as it does beside an idle io_uring program.
+    wait_until("it to go on", || yields_after_a_cold_launch(false).map(|yields| !yields))
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_battery_that_does_not_answer_holds_up_no_launch() -> Result<()> {
+    let mut lab = Lab::new()?;
+    let machine = Machine::cover(&lab)?;
+    let _stalled = machine.stall_battery()?;
+    lab.configure(&["idle.enabled = true", "idle.after = '10ms'"])?;
+    lab.start(&[])?;
+    lab.files("data")?;
+    let descriptors = format!("/proc/{}/fd", lab.daemon().pid());
+    wait_until("the daemon to ask the battery", || {
+        let mut links =
+            std::fs::read_dir(&descriptors)?.flatten().flat_map(|it| it.path().read_link());
+        Ok(links.any(|link| link.ends_with("BAT0/type")))
+    })?;
+
+    lab.expect_learned("app pause read data", "data")?;
+    lab.stop()
 }

@@ -13,6 +13,8 @@ use xtask::lab::Mount;
 
 use crate::lab::{Lab, Result};
 
+const TOTAL_MIB: u64 = 16_384;
+
 pub struct Machine {
     folder: PathBuf,
     _mounts: Vec<Mount>,
@@ -28,10 +30,13 @@ impl Machine {
         let mut machine = Self { folder, _mounts: Vec::new() };
         machine.memory(4096, 4096)?;
         machine.memory_pressure(0)?;
+        machine.put("vmstat", "pgsteal_kswapd 0\n")?;
         machine.io_stall(Duration::ZERO)?;
         machine.disk_busy(Duration::ZERO)?;
         machine.on_battery(false)?;
-        for real in ["/proc/meminfo", "/proc/pressure", "/proc/diskstats", "/sys/class"] {
+        for real in
+            ["/proc/meminfo", "/proc/vmstat", "/proc/pressure", "/proc/diskstats", "/sys/class"]
+        {
             let real = Path::new(real);
             let ours = machine.folder.join(real.file_name().unwrap());
             machine._mounts.push(Mount::bind(&ours, real)?);
@@ -41,6 +46,7 @@ impl Machine {
 
     pub fn memory(&self, free_mib: u64, available_mib: u64) -> Result<()> {
         let line = |line: &str| match line.split(':').next() {
+            Some("MemTotal") => format!("MemTotal: {:12} kB\n", TOTAL_MIB << 10),
             Some("MemFree") => format!("MemFree: {:12} kB\n", free_mib << 10),
             Some("MemAvailable") => format!("MemAvailable: {:12} kB\n", available_mib << 10),
             _ => format!("{line}\n"),
@@ -60,10 +66,22 @@ impl Machine {
         self.pressure("io", 0, total)
     }
 
-    /// Sets the running total.
+    /// Sets the running total. The disk reads 32 MB in each second of it.
     pub fn disk_busy(&self, total: Duration) -> Result<()> {
         let busy = total.as_millis();
-        self.put("diskstats", &format!("254 0 vda {busy:9} 0 0 0 0 0 0 0 0 {busy:9} 0\n"))
+        let sectors = 64 * busy;
+        self.put(
+            "diskstats",
+            &format!("254 0 vda {busy:9} 0 {sectors:12} 0 0 0 0 0 0 {busy:9} 0\n"),
+        )
+    }
+
+    /// From now on, whoever asks the battery waits until the returned file is dropped.
+    pub fn stall_battery(&self) -> Result<File> {
+        let path = self.folder.join("class/power_supply/BAT0/type");
+        fs::remove_file(&path)?;
+        rustix::fs::mkfifoat(rustix::fs::CWD, &path, rustix::fs::Mode::RWXU)?;
+        Ok(File::options().read(true).write(true).open(path)?)
     }
 
     pub fn on_battery(&self, is: bool) -> Result<()> {

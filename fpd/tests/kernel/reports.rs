@@ -24,25 +24,30 @@ fn status_tells_the_same_story_in_words_in_json_and_in_metrics() -> Result<()> {
     lab.files("data")?;
     lab.expect_learned("app pause read data", "data")?;
 
-    let status = lab.settle()?;
+    let status =
+        lab.daemon().status_when("a helped launch", |it| it.count("launches_helped") == 1)?;
     assert_eq!((status.count("useful_bytes"), status.count("lost_events")), (MIB, 0));
     assert!(status.count("correct_predictions") > 0 && status.count("resident_bytes") > MIB);
 
     let metrics = lab.fpd.client(&["status", "--prometheus"]).read()?;
     assert!(!metrics.contains(&lab.text("")), "{metrics}");
     let metrics = parse_metrics(&metrics);
-    for counter in
-        "events lost_events predictions prefetched_bytes useful_bytes wasted_bytes".split(' ')
-    {
+    assert_eq!(metrics["fpd_saved_seconds_total"], status.0["saved_seconds"]);
+    let counters = "events lost_events predictions launches_helped
+                    prefetched_bytes useful_bytes wasted_bytes unobserved_bytes";
+    for counter in counters.split_whitespace() {
         assert_eq!(metrics[&format!("fpd_{counter}_total")], status.count(counter) as f64);
     }
 
-    let text = lab.fpd.client(&["status"]).read()?;
+    let text = lab.fpd.client(&["status", "--predictors"]).read()?;
     let hooks = ["open_hook", "page_hook"].map(|hook| status.0[hook].as_str().unwrap());
-    let words = ["0 lost", "used 1.0 MiB", "context", "pulns:2", "CPU", "resident"];
-    for word in words.into_iter().chain(hooks).chain([&*lab.text("app")]) {
+    let words = ["0 lost", "used 1.0 MiB", "context", "pulns:2", "CPU", "resident", "app"];
+    for word in words.into_iter().chain(hooks) {
         assert!(text.contains(word), "no {word} in\n{text}");
     }
+    let plain = lab.fpd.client(&["status"]).read()?;
+    assert!(plain.starts_with("Helped      1 launch, saving an estimated "), "{plain}");
+    assert!(!plain.contains("pulns") && !plain.contains("of a core"), "{plain}");
     Ok(())
 }
 

@@ -31,7 +31,7 @@ fn replays_to_the_live_decisions(policy: &str) -> Result<()> {
     tail.wait()?;
 
     let mut live = json_lines(&tail.log());
-    live.retain(|line| line["type"] != "prefetch");
+    live.retain(|line| line["type"] != "prefetch" && line["type"] != "launch");
     let mut replay = lab.fpd.command(&["replay", &trace, "--decisions", "--policy", policy]);
     let replayed = json_lines(&replay.arg("--config").arg(lab.fpd.config()).read()?);
     assert!(live.len() > 200, "{live:?}");

@@ -2,6 +2,7 @@
 
 mod export;
 mod import;
+mod privacy;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

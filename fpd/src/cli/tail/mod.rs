@@ -1,7 +1,9 @@
 //! `fpd tail`: the daemon's decisions as it makes them.
 
+mod cells;
+mod launches;
 mod lines;
-mod view;
+mod predictions;
 
 use std::ffi::OsString;
 use std::io::{self, BufWriter, Write};
@@ -13,13 +15,14 @@ use anyhow::Result;
 use super::names;
 use super::target::SocketArgs;
 use crate::daemon::config::User;
+use crate::daemon::report::{Report, What};
 use crate::daemon::socket::client::Connection;
 use crate::daemon::socket::protocol::Request;
 use crate::daemon::subscribers::Filter;
+use cells::Cells;
 use lines::Lines;
-use view::View;
 
-/// Watch predictions, prefetches and their outcomes
+/// Watch launches being helped, or each prediction
 #[derive(clap::Args)]
 #[command(after_help = "Root sees all processes. Anyone else sees their own.")]
 pub struct Args {
@@ -28,6 +31,12 @@ pub struct Args {
     /// Print one JSON object per line
     #[arg(long)]
     json: bool,
+    /// One line for each launch that got or needed help [default on a terminal]
+    #[arg(long, conflicts_with = "predictions")]
+    launches: bool,
+    /// One line for each prediction, plan and read [default in a pipe]
+    #[arg(long)]
+    predictions: bool,
     /// Only this program or script, by name or path
     #[arg(long)]
     program: Option<OsString>,
@@ -41,13 +50,17 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let programs = args.program.as_deref().map(names::program).unwrap_or_default();
-    let filter =
-        Filter { programs, uid: args.user.map(|user| user.0), pid: args.pid, own_files: false };
+    let mut cells = Cells::for_stdout();
+    let is_for_a_person = cells.columns().is_some() && !args.json;
+    let launches_only = args.launches || is_for_a_person && !args.predictions;
+    let uid = args.user.map(|user| user.0);
+    let filter = Filter { programs, uid, pid: args.pid, launches_only, own_files: false };
     let ((), mut daemon) = Connection::open(&args.socket.path(), &Request::Tail(filter))?;
-    let (mut out, mut lines, mut view) =
-        (BufWriter::new(io::stdout().lock()), Lines::default(), View::for_stdout());
+    let mut out = BufWriter::new(io::stdout().lock());
+    let mut lines = Lines::default();
     if !args.json {
-        writeln!(out, "{}", view.header())?;
+        let header = if launches_only { launches::header } else { predictions::header };
+        writeln!(out, "{}", header(&cells))?;
     }
     loop {
         if daemon.is_drained() {
@@ -56,6 +69,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         let received =
             daemon.line(if lines.is_empty() { Duration::from_secs(60) } else { lines::HOLD / 4 });
         match &received {
+            Ok(Some(line)) if args.predictions && args.json && is_launch(line) => {}
             Ok(Some(line)) if args.json => out.write_all(line)?,
             // A newer daemon may have further kinds of line.
             Ok(Some(line)) => serde_json::from_slice(line)
@@ -65,7 +79,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
         }
         let now = Instant::now() + if received.is_err() { lines::HOLD } else { Duration::ZERO };
         while let Some((report, used)) = lines.pop(now) {
-            writeln!(out, "{}", view.line(&report, used))?;
+            let line = if launches_only {
+                launches::line(&mut cells, &report)
+            } else {
+                predictions::line(&mut cells, &report, used)
+            };
+            line.into_iter().try_for_each(|line| writeln!(out, "{line}"))?;
         }
         if received.is_err() {
             out.flush()?;
@@ -73,4 +92,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
             return Ok(ExitCode::SUCCESS);
         }
     }
+}
+
+fn is_launch(line: &[u8]) -> bool {
+    matches!(serde_json::from_slice(line), Ok(Report { what: What::Launch(_), .. }))
 }

@@ -8,6 +8,7 @@ use proptest::prelude::*;
 use super::bounds::{after, events};
 use super::*;
 use crate::daemon::model_file::{self, Newer, Source};
+use crate::engine::action::Stamp;
 
 const EXPORTED: &str = include_str!("../../../tests/fixtures/model-v1.jsonl");
 const SAVED: &[u8] = include_bytes!("../../../tests/fixtures/model-v1.zst");

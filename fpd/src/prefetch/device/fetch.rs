@@ -1,31 +1,25 @@
 //! Serves one request: finds which pages are missing, and has the kernel read them.
 
-use std::io::IoSliceMut;
 use std::mem::MaybeUninit;
 use std::num::NonZeroU64;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{Advice, FileType, RawDir, fadvise};
-use rustix::io::{Errno, ReadWriteFlags, pread, preadv2};
+use rustix::io::pread;
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{Need, PageSet};
+use super::payoff::Trial;
+use crate::engine::{Need, PageRange, PageSet};
+use crate::prefetch::Skip;
 use crate::prefetch::sys::cache;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;
 use crate::prefetch::sys::mounts::{MountRules, Mounts};
-use crate::prefetch::sys::open::Place;
-use crate::prefetch::work::Skip;
+use crate::prefetch::sys::open::{Place, Resolved};
 use crate::trace::PAGE;
 
-/// A worker waits for a read of this many pages to finish. That bounds what is queued at the
-/// disk, ahead of the program's own reads and beyond our power to drop.
-const AWAITED_PAGES: u32 = 64;
-const FIRST_POLL: Duration = Duration::from_micros(500);
-const LONGEST_POLL: Duration = Duration::from_millis(8);
-const MAX_POLLS: u32 = 512;
 /// The most entries that are listed of one folder.
 const MAX_ENTRIES: usize = 16_384;
 
@@ -34,82 +28,118 @@ pub struct Task {
     pub place: Arc<Place>,
     pub path: Arc<[u8]>,
     pub need: Need,
+    /// Earlier pages are left out.
+    pub first_page: u32,
     pub leased: Arc<Vec<u64>>,
     pub chunk_pages: u32,
-    /// Even a small read is waited for, so that other programs find the disk's queue short.
-    pub gentle: bool,
+    pub wants_position: bool,
+}
+
+/// The wanted pages of a file that are not cached.
+#[derive(Serialize, Deserialize)]
+pub struct Missing {
+    pub pages: PageSet,
+    pub ino: u64,
+    pub size: u64,
+    /// Where on the disk the first of them lies, if the task asks for that.
+    pub position: Option<u64>,
+}
+
+/// The pages to read now.
+#[derive(Serialize, Deserialize)]
+pub struct Grant {
+    pub pages: PageSet,
+    /// Wait for the last of them.
+    pub wait: bool,
 }
 
 impl Task {
-    /// Calls `approve` with the missing pages before it reads them. `rest` lets time pass while
-    /// they arrive, and returns false once nobody waits for them.
-    /// A large read first waits for its `turn`, and holds what that returns until it is done.
-    pub fn serve<T>(
+    /// Reads what `approve` grants of the missing pages. If it waits for them, it returns how long
+    /// they took.
+    pub fn serve(
         &self,
-        turn: impl FnOnce(u64) -> Result<T, Skip>,
-        approve: impl FnOnce(&PageSet) -> Result<(), Skip>,
-        rest: impl Fn(Duration) -> bool,
-    ) -> Result<(), Skip> {
+        approve: impl FnOnce(Missing) -> Result<Option<Grant>, Skip>,
+    ) -> Result<Option<Duration>, Skip> {
         let found = match self.place.find(&self.path) {
             // To learn that a name is absent was the point.
-            Err(Skip::Missing | Skip::NotAFile) if self.need == Need::Lookup => return Ok(()),
+            Err(Skip::Missing | Skip::NotAFile) if self.need == Need::Lookup => return Ok(None),
             found => found?,
         };
         match &self.need {
-            Need::Lookup => return Ok(()),
-            Need::List => return list(&found.open(FileType::Directory, &[])?),
+            Need::Lookup => return Ok(None),
+            Need::List => return list(&found.open(FileType::Directory, &[])?).map(|()| None),
             Need::Pages { .. } => {}
         }
         let file = found.open(FileType::RegularFile, &self.leased)?;
-        let wanted = self.need.pages_of(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
-        let find_missing =
-            || cache::missing(&file, &self.place.mount, wanted.ranges().iter().copied());
-        let mut missing = find_missing();
-        let turn = (missing.count() >= AWAITED_PAGES).then(|| turn(missing.bytes())).transpose()?;
-        if turn.is_some() {
-            // The program may have read some of it meanwhile.
-            missing = find_missing();
+        let pages = cache::missing(&file, &self.place.mount, &self.wanted(&found));
+        let Some(&first) = pages.ranges().first() else { return Ok(None) };
+        let position = self
+            .wants_position
+            .then(|| cache::physical_offset(&file, offset(first.start)).unwrap_or(0));
+        let missing =
+            Missing { pages, ino: found.stat.stx_ino, size: found.stat.stx_size, position };
+        let Some(Grant { pages, wait }) = approve(missing)? else { return Ok(None) };
+
+        let start = Instant::now();
+        for chunk in pages.ranges().iter().flat_map(|range| range.chunks(self.chunk_pages)) {
+            let length = NonZeroU64::new(offset(chunk.count()));
+            fadvise(&file, offset(chunk.start), length, Advice::WillNeed)?;
         }
-        let Some(&last) = missing.ranges().last() else { return Ok(()) };
-        approve(&missing)?;
-        for chunk in missing.ranges().iter().flat_map(|range| range.chunks(self.chunk_pages)) {
-            fadvise(
-                &file,
-                u64::from(chunk.start) * PAGE,
-                NonZeroU64::new(u64::from(chunk.count()) * PAGE),
-                Advice::WillNeed,
-            )?;
-        }
-        if self.gentle || turn.is_some() {
-            await_page(&file, last.end - 1, rest)?;
-        }
-        Ok(())
+        let Some(last) = pages.ranges().last().filter(|_| wait) else { return Ok(None) };
+        read_page(&file, last.end - 1)?;
+        Ok(Some(start.elapsed()))
     }
 
-    /// Where on the disk the first wanted page lies.
-    pub fn position(&self) -> Option<u64> {
-        let Need::Pages { pages, .. } = &self.need else { return None };
-        let file =
-            self.place.find(&self.path).ok()?.open(FileType::RegularFile, &self.leased).ok()?;
-        cache::physical_offset(&file, u64::from(pages.ranges().first()?.start) * PAGE)
+    /// Finds out whether a page that we read is of any use to whoever opens the file next.
+    pub fn trial(&self) -> Result<Trial, Skip> {
+        let found = self.place.find(&self.path)?;
+        // The last is the least likely to have been read by the launch already.
+        let page = self.wanted(&found).ranges().last().ok_or(Skip::Missing)?.end - 1;
+        let timed_read = |file: OwnedFd| {
+            let start = Instant::now();
+            read_page(&file, page).map(|()| start.elapsed())
+        };
+        let first = timed_read(found.open(FileType::RegularFile, &self.leased)?)?;
+        let file = found.open(FileType::RegularFile, &self.leased)?;
+        let pages = PageRange { start: page, end: page + 1 }.into();
+        if cache::missing(&file, &self.place.mount, &pages).is_empty() {
+            return Ok(Trial::Kept);
+        }
+        Ok(Trial::Dropped(first, timed_read(file)?))
+    }
+
+    fn wanted(&self, found: &Resolved) -> PageSet {
+        let mut pages = self.need.pages_of(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
+        pages.remove(PageRange::head(self.first_page));
+        pages
     }
 }
 
-/// Polls, since a read that blocks would keep the mount busy after its launch has ended.
-fn await_page(file: &OwnedFd, page: u32, rest: impl Fn(Duration) -> bool) -> Result<(), Skip> {
-    // RANDOM holds for our descriptor only, and keeps these reads from starting readahead.
+fn offset(page: u32) -> u64 {
+    u64::from(page) * PAGE
+}
+
+/// Returns once the page is cached.
+fn read_page(file: &OwnedFd, page: u32) -> Result<(), Skip> {
+    // RANDOM holds for our descriptor only, and keeps this read from starting readahead.
     fadvise(file, 0, None, Advice::Random)?;
-    let (offset, mut pause) = (u64::from(page) * PAGE, FIRST_POLL);
-    for _ in 0..MAX_POLLS {
-        match preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT) {
-            Err(Errno::AGAIN) if rest(pause) => pause = LONGEST_POLL.min(pause * 3 / 2),
-            Ok(_) | Err(Errno::AGAIN) => return Ok(()),
-            // Not every filesystem can be asked without blocking.
-            Err(_) => break,
-        }
-    }
-    pread(file, &mut [0u8], offset)?;
+    pread(file, &mut [0u8], offset(page))?;
     Ok(())
+}
+
+/// Which of the pages are not cached, provided that the path still names this inode.
+pub fn missing_now(
+    place: &Place,
+    path: &[u8],
+    ino: u64,
+    pages: &PageSet,
+    leased: &[u64],
+) -> Result<PageSet, Skip> {
+    let found = place.find(path)?;
+    if found.stat.stx_ino != ino {
+        return Err(Skip::Missing);
+    }
+    Ok(cache::missing(&found.open(FileType::RegularFile, leased)?, &place.mount, pages))
 }
 
 fn list(folder: &OwnedFd) -> Result<(), Skip> {
@@ -124,12 +154,16 @@ fn list(folder: &OwnedFd) -> Result<(), Skip> {
 }
 
 /// Drops these pages of these files from the page cache, with the rest of each file. Returns the
-/// files of which some stayed, as pages do that another process has mapped, and how many bytes.
+/// files of which some stayed, and how many bytes. Pages stay that another process has mapped,
+/// and all do on ZFS.
 pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'a [u8], u64)> {
     let (mounts, leased) = (Mounts::of("/proc/self"), Leases::default().inodes());
     let stayed = |(path, pages): &'a (Vec<u8>, PageSet)| {
         let attempt = || {
-            let (mount, _) = mounts.as_ref()?.locate(path, rules).ok()?;
+            let mount = mounts.as_ref()?.locate(path, rules).ok()?.mount;
+            if mount.bypasses_page_cache() {
+                return None;
+            }
             let place = Place {
                 root: "/".into(),
                 at_home: true,
@@ -141,7 +175,7 @@ pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'
             // Dirty pages cannot be dropped.
             let _ = rustix::fs::fdatasync(&file);
             fadvise(&file, 0, None, Advice::DontNeed).ok()?;
-            let missing = cache::missing(&file, mount, pages.ranges().iter().copied());
+            let missing = cache::missing(&file, mount, pages);
             Some(pages.bytes() - missing.bytes())
         };
         Some((path.as_slice(), attempt().unwrap_or(pages.bytes()))).filter(|&(_, bytes)| bytes > 0)

@@ -5,90 +5,112 @@
 
 use std::io::{self, BufReader, Read, Write};
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::time::Duration;
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
-use super::fetch::Task;
-use crate::engine::PageSet;
-use crate::prefetch::work::Skip;
+use super::fetch::{Grant, Missing, Task};
+use super::payoff::Trial;
+use crate::prefetch::Skip;
 
 const MAX_MESSAGE: u32 = 4 << 20;
 
-#[derive(Serialize, serde::Deserialize)]
-enum Reply {
-    /// May these be read? The answer is a `Result<(), Skip>`.
-    Missing(PageSet),
-    Done(Result<(), Skip>),
+#[derive(Serialize, Deserialize)]
+enum Order {
+    Serve,
+    /// The answer is a `Result<Trial, Skip>`.
+    Trial,
 }
 
-pub struct Reader {
-    child: Child,
-    input: Option<ChildStdin>,
-    output: BufReader<ChildStdout>,
+#[derive(Serialize, Deserialize)]
+enum Reply {
+    /// Which of these may be read? The answer is a `Result<Option<Grant>, Skip>`.
+    Missing(Missing),
+    Done(Result<Option<Duration>, Skip>),
 }
+
+/// A worker's process. It is started when first needed, and again after it has failed.
+#[derive(Default)]
+pub struct Reader(Option<Process>);
 
 impl Reader {
-    /// The probes know our children by the thread that starts them: call this from a worker.
-    pub fn start() -> Option<Self> {
-        let mut command = Command::new("/proc/self/exe");
-        command
-            .arg("reader")
-            .env_clear()
-            .current_dir("/")
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null());
-        let mut child = command.spawn().ok()?;
-        Some(Self {
-            input: child.stdin.take(),
-            output: BufReader::new(child.stdout.take()?),
-            child,
-        })
-    }
-
-    /// Like [`Task::serve`]. The outer error means that the process is gone.
+    /// Like [`Task::serve`].
     pub fn serve(
         &mut self,
         task: &Task,
-        mut approve: impl FnMut(&PageSet) -> Result<(), Skip>,
-    ) -> io::Result<Result<(), Skip>> {
-        let input = self.input.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
-        send(input, task)?;
-        loop {
-            match receive(&mut self.output)? {
-                Reply::Missing(pages) => send(input, &approve(&pages))?,
-                Reply::Done(result) => return Ok(result),
+        mut approve: impl FnMut(Missing) -> Result<Option<Grant>, Skip>,
+    ) -> Result<Option<Duration>, Skip> {
+        self.converse(|input, output| {
+            send(input, &(Order::Serve, task))?;
+            loop {
+                match receive(output)? {
+                    Reply::Missing(missing) => send(input, &approve(missing))?,
+                    Reply::Done(result) => return Ok(result),
+                }
             }
-        }
+        })
+    }
+
+    /// Like [`Task::trial`].
+    pub fn trial(&mut self, task: &Task) -> Result<Trial, Skip> {
+        self.converse(|input, output| {
+            send(input, &(Order::Trial, task))?;
+            receive(output)
+        })
+    }
+
+    fn converse<T>(
+        &mut self,
+        talk: impl FnOnce(&mut ChildStdin, &mut BufReader<ChildStdout>) -> io::Result<Result<T, Skip>>,
+    ) -> Result<T, Skip> {
+        let mut process = self.0.take().or_else(Process::start).ok_or(Skip::Failed)?;
+        let input = process.child.stdin.as_mut().ok_or(Skip::Failed)?;
+        let result = talk(input, &mut process.output).map_err(|_| Skip::Failed)?;
+        self.0 = Some(process);
+        result
     }
 }
 
-impl Drop for Reader {
+struct Process {
+    child: Child,
+    output: BufReader<ChildStdout>,
+}
+
+impl Process {
+    /// The probes know our children by the thread that starts them: call this from a worker.
+    fn start() -> Option<Self> {
+        let mut command = Command::new("/proc/self/exe");
+        command.arg("reader").env_clear().current_dir("/");
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+        let mut child = command.spawn().ok()?;
+        Some(Self { output: BufReader::new(child.stdout.take()?), child })
+    }
+}
+
+impl Drop for Process {
+    /// Waiting closes its input first, which ends it.
     fn drop(&mut self) {
-        self.input = None;
         let _ = self.child.wait();
     }
 }
 
 /// The other end: serves tasks from standard input until the daemon closes it.
 pub fn serve() -> io::Result<()> {
-    let (mut input, mut output) = (io::stdin().lock(), io::stdout().lock());
-    while let Ok(task) = receive::<Task>(&mut input) {
-        let approve = |pages: &PageSet| {
-            send(&mut output, &Reply::Missing(pages.clone()))
-                .and_then(|()| receive(&mut input))
-                .unwrap_or(Err(Skip::Dropped))
-        };
-        let result = task.serve(
-            |_| Ok(()),
-            approve,
-            |time| {
-                std::thread::sleep(time);
-                true
-            },
-        );
-        send(&mut output, &Reply::Done(result))?;
+    let mut input = io::stdin().lock();
+    let mut output = io::stdout().lock();
+    while let Ok((order, task)) = receive::<(Order, Task)>(&mut input) {
+        match order {
+            Order::Trial => send(&mut output, &task.trial())?,
+            Order::Serve => {
+                let result = task.serve(|missing| {
+                    send(&mut output, &Reply::Missing(missing))
+                        .and_then(|()| receive(&mut input))
+                        .unwrap_or(Err(Skip::Dropped))
+                });
+                send(&mut output, &Reply::Done(result))?;
+            }
+        }
     }
     Ok(())
 }

@@ -1,102 +1,229 @@
-//! Lets large reads reach a disk in the order of need, and only a few at a time.
+//! How much is asked of a disk at once.
 //!
-//! A disk serves its queue in order. Behind a long one, each folder that an open needs and each
-//! page that the plan lacks would wait for all of it.
+//! With too little, a slow disk idles between requests. With too much, each read of the launch
+//! itself waits behind ours. So the bytes in flight are held to a *window*: what the disk was seen
+//! to deliver in about twice the time that one read takes when it has nothing else to do.
+//!
+//! `WILLNEED` does not tell when its reads are done. They are therefore counted in *batches*, and
+//! the worker whose read fills a batch waits for its last page. That takes a handful of threads,
+//! however many reads are in flight.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use crate::engine::PageSet;
+use crate::prefetch::outcome::Latency;
+use crate::trace::PAGE;
 
-use crate::engine::Purpose;
-use crate::prefetch::work::Skip;
+const MIN_WINDOW: u64 = 128 << 10;
+const FIRST_WINDOW: u64 = 512 << 10;
+const MAX_WINDOW: u64 = 32 << 20;
+/// A small read occupies a disk about as long as one of this size.
+const SMALLEST_READ: u64 = 16 << 10;
+/// A read may take twice the disk's latency and this much, in which a worker gets to run again.
+const SLACK: Duration = Duration::from_millis(4);
+/// The most that one measurement multiplies the bytes in flight by.
+const MAX_GROWTH: f64 = 4.0;
+const BATCHES_PER_WINDOW: u64 = 8;
+const PIECES_PER_WINDOW: u64 = 4;
+/// Pieces are powers of two from this size up, so that they split no block of a compressed file.
+const SMALLEST_PIECE: u64 = 128 << 10;
 
-/// Enough to keep a disk busy while a worker notices that its read is done.
-const IN_FLIGHT: u64 = 2 << 20;
-/// How often a waiter asks whether it is still wanted.
-const RECHECK: Duration = Duration::from_millis(2);
+/// A lookup blocks its thread, so a slower disk needs more of them for the same rate of lookups.
+const LATENCY_PER_WORKER: Duration = Duration::from_micros(160);
+const USUAL_WORKERS: usize = 16;
+const MAX_WORKERS: usize = 128;
+/// As many as the smallest window has room for.
+const MIN_WORKERS: usize = (MIN_WINDOW / SMALLEST_READ) as usize;
 
-#[derive(Default)]
 pub struct Pacer {
-    state: Mutex<State>,
-    changed: Condvar,
+    window: u64,
+    /// Bytes that workers are about to ask for, and those of the batches that they wait for.
+    committed: u64,
+    /// Bytes that were asked for since the last batch was full.
+    unbatched: u64,
+    /// The running total of the batches that have arrived.
+    delivered: u64,
+    /// The numbers of the batches in flight, oldest first.
+    in_flight: Vec<u64>,
+    batches: u64,
+    /// The highest-numbered batch that has arrived, and how long it took.
+    newest: Option<(u64, Duration)>,
+    latency: Latency,
 }
 
-#[derive(Default)]
-struct State {
-    in_flight: u64,
-    /// By purpose, rank and arrival.
-    waiting: BTreeSet<(Purpose, u32, u64)>,
-    arrivals: u64,
-}
-
-/// Counts as in flight until it is dropped.
-pub struct Permit<'a> {
-    pacer: &'a Pacer,
+/// Reads whose last page a worker waits for.
+pub struct Batch {
+    number: u64,
     bytes: u64,
+    delivered_before: u64,
+    /// So little was in flight that its time is the disk's own.
+    unloaded: bool,
 }
 
-impl Pacer {
-    /// Waits for its turn, for as long as it is `admitted`.
-    pub fn enter(
-        &self,
-        purpose: Purpose,
-        rank: u32,
-        bytes: u64,
-        admitted: impl Fn() -> Result<(), Skip>,
-    ) -> Result<Permit<'_>, Skip> {
-        let mut state = self.state.lock();
-        state.arrivals += 1;
-        let place = (purpose, rank, state.arrivals);
-        state.waiting.insert(place);
-        let pass = loop {
-            let room = state.in_flight == 0 || state.in_flight + bytes <= IN_FLIGHT;
-            if let Err(reason) = admitted() {
-                break Err(reason);
-            }
-            if room && state.waiting.first() == Some(&place) {
-                state.in_flight += bytes;
-                break Ok(Permit { pacer: self, bytes });
-            }
-            self.changed.wait_for(&mut state, RECHECK);
-        };
-        state.waiting.remove(&place);
-        self.changed.notify_all();
-        pass
+impl Default for Pacer {
+    fn default() -> Self {
+        Self {
+            window: FIRST_WINDOW,
+            committed: 0,
+            unbatched: 0,
+            delivered: 0,
+            in_flight: Vec::new(),
+            batches: 0,
+            newest: None,
+            latency: Latency::default(),
+        }
     }
 }
 
-impl Drop for Permit<'_> {
-    fn drop(&mut self) {
-        self.pacer.state.lock().in_flight -= self.bytes;
-        self.pacer.changed.notify_all();
+impl Pacer {
+    pub fn latency(&self) -> &Latency {
+        &self.latency
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.committed == 0 || self.committed + self.unbatched < self.window
+    }
+
+    /// How many workers may look up and open files at once.
+    pub fn workers(&self) -> usize {
+        let wanted = self.latency.get().div_duration_f64(LATENCY_PER_WORKER) as usize;
+        wanted.clamp(USUAL_WORKERS, MAX_WORKERS).min((self.window / SMALLEST_READ) as usize)
+    }
+
+    pub fn batches_in_flight(&self) -> usize {
+        self.in_flight.len()
+    }
+
+    /// Sets room aside for the first of so many pages. Returns its size in bytes.
+    pub fn reserve(&mut self, pages: u32) -> u64 {
+        let piece = 1 << (self.window / PIECES_PER_WINDOW).max(SMALLEST_PIECE).ilog2();
+        let bytes = (u64::from(pages) * PAGE).clamp(SMALLEST_READ, piece);
+        self.committed += bytes;
+        bytes
+    }
+
+    pub fn release(&mut self, reserved: u64) {
+        self.committed -= reserved;
+    }
+
+    /// Counts the pages as in flight. The worker must wait for them if this returns a batch, as it
+    /// does when asked to with `wait`. `busy` is the number of workers that use the disk.
+    pub fn send(&mut self, pages: &PageSet, wait: bool, busy: usize) -> Option<Batch> {
+        let size = |count| (u64::from(count) * PAGE).max(SMALLEST_READ);
+        self.unbatched += pages.ranges().iter().map(|range| size(range.count())).sum::<u64>();
+        let full = self.unbatched >= self.window / BATCHES_PER_WINDOW;
+        if !(wait || full || self.in_flight.is_empty()) {
+            return None;
+        }
+        let bytes = std::mem::take(&mut self.unbatched);
+        self.committed += bytes;
+        self.batches += 1;
+        self.in_flight.push(self.batches);
+        Some(Batch {
+            number: self.batches,
+            bytes,
+            delivered_before: self.delivered,
+            unloaded: self.committed <= MIN_WINDOW && busy <= MIN_WORKERS,
+        })
+    }
+
+    /// `took` is `None` if the read failed.
+    pub fn arrived(&mut self, batch: Batch, took: Option<Duration>) {
+        let was_oldest = self.in_flight.first() == Some(&batch.number);
+        self.in_flight.retain(|&number| number != batch.number);
+        self.committed -= batch.bytes;
+        self.delivered += batch.bytes;
+        let Some(took) = took else { return };
+
+        // A batch that a later one has overtaken was slow for a reason of its own, as on a volume
+        // that fetches each part at its first read. Only the later one's time was spent in a queue.
+        let queued = match self.newest {
+            Some((number, its_time)) if number > batch.number => took.min(its_time),
+            _ => self.newest.insert((batch.number, took)).1,
+        };
+        let known = self.latency.get();
+        if known.is_zero() {
+            self.latency.set(took);
+        } else if batch.unloaded || was_oldest && took < known || took - queued > 2 * known + SLACK
+        {
+            self.latency.set((3 * known + took) / 4);
+        }
+
+        let allowed = 2 * self.latency.get() + SLACK;
+        let growth = allowed.div_duration_f64(queued).min(MAX_GROWTH);
+        let fitting = ((self.delivered - batch.delivered_before) as f64 * growth) as u64;
+        // A quick batch may have had little beside it, so it says only that this much fits.
+        let window = if queued <= allowed {
+            self.window.max(fitting)
+        } else {
+            self.window.min((3 * self.window + fitting) / 4)
+        };
+        self.window = window.clamp(MIN_WINDOW, MAX_WINDOW);
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use super::*;
+    use crate::engine::PageRange;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    /// Keeps a model disk supplied for five seconds. It serves `rate` bytes a second in order, and
+    /// its Nth read then takes `latency(N)`. Returns the share of that rate that was used, and the
+    /// longest that a newcomer would have queued.
+    fn drive(rate: f64, pages: u32, latency: impl Fn(u64) -> Duration) -> (f64, Duration) {
+        let end = Duration::from_secs(5);
+        let mut pacer = Pacer::default();
+        let mut arrivals = BTreeMap::new();
+        let [mut now, mut busy_until, mut longest_queue] = [Duration::ZERO; 3];
+        let mut reads = 0;
+        while now < end {
+            while pacer.has_room() {
+                let bytes = pacer.reserve(pages);
+                pacer.release(bytes);
+                reads += 1;
+                busy_until = busy_until.max(now) + Duration::from_secs_f64(bytes as f64 / rate);
+                longest_queue = longest_queue.max(busy_until - now);
+                let piece = PageRange::head((bytes / PAGE) as u32).into();
+                if let Some(batch) = pacer.send(&piece, false, 1) {
+                    arrivals.insert((busy_until + latency(reads), reads), (batch, now));
+                }
+            }
+            let ((at, _), (batch, sent)) = arrivals.pop_first().unwrap();
+            now = at;
+            pacer.arrived(batch, Some(now - sent));
+        }
+        (pacer.delivered as f64 / now.as_secs_f64() / rate, longest_queue)
+    }
 
     #[test]
-    fn waiters_pass_earliest_need_first_and_an_unwanted_one_leaves() {
-        let (pacer, order) = (Pacer::default(), Mutex::new(Vec::new()));
-        let first = pacer.enter(Purpose::Launch, 0, 2 * IN_FLIGHT, || Ok(()));
-        assert!(first.is_ok());
-        let unwanted = pacer.enter(Purpose::Launch, 0, 1, || Err(Skip::Paused));
-        assert_eq!(unwanted.err(), Some(Skip::Paused));
-        std::thread::scope(|scope| {
-            for place in [(Purpose::Idle, 0), (Purpose::Launch, 9), (Purpose::Launch, 2)] {
-                let (pacer, order) = (&pacer, &order);
-                scope.spawn(move || {
-                    let _pass = pacer.enter(place.0, place.1, IN_FLIGHT, || Ok(()));
-                    order.lock().push(place.1);
-                });
+    fn any_disk_is_kept_busy_with_a_queue_of_a_few_times_its_latency() {
+        for (rate, latency) in [(2e9, MS / 10), (250e6, MS), (250e6, 20 * MS), (100e6, 100 * MS)] {
+            for pages in [4, 256] {
+                let (used, queue) = drive(rate, pages, |_| latency);
+                assert!(used > 0.85, "{used} of {rate} at {latency:?}");
+                assert!(queue < 3 * latency + 15 * MS, "{queue:?} at {latency:?}");
             }
-            while pacer.state.lock().waiting.len() < 3 {
-                std::thread::yield_now();
-            }
-            drop(first);
-        });
-        assert_eq!(*order.lock(), [2, 9, 0]);
+        }
+    }
+
+    #[test]
+    fn a_disk_of_little_bandwidth_gets_little_at_a_time() {
+        let (used, queue) = drive(8e6, 256, |_| MS);
+        assert!(used > 0.95 && queue < 100 * MS, "{used}, {queue:?}");
+    }
+
+    #[test]
+    fn a_volume_that_is_slow_at_first_reads_is_kept_busy_whatever_their_share() {
+        for slow_in_ten in [1, 5, 9] {
+            let latency = |read| if read * 7 % 10 < slow_in_ten { 100 * MS } else { MS };
+            let (used, _) = drive(100e6, 256, latency);
+            assert!(used > 0.75, "{used} with {slow_in_ten} slow reads in ten");
+        }
+        let (used, _) = drive(100e6, 256, |read| if read < 50 { MS } else { 100 * MS });
+        assert!(used > 0.6, "{used} after a quick start");
     }
 }

@@ -1,306 +1,260 @@
-//! One device's queue, and the workers that serve it. Workers start on demand and end when idle.
+//! One disk's queue. Its workers start on demand, and end when idle.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::fetch::Task;
-use super::isolated::Reader;
-use super::pacer::Pacer;
-use super::recent::{Identity, Recent};
-use crate::engine::{Need, PageSet, Purpose, Request};
-use crate::prefetch::sys::cache::set_idle_priority;
-use crate::prefetch::sys::disk::Disk;
+use super::audit::{Audit, Piece};
+use super::backlog::{Backlog, Open, Work};
+use super::pacer::{Batch, Pacer};
+use super::recent::Recent;
+use super::worker;
+use crate::engine::PageSet;
+use crate::prefetch::outcome::Latency;
+use crate::prefetch::shared::{Shared, Throttle};
 use crate::prefetch::sys::mounts::Mount;
-use crate::prefetch::sys::open::Place;
-use crate::prefetch::work::{Fetched, Requester, Shared, Skip, Throttle};
+use crate::prefetch::{Requester, Skip};
 
-/// Each open of a cold file waits for the disk, so it takes many at once to keep that busy.
-const WORKERS: usize = 16;
-const REMOTE_WORKERS: usize = 8;
-/// The most that serve at once while yielding, for idle work, or for a boot on a rotating disk.
+/// Each worker of a network or FUSE mount has a process of its own.
+const REMOTE_WORKERS: usize = 16;
+/// The most that serve at once while yielding, or for idle work.
 const FEW_WORKERS: usize = 2;
-/// A stuck device can hold no more of the queue than this.
-const MAX_ITEMS: usize = 16_384;
-const REMOTE_ITEMS: usize = 4096;
-const PURGE_REST: Duration = Duration::from_secs(1);
+/// Once all disks together have this many, none gets more than a few.
+const ALL_WORKERS: usize = 320;
+/// A stuck disk can hold no more requests than this.
+const MAX_REQUESTS: usize = 98_304;
+const REMOTE_REQUESTS: usize = 24_576;
 const IDLE_EXIT: Duration = Duration::from_secs(5);
 const STACK: usize = 256 << 10;
 
-pub struct Work {
-    requester: Arc<Requester>,
-    place: Arc<Place>,
-    request: Request,
-    /// Its offset on the disk, once that has been asked.
-    position: Option<u64>,
-}
-
-impl Work {
-    pub fn new(requester: Arc<Requester>, place: Arc<Place>, request: Request) -> Self {
-        Self { requester, place, request, position: None }
-    }
-
-    fn identity(&self) -> Identity {
-        (self.request.key, self.place.mount.id)
-    }
-}
-
 pub struct DeviceQueue {
-    pub disk: Disk,
-    remote: bool,
-    shared: Arc<Shared>,
-    queue: Mutex<Queue>,
-    work: Condvar,
-    pacer: Pacer,
-    served: Recent,
+    pub shared: Arc<Shared>,
+    /// The network or FUSE mount that it stands for, if it is not a disk.
+    pub remote: Option<Arc<Mount>>,
+    pub recent: Recent,
+    pub latency: Latency,
+    state: Mutex<State>,
+    changed: Condvar,
 }
 
 #[derive(Default)]
-struct Queue {
-    /// By purpose, position, rank and arrival.
-    items: BTreeMap<(Purpose, Option<u64>, u32, u64), Work>,
-    arrivals: u64,
+struct State {
+    backlog: Backlog,
+    pacer: Pacer,
+    audit: Audit,
     workers: usize,
     busy: usize,
     holds: usize,
-    purged: Option<Instant>,
-    retired: bool,
 }
 
-/// Keeps the items that have a position waiting, while more are about to be sorted in among them.
-pub struct Hold(Arc<DeviceQueue>);
+/// What a worker does next.
+pub enum Turn {
+    Serve(Arc<Requester>, Work),
+    Audit(Vec<Piece>),
+}
 
-impl Drop for Hold {
+/// What a worker holds during a turn. [`DeviceQueue::next`] takes it back.
+#[derive(Default)]
+pub struct Held {
+    busy: bool,
+    holds_sweep: bool,
+    /// Bytes of the pacer's window.
+    reserved: u64,
+    batch: Option<Batch>,
+    /// How long the batch took to arrive.
+    pub took: Option<Duration>,
+}
+
+/// Keeps a sweep from starting, while more is about to be sorted into it.
+pub struct SweepHold(Arc<DeviceQueue>);
+
+impl Drop for SweepHold {
     fn drop(&mut self) {
-        let mut queue = self.0.queue.lock();
-        queue.holds -= 1;
-        if queue.holds == 0 {
-            self.0.work.notify_all();
-        }
+        let mut state = self.0.state.lock();
+        state.holds -= 1;
+        self.0.summon(&mut state);
     }
 }
 
 impl DeviceQueue {
-    pub fn new(mount: &Mount, remote: bool, shared: Arc<Shared>) -> Self {
+    pub fn new(remote: Option<Arc<Mount>>, shared: Arc<Shared>) -> Self {
+        let state = State::default();
         Self {
-            disk: Disk::under(mount),
-            remote,
             shared,
-            queue: Mutex::default(),
-            work: Condvar::new(),
-            pacer: Pacer::default(),
-            served: Recent::default(),
+            remote,
+            recent: Recent::default(),
+            latency: state.pacer.latency().clone(),
+            state: Mutex::new(state),
+            changed: Condvar::new(),
         }
     }
 
-    /// Takes many items at once, since a worker that is woken for each would sleep after each.
-    pub fn push(self: &Arc<Self>, mut items: Vec<Work>) {
-        let (max_workers, max_items) =
-            if self.remote { (REMOTE_WORKERS, REMOTE_ITEMS) } else { (WORKERS, MAX_ITEMS) };
-        for work in
-            items.extract_if(.., |work| self.served.covers(&work.requester, work.identity()))
-        {
-            self.shared.done(work.requester.purpose, 1);
+    /// Takes many requests at once, since a worker that is woken for each would sleep after each.
+    pub fn push(self: &Arc<Self>, requester: &Arc<Requester>, mut items: Vec<Work>) {
+        let covered = items.extract_if(.., |work| self.recent.covers(requester, work)).count();
+        self.shared.done(requester.purpose, covered);
+        let mut state = self.state.lock();
+        self.purge(&mut state);
+        let most = if self.remote.is_some() { REMOTE_REQUESTS } else { MAX_REQUESTS };
+        let room = most.saturating_sub(state.backlog.len());
+        self.shared.refuse(requester, Skip::QueueFull, items.len().saturating_sub(room));
+        items.truncate(room);
+        if state.workers == 0 && !items.is_empty() && !self.hire(&mut state) {
+            return self.shared.refuse(requester, Skip::Failed, items.len());
         }
-        let (mut queue, count) = (self.queue.lock(), items.len());
-        if queue.items.len() + count >= max_items / 4 {
-            self.purge(&mut queue);
-        }
-        let sleepers = queue.workers - queue.busy;
-        while queue.workers < max_workers.min(queue.busy + queue.items.len() + count)
-            && self.hire().is_ok()
-        {
-            queue.workers += 1;
-        }
-        for work in items {
-            if queue.workers == 0 {
-                self.shared.refuse(&work.requester, Skip::Failed);
-            } else if queue.items.len() >= max_items {
-                self.shared.refuse(&work.requester, Skip::QueueFull);
-            } else {
-                queue.insert(work);
-            }
-        }
-        drop(queue);
-        for _ in 0..count.min(sleepers) {
-            self.work.notify_one();
-        }
+        items.into_iter().for_each(|work| state.backlog.push(requester, work));
+        self.summon(&mut state);
     }
 
-    fn hire(self: &Arc<Self>) -> std::io::Result<()> {
-        let (device, worker) = (self.clone(), std::thread::Builder::new());
-        worker.name("fpd-worker".into()).stack_size(STACK).spawn(move || device.work()).map(drop)
+    pub fn hold_sweep(self: &Arc<Self>) -> SweepHold {
+        self.state.lock().holds += 1;
+        SweepHold(self.clone())
     }
 
-    /// Drops the items of launches that have ended, which a stuck device would keep for ever.
-    fn purge(&self, queue: &mut Queue) {
-        if queue.purged.is_some_and(|at| at.elapsed() < PURGE_REST) {
-            return;
-        }
-        queue.purged = Some(Instant::now());
-        for (_, work) in queue.items.extract_if(.., |_, work| work.requester.has_ended()) {
-            self.shared.refuse(&work.requester, Skip::Dropped);
-        }
-    }
-
-    /// If it has no work, ends its workers without their usual wait, and returns true.
-    pub fn retire(&self) -> bool {
-        let mut queue = self.queue.lock();
-        queue.retired = queue.items.is_empty() && queue.busy == 0 && queue.holds == 0;
-        self.work.notify_all();
-        queue.retired
-    }
-
-    pub fn hold(self: &Arc<Self>) -> Hold {
-        self.queue.lock().holds += 1;
-        Hold(self.clone())
-    }
-
-    fn work(self: &Arc<Self>) {
-        let (mut reader, mut idle) = (None, false);
-        let mut finished = false;
-        while let Some(mut work) = self.next(std::mem::replace(&mut finished, true)) {
-            let purpose = work.requester.purpose;
-            if idle != (purpose == Purpose::Idle) {
-                idle = !idle;
-                set_idle_priority(idle);
-            }
-            let result = match self.shared.admits(&work.requester, work.request.key) {
-                Ok(()) if self.sorts(&work) => {
-                    let _hold = self.hold();
-                    work.position = Some(self.task(&work).position().unwrap_or(0));
-                    self.queue.lock().insert(work);
-                    continue;
-                }
-                Ok(()) if self.served.covers(&work.requester, work.identity()) => Ok(()),
-                Ok(()) => self
-                    .serve(&work, &mut reader)
-                    .map(|()| self.served.note(&work.requester, work.identity())),
-                refused => refused,
-            };
-            match result {
-                Ok(()) => self.shared.done(purpose, 1),
-                Err(reason) => self.shared.refuse(&work.requester, reason),
-            }
-        }
-    }
-
-    fn next(&self, finished: bool) -> Option<Work> {
-        let mut queue = self.queue.lock();
-        queue.busy -= usize::from(finished);
+    /// Ends the worker's last turn, and waits for its next. With `None`, the worker must end.
+    pub fn next(self: &Arc<Self>, held: &mut Held) -> Option<Turn> {
+        let mut state = self.state.lock();
+        state.take_back(std::mem::take(held));
+        let exit_at = Instant::now() + IDLE_EXIT;
         loop {
-            let few = |purpose: Purpose| {
-                purpose == Purpose::Idle
-                    || purpose == Purpose::Boot && self.disk.rotating
-                    || self.shared.is(Throttle::Yielding)
-            };
-            let ready =
-                queue.items.first_key_value().is_some_and(|(&(purpose, position, ..), _)| {
-                    (!few(purpose) || queue.busy < FEW_WORKERS)
-                        && (position.is_none() || queue.holds == 0)
-                });
-            if ready {
-                queue.busy += 1;
-                return queue.items.pop_first().map(|(_, work)| work);
+            self.purge(&mut state);
+            let now = Instant::now();
+            let may_start = self.may_start(&state);
+            if may_start && let Some(turn) = state.take_turn(held, now) {
+                self.summon(&mut state);
+                return Some(turn);
             }
-            let done = queue.retired && queue.items.is_empty();
-            if done
-                || self.work.wait_for(&mut queue, IDLE_EXIT).timed_out() && queue.items.is_empty()
-            {
-                queue.workers -= 1;
+            let needed = state.workers == 1 && (state.backlog.len() > 0 || !state.audit.is_empty());
+            if now >= exit_at && !needed {
+                state.workers -= 1;
+                self.shared.workers.fetch_sub(1, Ordering::Relaxed);
+                // Whoever is left may have to wake for what this worker would have.
+                self.changed.notify_one();
                 return None;
             }
+            let deadlines = [state.backlog.next_due(now), state.audit.due(), Some(exit_at)];
+            let until = deadlines.into_iter().flatten().filter(|&at| at > now).min();
+            self.changed.wait_until(&mut state, until.unwrap_or(now + IDLE_EXIT));
         }
     }
 
-    /// Work that no launch waits for goes over a rotating disk in two sweeps: one for the inodes
-    /// and positions, then one for the data in the order in which it lies.
-    fn sorts(&self, work: &Work) -> bool {
-        let data = matches!(work.request.need, Need::Pages { .. });
-        self.disk.rotating
-            && !self.remote
-            && data
-            && work.requester.purpose != Purpose::Launch
-            && work.position.is_none()
-    }
-
-    fn task(&self, work: &Work) -> Task {
-        let Request { path, need, .. } = work.request.clone();
-        // Only a file that is opened for its pages can have a lease, and asking takes a call.
-        let opens = matches!(need, Need::Pages { .. });
-        Task {
-            place: work.place.clone(),
-            path,
-            need,
-            leased: if opens { self.shared.leases.inodes() } else { Arc::default() },
-            chunk_pages: self.disk.chunk_pages,
-            gentle: work.requester.purpose == Purpose::Boot,
-        }
-    }
-
-    fn serve(&self, work: &Work, reader: &mut Option<Reader>) -> Result<(), Skip> {
-        let (task, Work { requester, request, .. }) = (self.task(work), work);
-        let announce = |pages: &PageSet| {
-            self.shared.admits(requester, request.key)?;
-            requester.budget.take(pages.bytes())?;
-            if !self.shared.try_pay(pages.bytes()) {
-                requester.budget.give_back(pages.bytes());
-                return Err(Skip::Paused);
+    /// The bytes of `work` that may be read now, unless it has to wait for the pacer.
+    pub fn reserve(&self, requester: &Requester, work: &Work, held: &mut Held) -> Option<u64> {
+        if held.reserved == 0 {
+            let mut state = self.state.lock();
+            let open = state.open(Instant::now());
+            if !open.reads || state.backlog.has_read_before(requester.purpose, work, open) {
+                return None;
             }
-            let fetched = Fetched {
-                requester: requester.clone(),
-                file: request.file,
-                path: request.path.clone(),
-                pages: pages.clone(),
-            };
-            self.shared.fetched.lock().push(fetched);
-            Ok(())
+            held.reserved = state.pacer.reserve(work.missing_pages);
+        }
+        Some(held.reserved)
+    }
+
+    /// Counts the pages as in flight. Returns whether the worker must wait for them.
+    pub fn send(&self, pages: &PageSet, audited: Option<Piece>, held: &mut Held) -> bool {
+        let mut state = self.state.lock();
+        state.pacer.release(std::mem::take(&mut held.reserved));
+        // A server sees the file closed only after the reads that were started through it.
+        let wait = self.remote.is_some() || self.shared.is(Throttle::Yielding);
+        let busy = state.busy;
+        held.batch = state.pacer.send(pages, wait, busy);
+        audited.into_iter().for_each(|piece| state.audit.add(piece));
+        held.batch.is_some()
+    }
+
+    /// Queues the pages that a request still lacks, as a request of their own.
+    pub fn defer(self: &Arc<Self>, requester: &Arc<Requester>, work: Work, until: Option<Instant>) {
+        self.shared.queued[requester.purpose as usize].fetch_add(1, Ordering::AcqRel);
+        let mut state = self.state.lock();
+        state.backlog.push(requester, work);
+        until.into_iter().for_each(|until| state.backlog.delay(requester.launch, until));
+        self.summon(&mut state);
+    }
+
+    pub fn finish_audit(&self, cached: Vec<Piece>, found_evicted: bool) {
+        self.state.lock().audit.finish(cached, found_evicted, Instant::now());
+    }
+
+    /// Those that wait for a batch do not count: the pacer keeps them few.
+    fn may_start(&self, state: &State) -> bool {
+        let most = match self.remote {
+            _ if self.shared.is(Throttle::Yielding) => FEW_WORKERS,
+            Some(_) => REMOTE_WORKERS,
+            None => state.pacer.workers() + state.pacer.batches_in_flight(),
         };
-        let turn = |bytes| match work.position {
-            // The sweep has an order of its own.
-            Some(_) => Ok(None),
+        state.busy < most
+    }
+
+    /// Gets up to two more workers going if there is work for them. Each of those does the same.
+    fn summon(self: &Arc<Self>, state: &mut MutexGuard<'_, State>) {
+        if !self.may_start(state) || !state.backlog.has_ready(state.open(Instant::now())) {
+            return;
+        }
+        for _ in 0..state.backlog.len().min(2) {
+            // Workers that are neither busy nor asleep are on their way already.
+            let on_their_way = state.workers - state.busy;
+            if !self.changed.notify_one() && on_their_way < state.backlog.len().min(2) {
+                self.hire(state);
+            }
+        }
+    }
+
+    fn hire(self: &Arc<Self>, state: &mut State) -> bool {
+        if state.workers >= FEW_WORKERS
+            && self.shared.workers.load(Ordering::Relaxed) >= ALL_WORKERS
+        {
+            return false;
+        }
+        let queue = self.clone();
+        let thread = std::thread::Builder::new().name("fpd-worker".into()).stack_size(STACK);
+        let hired = thread.spawn(move || worker::run(&queue)).is_ok();
+        state.workers += usize::from(hired);
+        self.shared.workers.fetch_add(hired.into(), Ordering::Relaxed);
+        hired
+    }
+
+    fn purge(&self, state: &mut State) {
+        state.backlog.purge(|requester, count| self.shared.refuse(requester, Skip::Dropped, count));
+    }
+}
+
+impl State {
+    fn open(&self, now: Instant) -> Open {
+        Open {
+            now,
+            reads: self.pacer.has_room(),
+            sweeps: self.holds == 0,
+            idle_work: self.busy < FEW_WORKERS,
+        }
+    }
+
+    fn take_turn(&mut self, held: &mut Held, now: Instant) -> Option<Turn> {
+        let turn = match self.audit.start(now) {
+            Some(pieces) => Turn::Audit(pieces),
             None => {
-                let admitted = || self.shared.admits(requester, request.key);
-                self.pacer.enter(requester.purpose, request.rank, bytes, admitted).map(Some)
+                let (requester, work) = self.backlog.pop(self.open(now))?;
+                if work.is_read() {
+                    held.reserved = self.pacer.reserve(work.missing_pages);
+                }
+                held.holds_sweep = work.needs_position();
+                self.holds += usize::from(held.holds_sweep);
+                Turn::Serve(requester, work)
             }
         };
-        loop {
-            let result = if self.remote {
-                serve_remote(&task, reader, announce)
-            } else {
-                task.serve(turn, announce, |time| requester.rest(time))
-            };
-            if result != Err(Skip::Paused) {
-                return result;
-            }
-            // The rate limit is waited out with the file closed, so that its mount is not kept busy.
-            self.shared.admits(requester, request.key)?;
-            std::thread::sleep(
-                self.shared.debt().clamp(Duration::from_millis(1), Duration::from_millis(100)),
-            );
-        }
+        held.busy = true;
+        self.busy += 1;
+        Some(turn)
     }
-}
 
-fn serve_remote(
-    task: &Task,
-    reader: &mut Option<Reader>,
-    announce: impl FnMut(&PageSet) -> Result<(), Skip>,
-) -> Result<(), Skip> {
-    let mut process = reader.take().or_else(Reader::start).ok_or(Skip::Failed)?;
-    let result = process.serve(task, announce).map_err(|_| Skip::Failed)?;
-    *reader = Some(process);
-    result
-}
-
-impl Queue {
-    fn insert(&mut self, work: Work) {
-        self.arrivals += 1;
-        self.items.insert(
-            (work.requester.purpose, work.position, work.request.rank, self.arrivals),
-            work,
-        );
+    fn take_back(&mut self, held: Held) {
+        self.busy -= usize::from(held.busy);
+        self.holds -= usize::from(held.holds_sweep);
+        self.pacer.release(held.reserved);
+        if let Some(batch) = held.batch {
+            self.pacer.arrived(batch, held.took);
+        }
     }
 }

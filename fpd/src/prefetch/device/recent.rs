@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
+use super::backlog::Work;
 use crate::engine::RequestKey;
-use crate::prefetch::work::Requester;
+use crate::prefetch::Requester;
 
 /// Pages are taken to be cached still for this long, while the launch that got them goes on.
 const FRESH: Duration = Duration::from_millis(500);
@@ -18,21 +19,29 @@ const FRESH: Duration = Duration::from_millis(500);
 const MAX_REQUESTS: usize = 7168;
 
 /// A request, and the id of the mount that it is for.
-pub type Identity = (RequestKey, u64);
+type Identity = (RequestKey, u64);
+
+fn identity(work: &Work) -> Identity {
+    (work.request.key, work.route.place.mount.id)
+}
 
 #[derive(Default)]
 pub struct Recent(Mutex<HashMap<Identity, (Weak<Requester>, Instant)>>);
 
 impl Recent {
-    pub fn note(&self, requester: &Arc<Requester>, request: Identity) {
+    pub fn note(&self, requester: &Arc<Requester>, work: &Work) {
         let mut served = self.0.lock();
         if served.len() >= MAX_REQUESTS {
             served.clear();
         }
-        served.insert(request, (Arc::downgrade(requester), Instant::now()));
+        served.insert(identity(work), (Arc::downgrade(requester), Instant::now()));
     }
 
-    pub fn covers(&self, requester: &Requester, request: Identity) -> bool {
+    pub fn covers(&self, requester: &Requester, work: &Work) -> bool {
+        self.has(requester, identity(work))
+    }
+
+    fn has(&self, requester: &Requester, request: Identity) -> bool {
         let served = self.0.lock();
         let earlier = served
             .get(&request)
@@ -70,10 +79,10 @@ mod tests {
         let (served, parent, request) = (Recent::default(), requester(0, 0), (RequestKey(1), 1));
         let later = Instant::now() + Duration::from_secs(60);
         served.0.lock().insert(request, (Arc::downgrade(&parent), later));
-        assert!(served.covers(&requester(1, 0), request));
-        assert!(!served.covers(&requester(1, 1000), request));
-        assert!(!served.covers(&requester(7, 0), request));
+        assert!(served.has(&requester(1, 0), request));
+        assert!(!served.has(&requester(1, 1000), request));
+        assert!(!served.has(&requester(7, 0), request));
         parent.end();
-        assert!(!served.covers(&requester(1, 0), request));
+        assert!(!served.has(&requester(1, 0), request));
     }
 }

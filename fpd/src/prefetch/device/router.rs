@@ -1,26 +1,35 @@
-//! Finds the mount of each request, and hands it to that device's device.
+//! Finds the disk under each request, and hands the request to that disk's queue.
 
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use foldhash::HashMap;
 use hashlink::LruCache;
+use procfs::process::Process;
 
-use super::queue::{DeviceQueue, Work};
+use super::backlog::{Route, Work};
+use super::queue::{DeviceQueue, SweepHold};
 use crate::engine::{LaunchId, Purpose, Request};
+use crate::prefetch::shared::Shared;
+use crate::prefetch::sys::backing::Backing;
 use crate::prefetch::sys::credentials::Credentials;
-use crate::prefetch::sys::mounts::{Mount, MountRules, Mounts, Tables};
+use crate::prefetch::sys::disk::Disk;
+use crate::prefetch::sys::mounts::{Location, Mount, MountRules, Mounts, Tables};
 use crate::prefetch::sys::open::Place;
-use crate::prefetch::work::{Requester, Shared, Skip};
+use crate::prefetch::{Requester, Skip};
 
 const MAX_BATCHES: usize = 4096;
-/// Devices that can have work at once. Requests for a further one are skipped.
-const MAX_QUEUES: usize = 16;
 /// A launch's mounts are read again after this long. Workers check the mount that they arrive at.
 const VIEW_LIFE: Duration = Duration::from_millis(250);
-const VIEWS: usize = 16;
+const VIEWS: usize = 64;
+/// sysfs is asked about a disk again after this long, since its number may name another by then.
+const DISK_LIFE: Duration = Duration::from_secs(5);
+const DISKS: usize = 256;
+/// An overlay's layers are also looked for in the mounts of so many of a process's ancestors.
+const GENERATIONS: usize = 3;
 /// Workers start on a long plan once this much of it is routed.
 const PARCEL: usize = 256;
 
@@ -29,35 +38,33 @@ struct View {
     root: String,
     mounts: Arc<Mounts>,
     credentials: Credentials,
+    /// By mount id.
+    backings: HashMap<u64, Result<Backing, Skip>>,
     taken: Instant,
 }
 
-type Route = Result<(Arc<Place>, Arc<DeviceQueue>), Skip>;
+/// What has a queue of its own.
+#[derive(PartialEq, Eq, Hash)]
+enum Device {
+    /// By the disks at the bottom. All filesystems whose disks are unknown share one queue.
+    Local(Vec<PathBuf>),
+    Remote(u64),
+}
 
-/// Jobs on their way to their queues.
-#[derive(Default)]
-struct Parcels(Vec<(Arc<DeviceQueue>, Vec<Work>)>);
-
-impl Parcels {
-    fn add(&mut self, device: Arc<DeviceQueue>, work: Work) {
-        match self.0.iter_mut().find(|(known, _)| Arc::ptr_eq(known, &device)) {
-            Some((_, items)) if items.len() >= PARCEL => {
-                device.push(std::mem::replace(items, vec![work]))
-            }
-            Some((_, items)) => items.push(work),
-            None => self.0.push((device, vec![work])),
-        }
-    }
-
-    fn deliver(self) {
-        self.0.into_iter().for_each(|(device, items)| device.push(items));
-    }
+/// One batch's requests for one mount, on their way to their queue.
+struct Parcel {
+    route: Arc<Route>,
+    queue: Arc<DeviceQueue>,
+    items: Vec<Work>,
+    _hold: Option<SweepHold>,
 }
 
 struct Router {
     shared: Arc<Shared>,
-    queues: HashMap<(u64, bool), Arc<DeviceQueue>>,
-    views: LruCache<LaunchId, Arc<View>>,
+    /// A queue lives for as long as it has workers.
+    queues: HashMap<Device, Weak<DeviceQueue>>,
+    views: LruCache<LaunchId, View>,
+    disks: LruCache<(u64, Vec<u8>), (Arc<Disk>, Instant)>,
     tables: Tables,
 }
 
@@ -67,6 +74,7 @@ pub fn start(shared: Arc<Shared>) -> Result<SyncSender<(Arc<Requester>, Vec<Requ
         shared,
         queues: HashMap::default(),
         views: LruCache::new(VIEWS),
+        disks: LruCache::new(DISKS),
         tables: Tables::default(),
     };
     std::thread::Builder::new()
@@ -79,93 +87,156 @@ pub fn start(shared: Arc<Shared>) -> Result<SyncSender<(Arc<Requester>, Vec<Requ
 impl Router {
     fn run(mut self, batches: Receiver<(Arc<Requester>, Vec<Request>)>) {
         for (requester, requests) in batches {
-            self.route(&requester, requests);
+            let known = self.views.remove(&requester.launch);
+            let fresh = known.filter(|view| view.taken.elapsed() < VIEW_LIFE);
+            match fresh.or_else(|| self.view(&requester)) {
+                Some(mut view) => {
+                    self.route(&requester, &mut view, requests);
+                    self.views.insert(requester.launch, view);
+                }
+                None => self.shared.refuse(&requester, Skip::Dropped, requests.len()),
+            }
         }
     }
 
-    fn route(&mut self, requester: &Arc<Requester>, requests: Vec<Request>) {
-        let (view, limits) = (self.view(requester), self.shared.limits());
-        let mut routes: HashMap<u64, Route> = HashMap::default();
-        let mut holds = Vec::new();
-        let mut parcels = Parcels::default();
+    fn route(&mut self, requester: &Arc<Requester>, view: &mut View, requests: Vec<Request>) {
+        let rules = &self.shared.limits().mounts;
+        let mounts = view.mounts.clone();
+        let mut parcels: HashMap<u64, Result<Parcel, Skip>> = HashMap::default();
         for request in requests {
-            let queued = view.as_ref().ok_or(Skip::Dropped).and_then(|view| {
-                self.shared.admits(requester, request.key)?;
-                let (mount, remote) = view.mounts.locate(&request.path, &limits.mounts)?;
-                let (place, device) = routes
-                    .entry(mount.id)
-                    .or_insert_with(|| {
-                        let (root, credentials) = (view.root.clone(), view.credentials.clone());
-                        let place = Place {
-                            root,
-                            at_home: !requester.actor.foreign,
-                            credentials,
-                            mount: mount.clone(),
-                        };
-                        let remote = self.has_remote_layer(mount, &limits.mounts)? || remote;
-                        let device = self.device(&place, remote, requester.purpose)?;
-                        holds.extend((requester.purpose != Purpose::Launch).then(|| device.hold()));
-                        Ok((Arc::new(place), device))
-                    })
-                    .clone()?;
-                parcels.add(device, Work::new(requester.clone(), place, request));
+            let queued = self.shared.admits(requester, request.key).and_then(|()| {
+                let location = mounts.locate(&request.path, rules)?;
+                let parcel = parcels
+                    .entry(location.mount.id)
+                    .or_insert_with(|| self.parcel(requester, view, &location, rules));
+                let parcel = parcel.as_mut().map_err(|reason| *reason)?;
+                parcel.items.push(Work::new(parcel.route.clone(), request));
+                if parcel.items.len() >= PARCEL {
+                    parcel.queue.push(requester, std::mem::take(&mut parcel.items));
+                }
                 Ok(())
             });
             if let Err(reason) = queued {
-                self.shared.refuse(requester, reason);
+                self.shared.refuse(requester, reason, 1);
             }
         }
-        parcels.deliver();
+        for parcel in parcels.values_mut().flatten() {
+            parcel.queue.push(requester, std::mem::take(&mut parcel.items));
+        }
     }
 
-    fn view(&mut self, requester: &Requester) -> Option<Arc<View>> {
-        if let Some(view) =
-            self.views.get(&requester.launch).filter(|view| view.taken.elapsed() < VIEW_LIFE)
-        {
-            return Some(view.clone());
-        }
+    fn view(&mut self, requester: &Requester) -> Option<View> {
         let actor = &requester.actor;
         let mut of = |process: String| Some((self.tables.of(&process)?, format!("{process}/root")));
         let theirs = (actor.pid != 0).then(|| of(format!("/proc/{}", actor.pid))).flatten();
         let (mounts, root) =
             theirs.or_else(|| (!actor.foreign).then(|| of("/proc/self".into())).flatten())?;
-        let view = Arc::new(View {
+        Some(View {
             root,
             mounts,
             credentials: Credentials::of(actor.uid, actor.pid),
+            backings: HashMap::default(),
             taken: Instant::now(),
-        });
-        self.views.insert(requester.launch, view.clone());
-        Some(view)
+        })
     }
 
-    /// Layers are named as the host sees them, also for a container's root.
-    fn has_remote_layer(&mut self, mount: &Mount, rules: &MountRules) -> Result<bool, Skip> {
-        let ours = (!mount.layers.is_empty()).then(|| self.tables.of("/proc/self")).flatten();
-        ours.map_or(Ok(false), |ours| ours.has_remote_layer(mount, rules))
-    }
-
-    fn device(
+    fn parcel(
         &mut self,
-        place: &Place,
-        remote: bool,
-        purpose: Purpose,
-    ) -> Result<Arc<DeviceQueue>, Skip> {
-        // A device that no worker holds is dropped, since its device number may name another disk now.
-        self.queues.retain(|_, device| Arc::strong_count(device) > 1);
-        let key = (place.mount.dev, remote);
-        if self.queues.len() >= MAX_QUEUES && !self.queues.contains_key(&key) {
-            self.queues.extract_if(|_, device| device.retire()).next().ok_or(Skip::QueueFull)?;
-        }
-        let device = self.queues.entry(key).or_insert_with(|| {
-            Arc::new(DeviceQueue::new(&place.mount, remote, self.shared.clone()))
-        });
-        match purpose {
-            Purpose::Idle if remote => Err(Skip::Filesystem),
-            Purpose::Idle if device.disk.may_be_asleep(&self.shared.awake.lock().clone()) => {
-                Err(Skip::DiskAsleep)
+        requester: &Requester,
+        view: &mut View,
+        location: &Location<'_>,
+        rules: &MountRules,
+    ) -> Result<Parcel, Skip> {
+        let mount = location.mount;
+        let backing = view.backings.entry(mount.id).or_insert_with(|| {
+            let mut tables = vec![view.mounts.clone()];
+            if !mount.layers.is_empty() {
+                self.add_outer_tables(requester.actor.pid, &mut tables);
             }
-            _ => Ok(device.clone()),
+            Backing::of(mount, &tables, rules)
+        });
+        let backing = backing.as_ref().map_err(|reason| *reason)?;
+        let remote = location.remote.or(backing.remote.as_ref());
+        let disk = self.disk_under(mount, backing);
+        if requester.purpose == Purpose::Idle {
+            if remote.is_some() {
+                return Err(Skip::Filesystem);
+            }
+            let awake = self.shared.awake.lock().clone();
+            if backing.mounts.iter().any(|layer| self.is_asleep(layer, &awake))
+                || backing.mounts.is_empty() && disk.may_be_asleep(&awake)
+            {
+                return Err(Skip::DiskAsleep);
+            }
         }
+        let queue = self.queue(remote, &disk);
+        let place = Arc::new(Place {
+            root: view.root.clone(),
+            at_home: !requester.actor.foreign,
+            credentials: view.credentials.clone(),
+            mount: mount.clone(),
+        });
+        let sweeps = disk.rotating && remote.is_none() && requester.purpose != Purpose::Launch;
+        Ok(Parcel {
+            route: Arc::new(Route { place, disk, sweeps }),
+            _hold: sweeps.then(|| queue.hold_sweep()),
+            queue,
+            items: Vec::new(),
+        })
+    }
+
+    /// The mounts of the process's ancestors, one of which may have mounted its overlay, and ours.
+    fn add_outer_tables(&mut self, pid: u32, tables: &mut Vec<Arc<Mounts>>) {
+        let parent =
+            |&pid: &i32| Some(Process::new(pid).ok()?.stat().ok()?.ppid).filter(|&it| it > 1);
+        let ancestors = std::iter::successors(parent(&pid.cast_signed()), parent).take(GENERATIONS);
+        for process in ancestors.map(|pid| format!("/proc/{pid}")).chain(["/proc/self".into()]) {
+            let table = self.tables.of(&process);
+            let is_new =
+                |table: &Arc<Mounts>| !tables.iter().any(|known| Arc::ptr_eq(known, table));
+            tables.extend(table.filter(is_new));
+        }
+    }
+
+    /// An overlay takes after the disk of its first layer, and has the devices of all.
+    fn disk_under(&mut self, mount: &Mount, backing: &Backing) -> Arc<Disk> {
+        let layers = backing.mounts.iter().filter(|layer| !layer.is_in_memory());
+        let disks: Vec<Arc<Disk>> = layers.map(|layer| self.disk(layer)).collect();
+        let Some((first, others)) = disks.split_first() else { return self.disk(mount) };
+        let mut disk = first.clone();
+        for other in others {
+            let disk = Arc::make_mut(&mut disk);
+            disk.chunk_pages = disk.chunk_pages.min(other.chunk_pages);
+            disk.devices.extend(&other.devices);
+        }
+        disk
+    }
+
+    fn is_asleep(&mut self, mount: &Mount, awake: &[String]) -> bool {
+        !mount.is_in_memory() && self.disk(mount).may_be_asleep(awake)
+    }
+
+    fn disk(&mut self, mount: &Mount) -> Arc<Disk> {
+        let key = (mount.dev, mount.source.clone());
+        if let Some((disk, _)) = self.disks.get(&key).filter(|(_, at)| at.elapsed() < DISK_LIFE) {
+            return disk.clone();
+        }
+        let disk = Arc::new(Disk::under(mount, self.tables.of("/proc/self").as_deref()));
+        self.disks.insert(key, (disk.clone(), Instant::now()));
+        disk
+    }
+
+    fn queue(&mut self, remote: Option<&Arc<Mount>>, disk: &Disk) -> Arc<DeviceQueue> {
+        let device = match remote {
+            Some(mount) => Device::Remote(mount.dev),
+            None => Device::Local(disk.members.clone()),
+        };
+        if let Some(queue) = self.queues.get(&device).and_then(Weak::upgrade) {
+            return queue;
+        }
+        self.queues.retain(|_, queue| queue.strong_count() > 0);
+        let queue = Arc::new(DeviceQueue::new(remote.cloned(), self.shared.clone()));
+        self.queues.insert(device, Arc::downgrade(&queue));
+        queue
     }
 }

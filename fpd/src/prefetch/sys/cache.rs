@@ -13,13 +13,13 @@ const SYS_CACHESTAT: libc::c_long = 451;
 /// `_IOWR('f', 11, struct fiemap)`.
 const FS_IOC_FIEMAP: u32 = 0xc020_660b;
 
-/// The pages of `ranges` that are neither cached nor on their way.
+/// Those of the pages that are neither cached nor on their way.
 ///
 /// `cachestat` needs no mapping and sees reads in flight. It reports nothing on overlayfs, and may
 /// be absent or refused, so `mincore` stands in. If that fails too, all counts as missing.
-pub fn missing(file: &OwnedFd, mount: &Mount, ranges: impl Iterator<Item = PageRange>) -> PageSet {
+pub fn missing(file: &OwnedFd, mount: &Mount, pages: &PageSet) -> PageSet {
     let (mut missing, overlay) = (PageSet::default(), mount.kind == "overlay");
-    ranges.for_each(|range| add_missing(file, range, overlay, &mut missing));
+    pages.ranges().iter().for_each(|&range| add_missing(file, range, overlay, &mut missing));
     missing
 }
 
@@ -92,14 +92,4 @@ pub fn physical_offset(file: &OwnedFd, logical: u64) -> Option<u64> {
     let result = unsafe { libc::ioctl(file.as_raw_fd(), FS_IOC_FIEMAP as _, &raw mut map) };
     (result == 0 && map.mapped_extents == 1)
         .then(|| map.physical.saturating_add(logical.saturating_sub(map.logical)))
-}
-
-/// Sets the calling thread's I/O priority to the idle class, or back to the default.
-pub fn set_idle_priority(idle: bool) {
-    const WHO_PROCESS: libc::c_int = 1;
-    const CLASS_IDLE: libc::c_int = 3 << 13;
-    // SAFETY: the call takes only integers.
-    unsafe {
-        libc::syscall(libc::SYS_ioprio_set, WHO_PROCESS, 0, if idle { CLASS_IDLE } else { 0 })
-    };
 }

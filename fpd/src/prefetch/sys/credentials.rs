@@ -8,7 +8,7 @@ use rustix::thread::{CapabilitySet, capabilities, set_capabilities, set_thread_g
 use serde::{Deserialize, Serialize};
 
 use crate::accounts;
-use crate::prefetch::work::Skip;
+use crate::prefetch::Skip;
 
 /// The overflow gid, for a user with neither a process nor an account to take groups from.
 const NO_GROUP: u32 = 65_534;

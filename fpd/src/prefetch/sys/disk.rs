@@ -1,69 +1,135 @@
 //! What sysfs says about the disk under a mount.
 
-use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
 
-use rustix::fs::{major, minor};
+use rustix::fs::{major, makedev, minor};
 
-use super::mounts::Mount;
+use super::mounts::{Mount, MountRules, Mounts};
 
 /// One WILLNEED call reads at most the disk's readahead or request size, and silently drops the
-/// rest. This is the kernel's default readahead, in KiB, and the most that we ask at once.
-const DEFAULT_CHUNK: u32 = 128;
-const MAX_CHUNK: u32 = 512;
-/// Disks spin down after minutes of rest at the soonest.
-const SURELY_AWAKE: Duration = Duration::from_secs(90);
+/// rest. This is the kernel's default readahead, and the most that we ask at once.
+const DEFAULT_READAHEAD_KIB: u32 = 128;
+const MAX_CHUNK_KIB: u32 = 512;
+/// How many devices can lie on top of each other.
+const MAX_DEPTH: u32 = 8;
 
 #[derive(Clone, Debug)]
 pub struct Disk {
     pub chunk_pages: u32,
+    /// How far the kernel reads ahead of a program.
+    pub readahead_pages: u32,
     /// It has heads to move. Virtual disks often claim so, and are taken at their word.
     pub rotating: bool,
-    /// The sysfs folders of the physical disks below it. Where sysfs does not tell, as for
-    /// overlays and loop devices, those of all disks.
-    members: Vec<PathBuf>,
+    /// The numbers of the device and of all below it, on any of which a cgroup may have a limit.
+    pub devices: Vec<u64>,
+    /// The sysfs folders of the disks at the bottom, in order. None where sysfs does not tell.
+    pub members: Vec<PathBuf>,
 }
 
 impl Disk {
-    pub fn under(mount: &Mount) -> Self {
-        let name = format!("{}:{}", major(mount.dev), minor(mount.dev));
-        // btrfs has anonymous device numbers, but names its disk.
-        let named = || {
-            let source = Path::new(OsStr::from_bytes(&mount.source));
-            whole_disk(&by_name(Path::new("/sys/class/block"), source)?)
-        };
-        let folder = whole_disk(&Path::new("/sys/dev/block").join(&name)).or_else(named);
+    /// `ours` tells where the file behind a loop device lies.
+    pub fn under(mount: &Mount, ours: Option<&Mounts>) -> Self {
+        let folder = folder_of(mount);
         let queue = |file: &str| number(&folder.as_ref()?.join("queue").join(file));
+        let bdi = format!("/sys/class/bdi/{}:{}", major(mount.dev), minor(mount.dev));
         // FUSE has a readahead of its own, also where its server names a disk.
-        let kib = queue("read_ahead_kb")
-            .max(queue("max_sectors_kb"))
-            .filter(|_| !mount.kind.starts_with("fuse"))
-            .or_else(|| number(format!("/sys/class/bdi/{name}/read_ahead_kb").as_ref()));
-        Self {
-            chunk_pages: kib.filter(|&kib| kib >= 4).unwrap_or(DEFAULT_CHUNK).min(MAX_CHUNK) / 4,
+        let is_block = !mount.kind.starts_with("fuse");
+        let readahead = queue("read_ahead_kb")
+            .filter(|_| is_block)
+            .or_else(|| number(&Path::new(&bdi).join("read_ahead_kb")));
+        let chunk = readahead.max(queue("max_sectors_kb").filter(|_| is_block));
+        let mut disk = Self {
+            chunk_pages: chunk
+                .filter(|&kib| kib >= 4)
+                .map_or(DEFAULT_READAHEAD_KIB, |kib| kib.min(MAX_CHUNK_KIB))
+                / 4,
+            readahead_pages: (readahead.unwrap_or(DEFAULT_READAHEAD_KIB) / 4).max(1),
             rotating: queue("rotational") == Some(1),
-            members: folder
-                .map(|folder| members(folder, 0))
-                .filter(|members| !members.iter().any(is_loop))
-                .unwrap_or_else(all_disks),
+            devices: Vec::new(),
+            members: Vec::new(),
+        };
+        if let Some(folder) = folder {
+            disk.descend(folder, ours, 0);
         }
+        disk.members.sort_unstable();
+        disk.members.dedup();
+        disk
     }
 
-    /// Whether a read could spin it up. A drive's own standby does not show in sysfs, so a
-    /// rotating SCSI or ATA disk counts as asleep unless it is listed in `awake`.
-    pub fn may_be_asleep(&self, awake: &[String]) -> bool {
-        self.members.iter().any(|folder| {
-            let name = folder.file_name().unwrap_or_default().to_string_lossy();
-            let spins = (name.starts_with("sd") || name.starts_with("sr"))
-                && number(&folder.join("queue/rotational")) == Some(1);
-            let status = std::fs::read_to_string(folder.join("device/power/runtime_status"))
-                .unwrap_or_default();
-            status.starts_with("suspend") || spins && !awake.iter().any(|disk| *disk == name)
-        })
+    /// Looks through device-mapper, RAID and loop devices.
+    fn descend(&mut self, folder: PathBuf, ours: Option<&Mounts>, depth: u32) {
+        self.devices.extend(device_number(&folder));
+        let slaves = std::fs::read_dir(folder.join("slaves")).into_iter().flatten().flatten();
+        let below: Vec<PathBuf> = slaves
+            .filter_map(|entry| whole_disk(&entry.path()))
+            .chain(ours.and_then(|ours| disk_of_loop_file(&folder, ours)))
+            .filter(|_| depth < MAX_DEPTH)
+            .collect();
+        if below.is_empty() {
+            self.members.push(folder);
+        }
+        below.into_iter().for_each(|disk| self.descend(disk, ours, depth + 1));
     }
+
+    /// Whether a read could spin it up. `awake` names the disks that have worked lately.
+    pub fn may_be_asleep(&self, awake: &[String]) -> bool {
+        let asleep = |folder: &PathBuf| may_be_asleep(folder, awake);
+        if self.members.is_empty() {
+            fixed_disks(Path::new("/sys/block")).iter().any(asleep)
+        } else {
+            self.members.iter().any(asleep)
+        }
+    }
+}
+
+/// A drive's own standby does not show in sysfs, so a rotating SCSI or ATA disk counts as asleep
+/// unless it was seen working. SD cards and eMMC suspend after every 3 seconds of rest, and waking
+/// them costs next to nothing.
+fn may_be_asleep(folder: &Path, awake: &[String]) -> bool {
+    let name = folder.file_name().unwrap_or_default().to_string_lossy();
+    let spins = (name.starts_with("sd") || name.starts_with("sr"))
+        && number(&folder.join("queue/rotational")) == Some(1);
+    let suspended = !name.starts_with("mmcblk")
+        && std::fs::read_to_string(folder.join("device/power/runtime_status"))
+            .is_ok_and(|status| status.starts_with("suspend"));
+    suspended || spins && !awake.iter().any(|disk| *disk == name)
+}
+
+/// Leaves out CD drives and card readers. An empty CD drive claims to be a rotating disk of 1 GiB.
+fn fixed_disks(block: &Path) -> Vec<PathBuf> {
+    let folders = std::fs::read_dir(block).into_iter().flatten().flatten().map(|it| it.path());
+    folders
+        .filter(|folder| folder.join("device").exists())
+        .filter(|folder| number(&folder.join("size")) != Some(0))
+        .filter(|folder| number(&folder.join("removable")) != Some(1))
+        .collect()
+}
+
+fn folder_of(mount: &Mount) -> Option<PathBuf> {
+    let numbered = format!("/sys/dev/block/{}:{}", major(mount.dev), minor(mount.dev));
+    whole_disk(Path::new(&numbered)).or_else(|| {
+        // btrfs has anonymous device numbers, but names its disk.
+        let source = Path::new(OsStr::from_bytes(&mount.source));
+        whole_disk(&by_name(Path::new("/sys/class/block"), source)?)
+    })
+}
+
+fn disk_of_loop_file(folder: &Path, ours: &Mounts) -> Option<PathBuf> {
+    let file = std::fs::read(folder.join("loop/backing_file")).ok()?;
+    let location = ours.locate(file.trim_ascii_end(), &MountRules::default()).ok()?;
+    folder_of(location.mount).filter(|below| below != folder)
+}
+
+fn device_number(folder: &Path) -> Option<u64> {
+    parse_device(std::fs::read_to_string(folder.join("dev")).ok()?.trim())
+}
+
+/// From `major:minor`.
+pub fn parse_device(text: &str) -> Option<u64> {
+    let (major, minor) = text.split_once(':')?;
+    Some(makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
 fn number(path: &Path) -> Option<u32> {
@@ -89,73 +155,6 @@ fn whole_disk(link: &Path) -> Option<PathBuf> {
     }
 }
 
-fn is_loop(folder: impl AsRef<Path>) -> bool {
-    folder.as_ref().join("loop").exists()
-}
-
-/// But for empty card readers and the like.
-fn all_disks() -> Vec<PathBuf> {
-    let folders =
-        std::fs::read_dir("/sys/block").into_iter().flatten().flatten().map(|entry| entry.path());
-    folders
-        .filter(|folder| folder.join("device").exists() && number(&folder.join("size")) != Some(0))
-        .collect()
-}
-
-/// Looks through device-mapper and RAID.
-fn members(folder: PathBuf, depth: u32) -> Vec<PathBuf> {
-    let below = std::fs::read_dir(folder.join("slaves"))
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter(|_| depth < 8);
-    let found: Vec<PathBuf> = below
-        .filter_map(|entry| whole_disk(&entry.path()))
-        .flat_map(|disk| members(disk, depth + 1))
-        .collect();
-    if found.is_empty() { vec![folder] } else { found }
-}
-
-/// When each disk last did something, and how busy it is.
-#[derive(Default)]
-pub struct Activity {
-    disks: BTreeMap<String, Seen>,
-    sampled: Option<Instant>,
-}
-
-struct Seen {
-    requests: u64,
-    busy_millis: u64,
-    moved: Option<Instant>,
-}
-
-impl Activity {
-    /// Returns the share of the time since the last sample for which the busiest disk worked.
-    pub fn sample(&mut self) -> f64 {
-        let (before, now) = (std::mem::take(&mut self.disks), Instant::now());
-        let mut busiest = 0;
-        for disk in procfs::diskstats().unwrap_or_default() {
-            let (requests, busy_millis, old) = (
-                disk.reads.wrapping_add(disk.writes),
-                disk.time_in_progress,
-                before.get(&disk.name),
-            );
-            let moved =
-                old.and_then(|old| if old.requests == requests { old.moved } else { Some(now) });
-            busiest = busiest.max(old.map_or(0, |old| busy_millis.saturating_sub(old.busy_millis)));
-            self.disks.insert(disk.name, Seen { requests, busy_millis, moved });
-        }
-        self.sampled
-            .replace(now)
-            .map_or(0.0, |then| Duration::from_millis(busiest).div_duration_f64(now - then))
-    }
-
-    pub fn awake(&self) -> Vec<String> {
-        let recent = |seen: &Seen| seen.moved.is_some_and(|at| at.elapsed() < SURELY_AWAKE);
-        self.disks.iter().filter(|(_, seen)| recent(seen)).map(|(name, _)| name.clone()).collect()
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -171,22 +170,42 @@ mod tests {
         assert_eq!((find("/dev/mapper/vg"), find("overlay")), (None, None));
     }
 
+    /// A folder like `/sys/block`, with these names, rotation, power states and removable flags.
+    fn disks(disks: &[[&str; 4]]) -> tempfile::TempDir {
+        let block = tempfile::tempdir().unwrap();
+        for &[name, rotational, status, removable] in disks {
+            for (file, text) in [
+                ("queue/rotational", rotational),
+                ("device/power/runtime_status", status),
+                ("removable", removable),
+                ("size", "2097151"),
+            ] {
+                let path = block.path().join(name).join(file);
+                std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+                std::fs::write(path, format!("{text}\n")).unwrap();
+            }
+        }
+        block
+    }
+
     #[test]
     fn a_spinning_disk_is_asleep_unless_seen_working_and_a_suspended_one_always() {
-        let sys = tempfile::tempdir().unwrap();
-        let disk = |name: &str, rotational: &str, status: &str| {
-            let folder = sys.path().join(name);
-            for (file, text) in
-                [("queue/rotational", rotational), ("device/power/runtime_status", status)]
-            {
-                std::fs::create_dir_all(folder.join(file).parent().unwrap()).unwrap();
-                std::fs::write(folder.join(file), text).unwrap();
-            }
-            Disk { chunk_pages: 32, rotating: false, members: vec![folder] }
-        };
-        assert!(disk("sda", "1\n", "active\n").may_be_asleep(&[]));
-        assert!(!disk("sda", "1\n", "active\n").may_be_asleep(&["sda".into()]));
-        assert!(disk("sdb", "0\n", "suspended\n").may_be_asleep(&["sdb".into()]));
-        assert!(!disk("vda", "1\n", "unsupported\n").may_be_asleep(&[]));
+        let block = disks(&[
+            ["sda", "1", "active", "0"],
+            ["sdb", "0", "suspended", "0"],
+            ["vda", "1", "unsupported", "0"],
+        ]);
+        let asleep = |name, awake: &[String]| may_be_asleep(&block.path().join(name), awake);
+        assert!(asleep("sda", &[]) && !asleep("sda", &["sda".into()]));
+        assert!(asleep("sdb", &["sdb".into()]));
+        assert!(!asleep("vda", &[]));
+    }
+
+    #[test]
+    fn an_empty_cd_drive_and_a_suspended_emmc_hold_nothing_up() {
+        let block = disks(&[["sr0", "1", "active", "1"], ["mmcblk0", "0", "suspended", "0"]]);
+        let emmc = block.path().join("mmcblk0");
+        assert!(!may_be_asleep(&emmc, &[]));
+        assert_eq!(fixed_disks(block.path()), [emmc]);
     }
 }

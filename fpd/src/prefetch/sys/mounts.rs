@@ -9,8 +9,9 @@ use hashlink::LruCache;
 use rustix::fs::{AtFlags, CWD, Statx, StatxFlags, makedev, statx};
 use serde::{Deserialize, Serialize};
 
+use super::mountinfo::{self, Line};
 use crate::engine::{Rule, is_under};
-use crate::prefetch::work::Skip;
+use crate::prefetch::Skip;
 
 /// Filesystems whose data comes from a local disk. All others must be opted in, mount by mount.
 const LOCAL: &[&str] = &[
@@ -38,7 +39,7 @@ pub struct Mount {
     pub dev: u64,
     pub kind: String,
     pub source: Vec<u8>,
-    /// An overlay's lower folders, as its mounter named them.
+    /// An overlay's folders, as its mounter named them.
     pub layers: Vec<Vec<u8>>,
     parent: u64,
 }
@@ -47,6 +48,22 @@ impl Mount {
     pub fn is_local(&self) -> bool {
         LOCAL.contains(&self.kind.as_str())
     }
+
+    pub fn is_in_memory(&self) -> bool {
+        IN_MEMORY.contains(&self.kind.as_str())
+    }
+
+    /// ZFS reads into a cache of its own. `WILLNEED` fills that, but nothing shows what it holds,
+    /// and `DONTNEED` does not empty it.
+    pub fn bypasses_page_cache(&self) -> bool {
+        self.kind == "zfs"
+    }
+}
+
+pub struct Location<'a> {
+    pub mount: &'a Arc<Mount>,
+    /// The last network or FUSE mount on the way, which could hang.
+    pub remote: Option<&'a Arc<Mount>>,
 }
 
 /// The mounts that one process sees.
@@ -67,29 +84,28 @@ impl Mounts {
         Some(Self { root, all })
     }
 
-    /// The mount that holds `path`, and whether the way there crosses one that could hang.
-    pub fn locate(&self, path: &[u8], rules: &MountRules) -> Result<(&Arc<Mount>, bool), Skip> {
-        let (mount, remote) = self.walk(path, rules)?;
-        let wanted = !IN_MEMORY.contains(&mount.kind.as_str())
-            && rules.types.allows(|kind| is_kind(&mount.kind, kind));
-        wanted.then_some((mount, remote)).ok_or(Skip::Filesystem)
+    #[cfg(test)]
+    pub fn listed(mountinfo: &[u8]) -> Self {
+        let all = parse(mountinfo);
+        Self { root: all[0].clone(), all }
     }
 
-    /// Whether one of an overlay's layers could hang, going by these mounts. A layer that was
-    /// named by a relative path cannot be found, and passes.
-    pub fn has_remote_layer(&self, overlay: &Mount, rules: &MountRules) -> Result<bool, Skip> {
-        overlay
-            .layers
-            .iter()
-            .try_fold(false, |remote, layer| Ok(self.walk(layer, rules)?.1 || remote))
+    /// Where `path` lies, if it may be read there.
+    pub fn locate(&self, path: &[u8], rules: &MountRules) -> Result<Location<'_>, Skip> {
+        let location = self.walk(path, rules)?;
+        let kind = location.mount.kind.as_str();
+        let wanted =
+            !location.mount.is_in_memory() && rules.types.allows(|name| is_kind(kind, name));
+        wanted.then_some(location).ok_or(Skip::Filesystem)
     }
 
-    fn walk(&self, path: &[u8], rules: &MountRules) -> Result<(&Arc<Mount>, bool), Skip> {
-        let (mut current, mut remote) = (&self.root, false);
+    /// Where `path` lies, unless the way there crosses a mount that needs an opt-in and has none.
+    pub fn walk(&self, path: &[u8], rules: &MountRules) -> Result<Location<'_>, Skip> {
+        let mut current = &self.root;
+        let mut remote = None;
         for _ in 0..=self.all.len() {
-            let in_memory = IN_MEMORY.contains(&current.kind.as_str());
-            if !current.is_local() && !in_memory {
-                remote = true;
+            if !current.is_local() && !current.is_in_memory() {
+                remote = Some(current);
                 if !rules
                     .opted_in
                     .iter()
@@ -107,7 +123,7 @@ impl Mounts {
             };
             match self.all.iter().filter(on_the_way).min_by_key(|mount| mount.point.len()) {
                 Some(child) => current = child,
-                None => return Ok((current, remote)),
+                None => return Ok(Location { mount: current, remote }),
             }
         }
         Err(Skip::Filesystem)
@@ -118,7 +134,7 @@ impl Mounts {
 /// table serves for this many times as long as it took to read, which for most is a moment.
 const REUSE: u32 = 50;
 const MAX_REUSE: Duration = Duration::from_millis(250);
-const TABLES: usize = 16;
+const TABLES: usize = 64;
 
 /// Recently read mounts, by the mount and inode of their process's root.
 pub struct Tables(LruCache<(u64, u64), (Arc<Mounts>, Instant)>);
@@ -179,49 +195,13 @@ fn unlisted_root(id: u64, major: u32, minor: u32) -> Mount {
     }
 }
 
-/// The procfs crate wants UTF-8 and leaves the escapes in, so it cannot do this.
-fn parse(mountinfo: &[u8]) -> Vec<Arc<Mount>> {
-    let line = |line: &[u8]| {
-        let mut fields = line.split(|&byte| byte == b' ');
-        let mut text = || std::str::from_utf8(fields.next()?).ok();
-        let (id, parent) = (text()?.parse().ok()?, text()?.parse().ok()?);
-        let (major, minor) = text()?.split_once(':')?;
-        let dev = makedev(major.parse().ok()?, minor.parse().ok()?);
-        let point = unescape_octal(fields.nth(1)?);
-        let mut tail = fields.skip_while(|&field| field != b"-").skip(1);
-        let kind = String::from_utf8_lossy(tail.next()?).into_owned();
-        let source = unescape_octal(tail.next()?);
-        let options = tail
-            .next()
-            .filter(|_| kind == "overlay")
-            .unwrap_or_default()
-            .split(|&byte| byte == b',');
-        let lower = options.filter_map(|option| {
-            option.strip_prefix(b"lowerdir=").or(option.strip_prefix(b"lowerdir+="))
-        });
-        let layers = lower
-            .flat_map(|list| list.split(|&byte| byte == b':'))
-            .filter(|layer| layer.starts_with(b"/"))
-            .map(unescape_octal)
-            .collect();
-        Some(Arc::new(Mount { id, point, dev, kind, source, layers, parent }))
+fn parse(text: &[u8]) -> Vec<Arc<Mount>> {
+    let mount = |line: Line<'_>| {
+        let layers = line.layers();
+        let Line { id, parent, dev, point, kind, source, .. } = line;
+        Arc::new(Mount { id, point, dev, kind, source, layers, parent })
     };
-    mountinfo.split(|&byte| byte == b'\n').filter_map(line).collect()
-}
-
-fn unescape_octal(mut field: &[u8]) -> Vec<u8> {
-    let mut out = Vec::with_capacity(field.len());
-    loop {
-        let (byte, rest) = match field {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
-                ((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'), rest)
-            }
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return out,
-        };
-        out.push(byte);
-        field = rest;
-    }
+    mountinfo::lines(text).map(mount).collect()
 }
 
 #[cfg(test)]
@@ -239,9 +219,8 @@ mod tests {
 ";
 
     fn locate(path: &[u8], rules: &MountRules) -> Option<(u64, bool)> {
-        let all = parse(TABLE);
-        let mounts = Mounts { root: all[0].clone(), all };
-        mounts.locate(path, rules).ok().map(|(mount, remote)| (mount.id, remote))
+        let mounts = Mounts::listed(TABLE);
+        mounts.locate(path, rules).ok().map(|it| (it.mount.id, it.remote.is_some()))
     }
 
     #[test]
@@ -251,25 +230,6 @@ mod tests {
         assert_eq!(locate(b"/my disk\xff/x", &rules), Some((8, false)));
         for path in ["/net/b/x", "/net/a/x", "/net/a/disk/x", "/srv/hidden/x"] {
             assert_eq!(locate(path.as_bytes(), &rules), None, "{path}");
-        }
-    }
-
-    #[test]
-    fn an_overlay_is_as_remote_as_its_layers() {
-        let all = parse(TABLE);
-        let (mounts, mut rules) = (Mounts { root: all[0].clone(), all }, MountRules::default());
-        let overlay = |options: &str| {
-            parse(format!("9 1 0:40 / /o rw - overlay overlay {options}").as_bytes()).remove(0)
-        };
-        assert_eq!(
-            mounts.has_remote_layer(&overlay("lowerdir=/a:l/b,upperdir=/u"), &rules),
-            Ok(false)
-        );
-        for options in ["ro,lowerdir=/a:/srv/b", "lowerdir+=/a,lowerdir+=/srv/b"] {
-            rules.opted_in.clear();
-            assert_eq!(mounts.has_remote_layer(&overlay(options), &rules), Err(Skip::Filesystem));
-            rules.opted_in.push(b"/srv".to_vec());
-            assert_eq!(mounts.has_remote_layer(&overlay(options), &rules), Ok(true));
         }
     }
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::credentials::Credentials;
 use super::mounts::Mount;
-use crate::prefetch::work::Skip;
+use crate::prefetch::Skip;
 
 /// Where and as whom a path is resolved.
 #[derive(Clone, Debug, Serialize, Deserialize)]

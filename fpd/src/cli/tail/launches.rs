@@ -1,0 +1,62 @@
+//! One line for each launch that got help, or needed it.
+
+use console::{Style, style};
+
+use super::cells::{self, Cells};
+use crate::cli::table::{percent, seconds};
+use crate::daemon::report::{LaunchReport, Report, What};
+use crate::text::size;
+
+/// The columns of all but the job, with the spaces between.
+const FIXED: usize = 8 + 8 + 7 + 10 + 5 + 7 + 6;
+const NARROWEST_JOB: usize = 10;
+const WIDEST_JOB: usize = 48;
+/// From this width on there is room for a remark after the figures.
+const WITH_REMARKS: usize = FIXED + WIDEST_JOB + 24;
+
+pub fn header(cells: &Cells) -> String {
+    let figures = figures("READ AHEAD", "USED", "SAVED");
+    style(row(cells, ["TIME", "JOB", "USER", "TOOK"], &Style::new(), &figures)).bold().to_string()
+}
+
+pub fn line(cells: &mut Cells, report: &Report) -> Option<String> {
+    let launch = match &report.what {
+        What::Launch(launch) => launch,
+        What::Dropped { lines } => return Some(cells::dropped(*lines)),
+        _ => return None,
+    };
+    let time = cells.time(report.ts, "%H:%M:%S");
+    let user = cells.user(report.uid);
+    let took = seconds(launch.seconds);
+    let has_room = cells.columns().is_none_or(|columns| columns >= WITH_REMARKS);
+    let result = result(launch, has_room);
+    Some(row(cells, [&time, &launch.job, &user, &took], &Style::new().bold(), &result))
+}
+
+fn result(launch: &LaunchReport, with_remark: bool) -> String {
+    let reason = launch.skipped.as_ref().map(|reason| reason.replace('_', " "));
+    if launch.prefetched_bytes == 0 && launch.saved_seconds == 0.0 {
+        let reason = reason.as_deref().unwrap_or("still learning");
+        return style(format!("no help: {reason}")).yellow().to_string();
+    }
+    let at_most = launch.useful_bytes.saturating_add(launch.unobserved_bytes);
+    let is_exact = launch.unobserved_bytes <= launch.prefetched_bytes / 100;
+    let used =
+        format!("{}{}", if is_exact { "" } else { "≤" }, percent(at_most, launch.prefetched_bytes));
+    let figures = figures(&size(launch.prefetched_bytes), &used, &seconds(launch.saved_seconds));
+    match reason.filter(|_| with_remark) {
+        Some(reason) => format!("{figures}  {}", style(format!("in part: {reason}")).yellow()),
+        None => figures,
+    }
+}
+
+fn figures(read: &str, used: &str, saved: &str) -> String {
+    format!("{read:>10} {used:>5} {saved:>7}")
+}
+
+fn row(cells: &Cells, [time, job, user, took]: [&str; 4], job_look: &Style, rest: &str) -> String {
+    let room = cells.columns().map_or(WIDEST_JOB, |columns| columns.saturating_sub(FIXED));
+    let job = cells.name(job, room.clamp(NARROWEST_JOB, WIDEST_JOB), job_look);
+    let user = cells.name(user, 8, &Style::new());
+    format!("{time:<8} {job} {user} {took:>7} {rest}")
+}

@@ -1,0 +1,167 @@
+//! Whether prefetching pays on a network or FUSE mount.
+//!
+//! Unless a FUSE server says otherwise, each open drops the file's cached pages, and with them all
+//! that we read. Prefetching then pays only if the server has a cache of its own, and otherwise
+//! doubles its work. No mount option tells which is the case, so a *trial* finds out: it reads one
+//! page, opens the file again, and looks whether the page is still there, or comes faster now.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::prefetch::Skip;
+use crate::prefetch::sys::mounts::Mount;
+
+/// A gain is taken to last this long.
+const TRUSTED: Duration = Duration::from_secs(30);
+/// A second read counts as faster if it takes under half as long, and saves this much.
+const LEAST_GAIN: Duration = Duration::from_micros(500);
+/// One faster read may be chance. So many in a row are not.
+const FASTER_IN_A_ROW: u32 = 2;
+/// After so many trials without a gain, only one request in `TRIAL_EVERY` is another. The first
+/// files of a launch are often ones that the server has just read, so a few failures prove little.
+const FAILURES: u32 = 8;
+const TRIAL_EVERY: u32 = 13;
+const MOUNTS: usize = 256;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Trial {
+    Kept,
+    /// The page was dropped, and reading it took this long the first and the second time.
+    Dropped(Duration, Duration),
+}
+
+/// Where prefetched pages stay.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cache {
+    Kernel,
+    Server,
+}
+
+/// By device.
+pub struct Payoffs(Mutex<LruCache<u64, Arc<Payoff>>>);
+
+pub struct Payoff {
+    mount: Arc<Mount>,
+    /// Held during a trial, so that no other read of ours disturbs it. A hung server holds it too.
+    record: Mutex<Record>,
+    fruitless: AtomicBool,
+}
+
+#[derive(Default)]
+struct Record {
+    gain: Option<(Cache, Instant)>,
+    faster_in_a_row: u32,
+    /// The requests that were refused since the last gain.
+    refused: u32,
+}
+
+impl Default for Payoffs {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(MOUNTS)))
+    }
+}
+
+impl Payoffs {
+    pub fn of(&self, mount: &Arc<Mount>) -> Arc<Payoff> {
+        let mut mounts = self.0.lock();
+        // Device numbers are used again.
+        let is_same = |known: &&Arc<Payoff>| {
+            (&known.mount.kind, &known.mount.source) == (&mount.kind, &mount.source)
+        };
+        if let Some(known) = mounts.get(&mount.dev).filter(is_same) {
+            return known.clone();
+        }
+        let (record, fruitless) = Default::default();
+        let new = Arc::new(Payoff { mount: mount.clone(), record, fruitless });
+        mounts.insert(mount.dev, new.clone());
+        new
+    }
+
+    pub fn fruitless(&self) -> Vec<Vec<u8>> {
+        let mounts = self.0.lock();
+        let stopped = mounts.iter().filter(|(_, it)| it.fruitless.load(Ordering::Relaxed));
+        stopped.map(|(_, payoff)| payoff.mount.point.clone()).collect()
+    }
+}
+
+impl Payoff {
+    /// Whether a request for pages is worth serving. `try_it` runs a trial on its file.
+    pub fn judge(&self, try_it: impl FnOnce() -> Result<Trial, Skip>) -> Result<Cache, Skip> {
+        let mut record = self.record.lock();
+        let verdict = record.judge(try_it, Instant::now());
+        self.fruitless.store(record.refused >= FAILURES, Ordering::Relaxed);
+        verdict
+    }
+}
+
+impl Record {
+    fn judge(
+        &mut self,
+        try_it: impl FnOnce() -> Result<Trial, Skip>,
+        now: Instant,
+    ) -> Result<Cache, Skip> {
+        if let Some((cache, _)) = self.gain.filter(|&(_, until)| now < until) {
+            return Ok(cache);
+        }
+        let is_due = self.refused < FAILURES
+            || self.refused.is_multiple_of(TRIAL_EVERY)
+            || self.faster_in_a_row > 0;
+        match is_due.then(try_it).transpose()? {
+            Some(Trial::Kept) => return Ok(self.gains(Cache::Kernel, now)),
+            Some(Trial::Dropped(first, second)) if first > 2 * second + LEAST_GAIN => {
+                self.faster_in_a_row += 1;
+                if self.faster_in_a_row >= FASTER_IN_A_ROW {
+                    return Ok(self.gains(Cache::Server, now));
+                }
+                // This file gains, even if the mount's others may not.
+                if self.refused < FAILURES {
+                    return Ok(Cache::Server);
+                }
+            }
+            _ => self.faster_in_a_row = 0,
+        }
+        self.refused = self.refused.checked_add(1).unwrap_or(FAILURES);
+        Err(Skip::NoGain)
+    }
+
+    fn gains(&mut self, cache: Cache, now: Instant) -> Cache {
+        *self = Self { gain: Some((cache, now + TRUSTED)), ..Self::default() };
+        cache
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    /// How many of 100 requests are served, and how many are trials.
+    fn hundred(record: &mut Record, trial: Trial, now: Instant) -> (usize, usize) {
+        let mut trials = 0;
+        let serve = |_: &u32| {
+            let try_it = || {
+                trials += 1;
+                Ok(trial)
+            };
+            record.judge(try_it, now).is_ok()
+        };
+        let served = (0..100).filter(serve).count();
+        (served, trials)
+    }
+
+    #[test]
+    fn a_mount_is_left_alone_without_a_gain_and_taken_up_again_with_one() {
+        let mut record = Record::default();
+        let now = Instant::now();
+        assert_eq!(hundred(&mut record, Trial::Kept, now), (100, 1));
+        let later = now + TRUSTED;
+        assert_eq!(hundred(&mut record, Trial::Dropped(5 * MS, 4 * MS), later), (0, 15));
+        assert_eq!(hundred(&mut record, Trial::Dropped(5 * MS, MS), later), (95, 2));
+    }
+}

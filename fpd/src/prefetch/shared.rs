@@ -1,0 +1,103 @@
+//! The state that the event loop, the router and the workers share.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering};
+
+use parking_lot::Mutex;
+
+use super::device::payoff::Payoffs;
+use super::limits::Limiter;
+use super::sys::leases::Leases;
+use super::sys::mounts::MountRules;
+use super::{Outcome, Requester, Skip};
+use crate::engine::{Purpose, RequestKey};
+
+/// What the configuration allows.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    pub bytes_per_second: u64,
+    pub mounts: MountRules,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Throttle {
+    Free,
+    /// Few workers, and no idle work.
+    Yielding,
+    Paused,
+}
+
+pub struct Shared {
+    pub limits: Mutex<Arc<Limits>>,
+    pub throttle: AtomicU8,
+    /// By [`Purpose`].
+    pub queued: [AtomicU64; 4],
+    /// The threads of all disks.
+    pub workers: AtomicUsize,
+    pub outcomes: Mutex<Vec<Outcome>>,
+    pub skipped: Mutex<BTreeMap<Skip, u64>>,
+    /// The names of the disks that are known to spin.
+    pub awake: Mutex<Vec<String>>,
+    pub leases: Leases,
+    pub limiter: Limiter,
+    pub payoffs: Payoffs,
+}
+
+impl Shared {
+    pub fn new(limits: Limits) -> Self {
+        Self {
+            limits: Mutex::new(Arc::new(limits)),
+            throttle: AtomicU8::new(Throttle::Free as u8),
+            queued: Default::default(),
+            workers: AtomicUsize::new(0),
+            outcomes: Mutex::default(),
+            skipped: Mutex::default(),
+            awake: Mutex::default(),
+            leases: Leases::default(),
+            limiter: Limiter::default(),
+            payoffs: Payoffs::default(),
+        }
+    }
+
+    pub fn limits(&self) -> Arc<Limits> {
+        self.limits.lock().clone()
+    }
+
+    pub fn is(&self, throttle: Throttle) -> bool {
+        self.throttle.load(Ordering::Relaxed) == throttle as u8
+    }
+
+    /// Whether the request should still be served.
+    pub fn admits(&self, requester: &Requester, key: RequestKey) -> Result<(), Skip> {
+        if !requester.wants(key) {
+            Err(Skip::Dropped)
+        } else if self.is(Throttle::Paused)
+            || requester.purpose == Purpose::Idle && self.is(Throttle::Yielding)
+        {
+            Err(Skip::Paused)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn report(&self, outcome: Outcome) {
+        self.outcomes.lock().push(outcome);
+    }
+
+    pub fn done(&self, purpose: Purpose, requests: usize) {
+        self.queued[purpose as usize].fetch_sub(requests as u64, Ordering::AcqRel);
+    }
+
+    /// Queued requests are done with, unserved.
+    pub fn refuse(&self, requester: &Requester, reason: Skip, requests: usize) {
+        self.skip(reason, requests);
+        self.done(requester.purpose, requests);
+    }
+
+    pub fn skip(&self, reason: Skip, requests: usize) {
+        if requests > 0 {
+            *self.skipped.lock().entry(reason).or_default() += requests as u64;
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! The calling thread's use of the disks.
+
+use nix::sys::resource::{UsageWho, getrusage};
+
+const SECTOR: u64 = 512;
+/// No filesystem reads its metadata in smaller blocks.
+const SMALLEST_BLOCK: u64 = 1024;
+
+/// Running totals.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    read_bytes: u64,
+    sleeps: u64,
+}
+
+impl Usage {
+    pub fn now() -> Self {
+        getrusage(UsageWho::RUSAGE_THREAD).map_or(Self::default(), |usage| Self {
+            read_bytes: usage.block_reads() as u64 * SECTOR,
+            sleeps: usage.voluntary_context_switches() as u64,
+        })
+    }
+
+    /// The bytes that the thread has read from disks since, and how often it waited for them.
+    pub fn reads_since(self) -> (u64, u32) {
+        let now = Self::now();
+        let bytes = now.read_bytes.saturating_sub(self.read_bytes);
+        let waits = now.sleeps.saturating_sub(self.sleeps).min(bytes / SMALLEST_BLOCK);
+        (bytes, waits as u32)
+    }
+}
+
+/// Sets the calling thread's I/O priority to the idle class, or back to the default.
+pub fn set_idle_priority(idle: bool) {
+    const WHO_PROCESS: libc::c_int = 1;
+    const CLASS_IDLE: libc::c_int = 3 << 13;
+    // SAFETY: the call takes only integers.
+    unsafe {
+        libc::syscall(libc::SYS_ioprio_set, WHO_PROCESS, 0, if idle { CLASS_IDLE } else { 0 })
+    };
+}
