@@ -1,5 +1,6 @@
-//! `fpd explain`: what was learned about a program.
+//! `fpd explain`: the known jobs, and what was learned about those of a program.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
@@ -13,16 +14,16 @@ use super::table::{count, table};
 use super::target::TargetArgs;
 use crate::daemon::config::User;
 use crate::daemon::socket::protocol::Request;
-use crate::engine::{Explanation, Selection};
+use crate::engine::{Explanation, JobKind, Selection};
 use crate::text::{size, unescape};
 
 const SHOWN_FILES: usize = 20;
 
-/// Show what was learned about a program, and what its launch would read
+/// List the known jobs, or show what the jobs of one program would read
 #[derive(clap::Args)]
 pub struct Args {
-    /// A program or script, by name or path; `boot` for the boot
-    program: OsString,
+    /// A program or script by name or path, a job by its name, or `boot` [default: list all jobs]
+    program: Option<OsString>,
     /// Only this user's launches, by name or uid
     #[arg(long)]
     user: Option<User>,
@@ -30,20 +31,22 @@ pub struct Args {
     #[arg(long, group = "format")]
     json: bool,
     /// Print only the files that it reads, one per line, for tools such as `vmtouch -b`
-    #[arg(long, group = "format")]
+    #[arg(long, group = "format", requires = "program")]
     files: bool,
     /// Like --files, but end each name with a zero byte and leave it unescaped
-    #[arg(short = '0', long, group = "format")]
+    #[arg(short = '0', long, group = "format", requires = "program")]
     null: bool,
     #[command(flatten)]
     target: TargetArgs,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let selection =
-        Selection { programs: names::program(&args.program), uid: args.user.map(|user| user.0) };
+    let programs = args.program.as_deref().map(names::program).unwrap_or_default();
+    let selection = Selection { programs, uid: args.user.map(|user| user.0) };
     let explanation: Explanation = args.target.open()?.ask(&Request::Explain(selection))?;
-    ensure!(!explanation.runs.is_empty(), names::unknown(&args.program));
+    if let Some(program) = &args.program {
+        ensure!(!explanation.jobs.is_empty(), names::unknown(program));
+    }
     let mut out = BufWriter::new(io::stdout().lock());
     let mut paths = explanation
         .files
@@ -58,42 +61,57 @@ pub fn run(args: Args) -> Result<ExitCode> {
         paths.try_for_each(|path| {
             out.write_all(&unescape(path)).and_then(|()| out.write_all(b"\0"))
         })?;
+    } else if explanation.jobs.is_empty() {
+        eprintln!("fpd: no job is known yet; launch some programs while the daemon runs");
     } else {
-        describe(&explanation, &mut out)?;
+        list_jobs(&explanation, &mut out)?;
+        if args.program.is_some() {
+            describe_files(&explanation, &mut out)?;
+        }
     }
     out.flush()?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn describe(explanation: &Explanation, out: &mut impl Write) -> io::Result<()> {
-    let runs = explanation.runs.iter().map(|run| {
-        let seen = Timestamp::from_second(run.last_seen.cast_signed())
+fn list_jobs(explanation: &Explanation, out: &mut impl Write) -> io::Result<()> {
+    let rows = explanation.jobs.iter().map(|job| {
+        let seen = Timestamp::from_second(job.last_seen.cast_signed())
             .unwrap_or_default()
             .to_zoned_datetime(TimeZone::system());
-        let kind = format!("{:?}{}", run.kind, if run.container { " in a container" } else { "" })
-            .to_lowercase();
-        let (user, seen) = (names::user(run.uid), seen.strftime("%F %R").to_string());
+        let episode = (job.kind == JobKind::Episode).then_some("later on");
+        let notes: Vec<&str> =
+            episode.into_iter().chain(job.container.then_some("container")).collect();
+        let notes =
+            if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) };
         vec![
-            run.program.clone(),
-            run.comm.clone(),
-            user,
-            kind,
-            run.files.to_string(),
-            run.count.to_string(),
-            seen,
+            format!("{}{notes}", job.name),
+            names::user(job.uid),
+            job.count.to_string(),
+            seen.strftime("%F %R").to_string(),
+            job.files.to_string(),
+            job.mostly_in.clone(),
         ]
     });
-    writeln!(
-        out,
-        "{}",
-        table(&["Program", "Name", "User", "Run", ">Files", ">Times", "Last seen"], runs)
-    )?;
+    let header = ["Job", "User", ">Launches", "Last seen", ">Files", "Mostly in"];
+    writeln!(out, "{}", table(&header, rows))
+}
+
+fn describe_files(explanation: &Explanation, out: &mut impl Write) -> io::Result<()> {
+    let programs: BTreeSet<&str> =
+        explanation.jobs.iter().map(|job| job.program.as_str()).collect();
+    writeln!(out, "\nProgram: {}", Vec::from_iter(programs).join(", "))?;
+    if explanation.files.is_empty() && explanation.jobs.iter().all(|job| job.privileged) {
+        return writeln!(
+            out,
+            "It has rights that its user lacks, so only root is shown its files."
+        );
+    }
     let needing =
         |need: &'static str| explanation.files.iter().filter(move |file| file.need == need);
     let mut read: Vec<_> = needing("read").collect();
     writeln!(
         out,
-        "\nWith the programs that it starts, it reads {} of {}, lists {} and looks up {}.",
+        "With the programs that it starts, it reads {} of {}, lists {} and looks up {}.",
         size(explanation.bytes),
         count(read.len(), "file"),
         count(needing("list").count(), "folder"),
@@ -102,7 +120,7 @@ fn describe(explanation: &Explanation, out: &mut impl Write) -> io::Result<()> {
     let early: u64 = read.iter().filter(|file| file.at_exec).map(|file| file.bytes).sum();
     writeln!(
         out,
-        "{} is requested at the exec, and any more once the launch has shown which run it is.",
+        "{} is requested at the exec, and any more once the launch has shown which job it is.",
         size(early)
     )?;
     read.sort_by_key(|file| std::cmp::Reverse(file.bytes));

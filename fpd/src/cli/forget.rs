@@ -36,7 +36,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             .ask::<u64>(&Request::Forget(Selection { programs, uid: args.user.map(|user| user.0) }))
     };
     if args.programs.is_empty() {
-        writeln!(io::stdout(), "forgot {}", count(forget(Vec::new())?, "run"))?;
+        writeln!(io::stdout(), "forgot {}", count(forget(Vec::new())?, "job"))?;
     }
     for program in &args.programs {
         match forget(names::program(program))? {
@@ -44,8 +44,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
                 eprintln!("fpd: nothing is known about {}", names::shown(program));
                 status = ExitCode::FAILURE;
             }
-            runs => {
-                writeln!(io::stdout(), "{}: forgot {}", names::shown(program), count(runs, "run"))?
+            jobs => {
+                writeln!(io::stdout(), "{}: forgot {}", names::shown(program), count(jobs, "job"))?
             }
         }
     }

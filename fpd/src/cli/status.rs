@@ -137,7 +137,7 @@ fn cost(status: &Status) -> Vec<Line> {
         lines.push(("Probes", probes));
     }
     let known =
-        [count(model.programs, "program"), count(model.runs, "run"), count(model.files, "path")];
+        [count(model.programs, "program"), count(model.runs, "job"), count(model.files, "path")];
     lines.extend([
         ("Events", format!("{}, {} lost", HumanCount(status.events), status.lost_events)),
         ("Model", format!("{} in {}", known.join(", "), size(model.bytes))),

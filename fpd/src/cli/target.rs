@@ -78,7 +78,7 @@ impl Target {
         };
         let answer = core.obey(request, 0)?;
         if matches!(request, Request::Forget(_)) {
-            store.save(core.engine.saved_runs())?;
+            store.save(core.engine.saved_jobs(), core.engine.lifetime())?;
         }
         Ok(serde_json::from_str(answer.get())?)
     }

@@ -139,6 +139,7 @@ impl Core {
                 }
                 self.submit(batch, Budget::new(self.config.launch_bytes()));
             }
+            Action::Unknown(_) => {}
             Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
             Action::Cold(launch) => {
                 self.prefetcher.drop_idle_work();

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::core::Core;
 use super::event_loop::EventLoop;
 use super::machine;
-use crate::engine::{Policy, Purpose, RunId};
+use crate::engine::{JobId, Policy, Purpose};
 use crate::prefetch::{Activity, Budget, Throttle};
 use crate::probe::now;
 
@@ -107,10 +107,10 @@ impl Idle {
     }
 }
 
-/// Each time that a run is warmed without being launched, it waits four times as long. So pages
+/// Each time that a job is warmed without being launched, it waits four times as long. So pages
 /// that something keeps evicting are not read back in a loop.
 #[derive(Default)]
-struct Schedule(HashMap<RunId, Turn>);
+struct Schedule(HashMap<JobId, Turn>);
 
 struct Turn {
     launches: u32,
@@ -119,7 +119,7 @@ struct Turn {
 }
 
 impl Schedule {
-    fn due(&mut self, likely: &[(RunId, u32)], first_wait: Duration, now: Instant) -> Vec<RunId> {
+    fn due(&mut self, likely: &[(JobId, u32)], first_wait: Duration, now: Instant) -> Vec<JobId> {
         self.0.retain(|_, turn| now - turn.warmed < 2 * LONGEST_WAIT);
         let mut due = Vec::new();
         for &(id, launches) in likely {
@@ -140,13 +140,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_run_that_is_not_launched_is_warmed_ever_more_rarely() {
+    fn a_job_that_is_not_launched_is_warmed_ever_more_rarely() {
         let (mut schedule, start, second) =
             (Schedule::default(), Instant::now(), Duration::from_secs(1));
         let launches = |at| if at < 100 { 2 } else { 3 };
         let warmed = |at: &u32| {
             !schedule
-                .due(&[(RunId::default(), launches(*at))], second, start + second * *at)
+                .due(&[(JobId::default(), launches(*at))], second, start + second * *at)
                 .is_empty()
         };
         assert_eq!((0..110).filter(warmed).collect::<Vec<_>>(), [0, 4, 20, 84, 100, 104]);

@@ -1,8 +1,8 @@
 //! The format of a model, saved or exported.
 //!
-//! It is JSON Lines: `{"format":"fpd-model","version":1}`, then a [`SavedRun`] per line, then
-//! `{"end":N}` with the number of runs, so that a file that was cut short shows. In the state
-//! folder the whole is one zstd frame with a checksum.
+//! It is JSON Lines: `{"format":"fpd-model","version":2}`, then a [`SavedJob`] per line, then
+//! `{"end":N}` with the number of jobs, so that a file that was cut short shows. In the state
+//! folder the whole is one zstd frame with a checksum. Version 1 has a [`SavedRun`] per line.
 
 use std::io::{self, BufRead, Read, Write};
 use std::sync::Arc;
@@ -10,13 +10,13 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::engine::SavedRun;
+use crate::engine::{SavedJob, SavedRun, Savings};
 use crate::text::{escape, size};
 use crate::trace::{Input, Meter};
 
 const FORMAT: &str = "fpd-model";
-const VERSION: u64 = 1;
-const MAX_LINE: u64 = 16 << 20;
+const VERSION: u64 = 2;
+const MAX_LINE: u64 = 64 << 20;
 /// The limit of a whole file once it is unpacked.
 const MAX_BYTES: u64 = 8 << 30;
 /// The header must start this early.
@@ -26,6 +26,9 @@ const HEADER_WITHIN: usize = 4096;
 struct Header {
     format: String,
     version: u64,
+    /// What the model has saved over its life. An export leaves it out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    savings: Option<Savings>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,17 +48,18 @@ impl std::fmt::Display for Newer {
 
 impl std::error::Error for Newer {}
 
-/// Returns how many runs were written.
-pub fn write(runs: impl Iterator<Item = SavedRun>, out: &mut impl Write) -> io::Result<u64> {
-    writeln!(
-        out,
-        "{}",
-        serde_json::to_string(&Header { format: FORMAT.into(), version: VERSION })?
-    )?;
+/// Returns how many jobs were written.
+pub fn write(
+    jobs: impl Iterator<Item = SavedJob>,
+    savings: Option<Savings>,
+    out: &mut impl Write,
+) -> io::Result<u64> {
+    let header = Header { format: FORMAT.into(), version: VERSION, savings };
+    writeln!(out, "{}", serde_json::to_string(&header)?)?;
     let mut end = 0;
-    for run in runs {
-        let line = serde_json::to_string(&run)?;
-        // One run of thousands of huge paths must not make the whole model unreadable.
+    for job in jobs {
+        let line = serde_json::to_string(&job)?;
+        // One job of thousands of huge paths must not make the whole model unreadable.
         if (line.len() as u64) < MAX_LINE {
             writeln!(out, "{line}")?;
             end += 1;
@@ -65,10 +69,14 @@ pub fn write(runs: impl Iterator<Item = SavedRun>, out: &mut impl Write) -> io::
     Ok(end)
 }
 
-pub fn write_packed(runs: impl Iterator<Item = SavedRun>, out: &mut impl Write) -> io::Result<u64> {
+pub fn write_packed(
+    jobs: impl Iterator<Item = SavedJob>,
+    savings: Option<Savings>,
+    out: &mut impl Write,
+) -> io::Result<u64> {
     let mut packed = zstd::Encoder::new(out, 1)?;
     packed.include_checksum(true)?;
-    let count = write(runs, &mut packed)?;
+    let count = write(jobs, savings, &mut packed)?;
     packed.finish()?;
     Ok(count)
 }
@@ -93,8 +101,9 @@ impl Source {
         }))
     }
 
-    /// Hands each run to `take`. After an error, those that it took are not to be trusted.
-    pub fn read(mut self, mut take: impl FnMut(SavedRun) -> Result<()>) -> Result<()> {
+    /// Hands each job to `take`, and returns what the model has saved. After an error, the jobs that
+    /// it took are not to be trusted.
+    pub fn read(mut self, mut take: impl FnMut(SavedJob) -> Result<()>) -> Result<Savings> {
         ensure!(self.is_model()?, "it is not an fpd model");
         let mut lines = Lines { input: self.input.take(MAX_BYTES), line: Vec::new(), number: 0 };
         let header: Header =
@@ -107,17 +116,22 @@ impl Source {
         }
         let mut count = 0;
         let end = loop {
-            let Some(line) = lines.next()? else { bail!("it is cut off after {count} runs") };
+            let Some(line) = lines.next()? else { bail!("it is cut off after {count} jobs") };
             if let Some(End { end }) = (line.len() < 64).then(|| parse(line).ok()).flatten() {
                 break end;
             }
-            parse(line).and_then(&mut take).with_context(|| format!("line {}", lines.number))?;
+            let job = if header.version == 1 {
+                parse(line).and_then(SavedRun::into_job)
+            } else {
+                parse(line)
+            };
+            job.and_then(&mut take).with_context(|| format!("line {}", lines.number))?;
             count += 1;
         };
-        ensure!(end == count, "it has {count} runs, and its last line says {end}");
+        ensure!(end == count, "it has {count} jobs, and its last line says {end}");
         ensure!(lines.next()?.is_none(), "line {} follows its end", lines.number);
         ensure!(!self.meter.cut_off(), "its compressed data is cut off");
-        Ok(())
+        Ok(header.savings.unwrap_or_default())
     }
 }
 

@@ -39,8 +39,8 @@ impl Core {
         if let Some(reason) = self.guard.paused() {
             bail!("prefetching is paused: {reason}");
         }
-        let runs = self.engine.select(selection);
-        let batches = self.engine.warm(&runs, Purpose::Manual, self.config.launch_bytes());
+        let jobs = self.engine.select(selection);
+        let batches = self.engine.warm(&jobs, Purpose::Manual, self.config.launch_bytes());
         let (mut requests, mut files) = (0, HashMap::<_, PageSet>::default());
         for request in batches.iter().flat_map(|batch| &batch.requests) {
             requests += 1;
@@ -49,7 +49,7 @@ impl Core {
             }
         }
         let bytes = files.values().map(PageSet::bytes).sum();
-        let warming = Warming { runs: runs.len(), requests, files: files.len(), bytes };
+        let warming = Warming { runs: jobs.len(), requests, files: files.len(), bytes };
         let budget = Budget::new(self.config.launch_bytes());
         batches.into_iter().for_each(|batch| self.submit(batch, budget.clone()));
         Ok(warming)

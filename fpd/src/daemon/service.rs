@@ -99,18 +99,19 @@ impl Service {
         Ok(answer)
     }
 
-    /// Saves the model if it has changed. Events are held up for one run at a time.
+    /// Saves the model if it has changed. Events are held up for one job at a time.
     pub fn save(&self) -> Result<()> {
         let mut saved = self.saved.lock();
-        let (revision, ids) = {
+        let (revision, ids, savings) = {
             let engine = &self.event_loop.lock().core.engine;
-            (engine.revision(), engine.run_ids())
+            (engine.revision(), engine.job_ids(), engine.lifetime())
         };
         if revision == *saved {
             return Ok(());
         }
         let result = self.store.save(
-            ids.into_iter().filter_map(|id| self.event_loop.lock().core.engine.saved_run(id)),
+            ids.into_iter().filter_map(|id| self.event_loop.lock().core.engine.saved_job(id)),
+            savings,
         );
         self.note(Maintenance::Save, &result);
         result.map(|()| {
@@ -121,8 +122,8 @@ impl Service {
 
     fn import(&self) -> Result<u64> {
         let mut added = 0;
-        self.store.take_import(|run| {
-            added += u64::from(self.event_loop.lock().core.engine.merge(run, now())?);
+        self.store.take_import(|job| {
+            added += u64::from(self.event_loop.lock().core.engine.merge(job, now())?);
             Ok(())
         })?;
         self.event_loop.lock().core.engine.retrain();

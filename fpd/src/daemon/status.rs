@@ -167,8 +167,8 @@ impl Core {
             dry_run: self.config.dry_run,
             events: self.events,
             lost_events: self.lost_events,
-            predictions: engine.predictions,
-            correct_predictions: engine.correct,
+            predictions: engine.predictions().0,
+            correct_predictions: engine.predictions().1,
             predictors: predictors.collect(),
             savings: Savings {
                 launches_helped: ledger.launches_helped,
@@ -190,7 +190,7 @@ impl Core {
             programs: self.top_programs(peer),
             model: ModelStatus {
                 programs: size.programs as u64,
-                runs: size.runs as u64,
+                runs: size.jobs as u64,
                 files: size.files as u64,
                 bytes: size.bytes as u64,
                 processes: size.processes as u64,

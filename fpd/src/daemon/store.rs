@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 
 use super::model_file::{self, Newer, Source};
-use crate::engine::{Engine, SavedRun, Settings};
+use crate::engine::{Engine, SavedJob, Savings, Settings};
 
 const MODEL: &str = "model";
 /// A checked model that waits for the running daemon to merge it.
@@ -67,11 +67,8 @@ impl Store {
         if error.is::<Newer>() {
             bail!("{error:#}; upgrade fpd, or move that file away to start afresh");
         }
-        let denied = error
-            .downcast_ref::<io::Error>()
-            .is_some_and(|cause| cause.kind() == ErrorKind::PermissionDenied);
-        if denied {
-            return Err(error);
+        if is_refusal_by_the_system(&error) {
+            bail!("{error:#}; the file may be sound, so it is left as it is");
         }
         let aside = path.with_extension("damaged");
         match std::fs::rename(&path, &aside) {
@@ -86,16 +83,16 @@ impl Store {
         Ok(Engine::new(settings.clone()))
     }
 
-    pub fn save(&self, runs: impl Iterator<Item = SavedRun>) -> Result<()> {
-        write(&self.folder.join(MODEL), runs)
+    pub fn save(&self, jobs: impl Iterator<Item = SavedJob>, savings: Savings) -> Result<()> {
+        write(&self.folder.join(MODEL), jobs, Some(savings))
     }
 
-    /// Hands each run of the waiting import to `take`, and removes the file.
-    pub fn take_import(&self, take: impl FnMut(SavedRun) -> Result<()>) -> Result<()> {
+    /// Hands each job of the waiting import to `take`, and removes the file.
+    pub fn take_import(&self, take: impl FnMut(SavedJob) -> Result<()>) -> Result<()> {
         let path = self.folder.join(IMPORT);
         let file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
         std::fs::remove_file(&path)?;
-        Source::new(file)?.read(take)
+        Source::new(file)?.read(take).map(drop)
     }
 }
 
@@ -103,24 +100,36 @@ impl Store {
 pub fn read(folder: &Path, settings: &Settings) -> Result<Engine> {
     let (path, mut engine) = (folder.join(MODEL), Engine::new(settings.clone()));
     let loaded = match File::open(&path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Savings::default()),
         opened => opened
             .map_err(Into::into)
             .and_then(Source::new)
-            .and_then(|source| source.read(|run| engine.restore(run))),
+            .and_then(|source| source.read(|job| engine.restore(job))),
     };
-    loaded.with_context(|| format!("cannot read the model {}", path.display()))?;
+    let savings = loaded.with_context(|| format!("cannot read the model {}", path.display()))?;
+    engine.restore_lifetime(savings);
     engine.retrain();
     Ok(engine)
 }
 
-/// Leaves runs for the daemon that owns `folder`.
-pub fn offer_import(folder: &Path, runs: impl Iterator<Item = SavedRun>) -> Result<()> {
-    write(&folder.join(IMPORT), runs)
+/// Leaves jobs for the daemon that owns `folder`.
+pub fn offer_import(folder: &Path, jobs: impl Iterator<Item = SavedJob>) -> Result<()> {
+    write(&folder.join(IMPORT), jobs, None)
 }
 
-fn write(path: &Path, runs: impl Iterator<Item = SavedRun>) -> Result<()> {
-    replace(path, |file| model_file::write_packed(runs, file).map(drop))
+/// A failing disk or a lack of memory says nothing of the file's content. The errors of a
+/// decompressor have no number.
+pub fn is_refusal_by_the_system(error: &anyhow::Error) -> bool {
+    let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<io::Error>());
+    causes.any(|cause| cause.raw_os_error().is_some())
+}
+
+fn write(
+    path: &Path,
+    jobs: impl Iterator<Item = SavedJob>,
+    savings: Option<Savings>,
+) -> Result<()> {
+    replace(path, |file| model_file::write_packed(jobs, savings, file).map(drop))
         .with_context(|| format!("cannot save {}", path.display()))
 }
 

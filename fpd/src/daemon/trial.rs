@@ -13,7 +13,6 @@ use crate::engine::{Engine, PageSet};
 use crate::launcher::{Launcher, Timing};
 use crate::prefetch::{self, MountRules};
 use crate::probe::{Probes, Scope, now};
-use crate::text::unescape;
 
 /// How long a launch's last prefetches may take before the next launch goes ahead anyway.
 const SETTLING: Duration = Duration::from_secs(5);
@@ -70,12 +69,11 @@ impl Trial {
             self.traced()?;
             let core = &mut self.event_loop.lock().core;
             core.config.dry_run = false;
-            let explained = core.engine.explain(&core.engine.run_ids(), None).files.into_iter();
             let (abroad, own): (Vec<_>, Vec<_>) =
-                explained.filter(|file| file.need == "read").partition(|file| file.container);
-            self.files = own.into_iter().map(|file| (unescape(&file.path), file.pages)).collect();
+                core.engine.used_files().into_iter().partition(|file| file.container);
+            self.files = own.into_iter().map(|file| (file.path.to_vec(), file.pages)).collect();
             self.abroad =
-                abroad.into_iter().map(|file| (unescape(&file.path), file.bytes)).collect();
+                abroad.into_iter().map(|file| (file.path.to_vec(), file.pages.bytes())).collect();
         }
         ensure!(
             !self.files.is_empty(),

@@ -1,161 +1,252 @@
 //! The engine: events in, decisions out. It does no I/O and reads no clock, so a recording replays
 //! to the decisions that the live daemon made.
+//!
+//! `live` follows the launches of the moment, `model` keeps what they have taught, and `plan` decides
+//! what to read. `tuning` has every number of their policy.
 
-mod action;
-mod boot;
-mod explain;
-mod files;
-mod launch;
-mod launches;
+mod live;
 mod model;
-mod pages;
 mod plan;
-mod process;
-mod query;
-mod recording;
-mod reference;
-mod routine;
-mod run;
-mod runs;
 mod settings;
-mod snapshot;
 #[cfg(test)]
 mod tests;
-mod tracker;
-mod vote;
+mod tuning;
 
-use foldhash::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
 
-pub use action::{
-    Action, Actor, Ancestors, Batch, Decision, JobId, LaunchId, Need, Purpose, Request, RequestKey,
-    digest,
+use anyhow::Result;
+use foldhash::HashSet;
+
+pub use model::explain::Explanation;
+pub use model::selection::Selection;
+pub use model::{JobId, JobKind, PageRange, PageSet, SavedJob, SavedRun, Savings, digest};
+pub use plan::{
+    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey,
 };
-pub use explain::Explanation;
-pub use pages::{PageRange, PageSet};
-pub use query::Selection;
-pub use runs::RunId;
 pub use settings::{Policy, Rule, Settings, is_under};
-pub use snapshot::SavedRun;
+pub use tuning::SECOND;
 
-use crate::predict::{History, ProgramId};
-use crate::trace::{Event, File, Op, Touch};
-use boot::Boot;
-use files::Space;
-use launches::Launches;
-use model::Model;
-use process::{Process, YoungFiles};
-use run::{RunKind, StepKind};
-use vote::{Vote, Voter};
-
-pub const SECOND: u64 = 1_000_000_000;
-
-/// Processes past this many are not followed.
-const MAX_PROCESSES: usize = 16_384;
-/// For how many users the last launch is remembered.
-const MAX_USERS: usize = 1024;
+use crate::trace::{Event, Op};
+use live::{Boot, Context, Live};
+use model::{EntryKind, Model, Traits};
+use plan::{Vote, Voter};
 
 pub struct Engine {
     model: Model,
     vote: Vote,
-    processes: HashMap<u32, Process>,
-    launches: Launches,
-    young: YoungFiles,
-    boot: Option<Boot>,
-    /// By user, a digest of the last program that no other launch started.
-    last_launch: HashMap<u32, u32>,
-    /// When launches were last checked for expiry.
-    swept: u64,
-    /// Touch events stand for misses on this kernel.
-    sees_misses: bool,
-    pub predictions: u64,
-    pub correct: u64,
+    live: Live,
+    /// When launches and processes were last checked for expiry.
+    expired: u64,
 }
 
 /// How much is known.
 pub struct Size {
     pub programs: usize,
-    pub runs: usize,
+    pub jobs: usize,
+    /// Summed over the jobs.
     pub files: usize,
     pub processes: usize,
     pub bytes: usize,
 }
 
+/// A file that some job uses, with the pages that it was seen to use.
+pub struct UsedFile {
+    pub path: Arc<[u8]>,
+    pub pages: PageSet,
+    /// The path is one inside a container or chroot.
+    pub container: bool,
+}
+
 impl Engine {
     pub fn new(settings: Settings) -> Self {
-        let mut engine = Self {
-            model: Model::new(settings),
-            vote: Vote::default(),
-            processes: HashMap::default(),
-            launches: Launches::default(),
-            young: YoungFiles::default(),
-            boot: None,
-            last_launch: HashMap::default(),
-            swept: 0,
-            sees_misses: false,
-            predictions: 0,
-            correct: 0,
-        };
-        engine.retrain();
-        engine
+        let model = Model::new(settings);
+        Self { vote: Vote::new(&model), model, live: Live::default(), expired: 0 }
     }
 
     pub fn configure(&mut self, settings: Settings) {
         if settings != self.model.settings {
-            self.model.settings = settings;
-            self.model.fit();
+            self.model.configure(settings);
             self.retrain();
         }
     }
 
-    /// Rebuilds the predictors from the stored runs. Call it after restoring some.
+    /// Sets how many bytes a plan may run ahead of its launch.
+    pub fn set_window(&mut self, bytes: u64) {
+        self.model.window_bytes = bytes.max(tuning::plan::LEAST_WINDOW_BYTES);
+    }
+
+    /// Rebuilds the predictors from the stored jobs. Call it after restoring some.
     pub fn retrain(&mut self) {
-        self.processes.values_mut().for_each(|process| process.standing = None);
+        self.live.drop_predictions();
         self.vote.rebuild(&self.model);
     }
 
     pub fn handle(&mut self, event: &Event, out: &mut Vec<Action>) {
-        if event.ts.abs_diff(self.swept) >= SECOND {
-            self.sweep(event.ts, out);
-        }
-        self.wake_the_due(event.ts, out);
-        match &event.op {
-            Op::Open(file) => self.open(event, file, out),
-            Op::Exec(file) => self.exec(event, file, out),
-            Op::Load(file) => self.beside(event, StepKind::Load, file, out),
-            Op::Lookup(file) => self.beside(event, StepKind::Lookup, file, out),
-            Op::Touch(touch) => self.touch(event, *touch, out),
-            Op::Running(file) => self.adopt(event.pid, file, out),
-            Op::Fork { child } => self.fork(event.pid, *child, out),
-            Op::Exit => self.exit(event.pid, out),
-            Op::Lost { .. } => self.drop_processes(out),
-            Op::Boot { id } => {
-                self.end_boot(event.ts);
-                self.boot =
-                    Some(Boot::new(*id, event.ts.saturating_add(self.model.settings.boot_nanos)));
-                self.plan_boot(None, out);
+        let Self { model, vote, live, expired } = self;
+        let context = &mut Context { model, vote, out };
+        if event.ts.abs_diff(*expired) >= SECOND {
+            *expired = event.ts;
+            live.expire(event.ts, context);
+            if live.boot.as_ref().is_some_and(|boot| event.ts >= boot.until) {
+                live.end_boot(event.ts, context.model);
             }
-            Op::Tick | Op::Command(_) | Op::Discard { .. } | Op::Probes { .. } => {}
         }
-        self.launches.fit(&mut self.model, out);
+        while let Some((id, _)) = live.launches.next_waking().filter(|&(_, due)| due <= event.ts) {
+            live.launches.wake(id, context);
+        }
+        live.hear(event);
+        match &event.op {
+            Op::Command(command) => live.command(event.pid, command),
+            Op::Exec(file) => live.exec(event, file, context),
+            Op::Open(file) => live.open(event, file, context),
+            Op::Load(file) => live.note(event, EntryKind::Loader, file, context),
+            Op::Lookup(file) => live.note(event, EntryKind::Name, file, context),
+            Op::Touch(touch) => live.touch(event, *touch, context),
+            Op::Discard { dev, ino } => live.discard(event, *dev, *ino),
+            Op::Running(file) => live.adopt(event, file, context),
+            Op::Fork { child } => live.fork(event.pid, *child, context),
+            Op::Exit => live.exit(event.pid, context),
+            Op::Lost { .. } => live.lose_events(),
+            Op::Probes { awake } => live.set_awake(*awake, event.ts),
+            Op::Boot { id } => {
+                live.end_boot(event.ts, context.model);
+                live.boot = Some(Boot::new(*id, event.ts, context.model.settings.boot_nanos));
+            }
+            Op::Tick => {}
+        }
+        live.launches.fit(context);
+        if matches!(event.op, Op::Boot { .. }) {
+            self.plan_boot(None, out);
+        } else if let Some(uid) = self.live.boot_arrivals.pop() {
+            self.plan_boot(Some(uid), out);
+        }
     }
 
-    /// Sets how many bytes a plan may run ahead of its launch.
-    pub fn set_window(&mut self, _bytes: u64) {}
+    fn plan_boot(&mut self, uid: Option<u32>, out: &mut Vec<Action>) {
+        let boots = self.model.jobs.iter().filter(|job| {
+            job.identity.kind == JobKind::Boot && uid.is_none_or(|uid| uid == job.identity.uid)
+        });
+        let ids: Vec<JobId> = boots.map(|job| job.id).collect();
+        if self.model.settings.policy == Policy::Lookahead {
+            let batches = self.warm(&ids, Purpose::Boot, self.model.settings.launch_bytes);
+            out.extend(batches.into_iter().map(Action::Fetch));
+        }
+    }
+
+    /// Learns all that is still being recorded, and forgets the processes.
+    pub fn finish(&mut self, out: &mut Vec<Action>) {
+        let context = &mut Context { model: &mut self.model, vote: &mut self.vote, out };
+        self.live.end_all(self.expired, context);
+        self.live.forget_processes();
+    }
 
     /// Whether the mere passing of time would end something. If so, send [`Op::Tick`].
     pub fn awaits_time(&self) -> bool {
-        !self.launches.is_empty() || self.boot.is_some()
+        !self.live.launches.is_empty() || self.live.boot.is_some()
     }
 
-    /// Whether a program that has just been launched is waiting for the disk.
-    /// Stores everything that is still being recorded.
-    pub fn finish(&mut self, out: &mut Vec<Action>) {
-        self.drop_processes(out);
-        self.end_boot(self.swept);
+    /// When the next dormant launch is due to be planned after all. Send [`Op::Tick`] then.
+    pub fn next_waking(&self) -> Option<u64> {
+        self.live.launches.next_waking().map(|(_, due)| due)
+    }
+
+    /// Whether a launch that is cold, or is no known job, is still meeting new files.
+    pub fn has_launch_to_follow(&self, now: u64) -> bool {
+        self.live.launches.iter().any(|it| (it.cold || it.unknown) && it.is_starting(now))
+    }
+
+    /// The program of a process that only goes round the same files. An open of its that is flagged
+    /// as routine gets no prediction, unless it ends the loop.
+    pub fn looping_program(&self, pid: u32) -> Option<&Arc<[u8]>> {
+        self.live.looping_program(pid)
+    }
+
+    pub fn select(&self, selection: &Selection) -> Vec<JobId> {
+        selection.jobs(&self.model)
+    }
+
+    /// With `reader`, only the files that this user's own jobs opened with that user's rights are shown.
+    pub fn explain(&self, ids: &[JobId], reader: Option<u32>) -> Explanation {
+        model::explain::explain(&self.model, ids, reader)
+    }
+
+    /// Every file that any job's latest launch read, whether or not it would be prefetched.
+    pub fn used_files(&self) -> Vec<UsedFile> {
+        let entries = self.model.jobs.iter().flat_map(|job| job.packed.entries());
+        let read = entries.filter(|entry| entry.kind.has_pages() && entry.recurrence.in_latest());
+        let mut files: hashlink::LinkedHashMap<(Arc<[u8]>, bool), PageSet> = Default::default();
+        for entry in read {
+            let pages = files
+                .entry((entry.path.clone(), entry.has(Traits::FOREIGN)))
+                .or_insert_with(PageSet::default);
+            entry.map.extents().iter().for_each(|extent| pages.insert(extent.pages));
+        }
+        let used = files.into_iter().filter(|(_, pages)| !pages.is_empty());
+        used.map(|((path, container), pages)| UsedFile { path, pages, container }).collect()
+    }
+
+    /// The requests that warm these jobs, up to `bytes` for each user. With no launch to keep pace
+    /// with, they are also held to two windows.
+    pub fn warm(&mut self, ids: &[JobId], purpose: Purpose, bytes: u64) -> Vec<Batch> {
+        let bytes = bytes.min(self.model.window_bytes.saturating_mul(2));
+        let batch = |(actor, requests)| Batch {
+            launch: self.live.launches.next_id(),
+            ancestors: Ancestors::default(),
+            purpose,
+            actor,
+            requests,
+        };
+        plan::warm(&self.model, ids, purpose, bytes).into_iter().map(batch).collect()
+    }
+
+    /// The jobs that idle time should warm within `bytes`, best first, each with its count of launches.
+    pub fn likely_launches(&self, now: u64, bytes: u64) -> Vec<(JobId, u32)> {
+        let latest = |uid: u32| self.live.last_launch.get(&uid).copied();
+        model::selection::worth_warming(&self.model, latest, now / SECOND, bytes)
+    }
+
+    /// Drops the jobs, with what the predictors learned from them. Returns how many there were.
+    pub fn forget(&mut self, selection: &Selection, out: &mut Vec<Action>) -> usize {
+        // What is still being recorded would bring the knowledge back.
+        let context = &mut Context { model: &mut self.model, vote: &mut self.vote, out };
+        self.live.end_all(self.expired, context);
+        let ids = self.select(selection);
+        ids.iter().for_each(|&id| drop(self.model.jobs.remove(id)));
+        self.model.revision += 1;
+        self.retrain();
+        ids.len()
+    }
+
+    /// Counts a launch that prefetching helped.
+    pub fn credit(&mut self, job: JobId, saved: Duration) {
+        let job = self.model.jobs.get_mut(job).map(|job| &mut job.savings);
+        job.into_iter().chain([&mut self.model.savings]).for_each(|it| it.add(saved.as_secs_f64()));
+        self.model.revision += 1;
+    }
+
+    /// Over the model's whole life, also for jobs that it has forgotten.
+    pub fn lifetime(&self) -> Savings {
+        self.model.savings
+    }
+
+    pub fn restore_lifetime(&mut self, savings: Savings) {
+        self.model.savings = savings;
+    }
+
+    /// The id, name and uid of each job that has been helped.
+    pub fn savings_by_job(&self) -> impl Iterator<Item = (JobId, &[u8], u32, Savings)> {
+        let helped = self.model.jobs.iter().filter(|job| job.savings.launches > 0);
+        helped.map(|job| (job.id, &*job.summary.name, job.identity.uid, job.savings))
     }
 
     pub fn revision(&self) -> u64 {
         self.model.revision
+    }
+
+    /// How many votes had a winner, and how many of those were right.
+    pub fn predictions(&self) -> (u64, u64) {
+        (self.vote.predictions, self.vote.correct)
     }
 
     pub fn voters(&self) -> &[Voter] {
@@ -163,112 +254,37 @@ impl Engine {
     }
 
     pub fn size(&self) -> Size {
-        let Model { files, runs, .. } = &self.model;
+        let jobs = &self.model.jobs;
+        let programs: HashSet<&[u8]> = jobs.iter().map(|job| &*job.identity.program).collect();
         Size {
-            programs: runs.programs(),
-            runs: runs.len(),
-            files: files.len(),
-            processes: self.processes.len(),
-            bytes: files.bytes() + runs.bytes() + self.vote.bytes() + self.launches.bytes(),
+            programs: programs.len(),
+            jobs: jobs.len(),
+            files: jobs.iter().map(|job| job.summary.references as usize).sum(),
+            processes: self.live.processes(),
+            bytes: jobs.bytes() + self.vote.bytes() + self.live.launches.bytes(),
         }
     }
 
-    fn sweep(&mut self, now: u64, out: &mut Vec<Action>) {
-        self.swept = now;
-        self.launches.end_where(|launch| launch.has_expired(now), &mut self.model, out);
-        if self.boot.as_ref().is_some_and(|boot| now >= boot.until) {
-            self.end_boot(now);
-        }
+    pub fn job_ids(&self) -> Vec<JobId> {
+        self.model.jobs.iter().map(|job| job.id).collect()
     }
 
-    fn end_boot(&mut self, now: u64) {
-        if let Some(boot) = self.boot.take() {
-            boot.commit(now, &mut self.model);
-        }
+    pub fn saved_job(&self, id: JobId) -> Option<SavedJob> {
+        SavedJob::of(self.model.jobs.get(id)?)
     }
 
-    fn plan_boot(&mut self, uid: Option<u32>, out: &mut Vec<Action>) {
-        let boots = self.model.runs.iter().filter(|(_, run)| {
-            run.label.kind == RunKind::Boot && uid.is_none_or(|uid| uid == run.label.uid)
-        });
-        let ids: Vec<RunId> = boots.map(|(id, _)| id).collect();
-        if self.model.settings.policy == Policy::Lookahead {
-            out.extend(
-                self.warm(&ids, Purpose::Boot, self.model.settings.launch_bytes)
-                    .into_iter()
-                    .map(Action::Fetch),
-            );
-        }
+    pub fn saved_jobs(&self) -> impl Iterator<Item = SavedJob> {
+        self.model.jobs.iter().filter_map(SavedJob::of)
     }
 
-    fn touch(&mut self, event: &Event, touch: Touch, out: &mut Vec<Action>) {
-        let mut owner = self.processes.get(&event.pid).and_then(|process| process.launch);
-        // A descriptor may come from the parent, as with `cat < file`.
-        for _ in 0..2 {
-            let found = self.launches.update(owner, |launch| {
-                launch.last_event = event.ts;
-                owner = launch.ancestors[0];
-                launch.recording.touch(touch, &mut self.model.files)
-            });
-            if let Some(Some((file, pages))) = found {
-                out.push(if self.sees_misses {
-                    Action::Missed { file, pages }
-                } else {
-                    Action::Used { file, pages }
-                });
-                break;
-            }
-        }
-        if let Some(boot) = &mut self.boot {
-            boot.touch(event.uid, touch, &mut self.model);
-        }
+    /// Adds a job of our own saved model. Call [`Self::retrain`] after the last.
+    pub fn restore(&mut self, saved: SavedJob) -> Result<()> {
+        self.model.restore(saved)
     }
 
-    fn adopt(&mut self, pid: u32, program: &File, out: &mut Vec<Action>) {
-        self.exit(pid, out);
-        if self.processes.len() < MAX_PROCESSES {
-            let (id, entry) = self.model.files.intern(Space::HOST, &program.path);
-            let abroad = Space::foreign(digest(&[&program.path]));
-            let process = Process {
-                program: ProgramId(id),
-                path: entry.path.clone(),
-                abroad,
-                history: History::default(),
-                unheard: None,
-                launch: None,
-                standing: None,
-            };
-            self.processes.insert(pid, process);
-        }
-    }
-
-    fn fork(&mut self, parent: u32, child: u32, out: &mut Vec<Action>) {
-        // If the pid is known, its last owner's exit was not seen.
-        self.exit(child, out);
-        if self.processes.len() < MAX_PROCESSES
-            && let Some(parent) = self.processes.get_mut(&parent)
-        {
-            // The standing prediction moves to the child, so that it has one outcome.
-            let process = Process { standing: parent.standing.take(), ..parent.clone() };
-            self.model.files.hold(process.program.0);
-            self.launches.update(process.launch, |launch| launch.members += 1);
-            self.processes.insert(child, process);
-        }
-    }
-
-    fn exit(&mut self, pid: u32, out: &mut Vec<Action>) {
-        if let Some(process) = self.processes.remove(&pid) {
-            out.extend(process.standing.map(|standing| standing.outcome(false)));
-            self.launches.leave(process.launch, &mut self.model, out);
-            self.model.files.release(process.program.0);
-        }
-    }
-
-    /// After a loss nothing is known of any process: not its last reference, nor that it lives.
-    fn drop_processes(&mut self, out: &mut Vec<Action>) {
-        self.launches.end_where(|_| true, &mut self.model, out);
-        for (_, process) in self.processes.drain() {
-            self.model.files.release(process.program.0);
-        }
+    /// Adds another model's job unless we know the same one, and returns whether it was new. Call
+    /// [`Self::retrain`] after the last.
+    pub fn merge(&mut self, saved: SavedJob, now: u64) -> Result<bool> {
+        self.model.import(saved, now / SECOND)
     }
 }

@@ -59,15 +59,15 @@ pub fn records(bytes: &[u8]) {
 /// Reads a model as the daemon does at its start, and as `fpd model import` does.
 pub fn model(bytes: &[u8]) {
     let Ok(mut engine) = load(bytes) else { return };
-    let merged = source(bytes).and_then(|model| model.read(|run| engine.merge(run, NOW).map(drop)));
+    let merged = source(bytes).and_then(|model| model.read(|job| engine.merge(job, NOW).map(drop)));
     merged.expect("a model that loads also merges");
     engine.retrain();
-    let programs = engine.explain(&engine.run_ids(), None);
-    for (pid, run) in (1..8).zip(&programs.runs) {
-        let comm = Comm::new(&unescape(&run.comm));
+    let programs = engine.explain(&engine.job_ids(), None);
+    for (pid, job) in (1..8).zip(&programs.jobs) {
+        let comm = Comm::new(&unescape(&job.comm));
         let opens = programs.files.iter().take(16).map(|file| Op::Open(named(&file.path)));
-        for op in [Op::Exec(named(&run.program))].into_iter().chain(opens).chain([Op::Exit]) {
-            engine.handle(&Event { ts: NOW, pid, uid: run.uid, comm, op }, &mut Vec::new());
+        for op in [Op::Exec(named(&job.program))].into_iter().chain(opens).chain([Op::Exit]) {
+            engine.handle(&Event { ts: NOW, pid, uid: job.uid, comm, op }, &mut Vec::new());
         }
     }
     exercise(engine);
@@ -108,21 +108,21 @@ fn source(bytes: &[u8]) -> anyhow::Result<Source> {
 
 fn load(bytes: &[u8]) -> anyhow::Result<Engine> {
     let mut engine = engine();
-    source(bytes)?.read(|run| engine.restore(run))?;
+    source(bytes)?.read(|job| engine.restore(job))?;
     Ok(engine)
 }
 
 /// Does what the commands do with a model.
 fn exercise(mut engine: Engine) {
-    let runs = engine.run_ids();
-    engine.explain(&runs, Some(1000));
-    engine.warm(&runs, Purpose::Manual, 1 << 30);
+    let jobs = engine.job_ids();
+    engine.explain(&jobs, Some(1000));
+    engine.warm(&jobs, Purpose::Manual, 1 << 30);
     engine.likely_launches(NOW, 1 << 30);
     let mut saved = Vec::new();
-    model_file::write(engine.saved_runs(), &mut saved).unwrap();
+    model_file::write(engine.saved_jobs(), None, &mut saved).unwrap();
     load(&saved).expect("what was saved loads");
     engine.forget(&Selection::default(), &mut Vec::new());
-    assert_eq!(engine.size().runs, 0);
+    assert_eq!(engine.size().jobs, 0);
 }
 
 fn round_trip(events: &[Event], writer: fn(Shared) -> Writer) -> Vec<u8> {

@@ -12,7 +12,7 @@ use crate::daemon::model_file;
 use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
 use crate::daemon::store::{self, Claim, Store};
-use crate::engine::SavedRun;
+use crate::engine::SavedJob;
 use crate::launcher::sudo::give_to_caller;
 
 /// Write the model to a portable file
@@ -40,29 +40,29 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     }
     let engine = store::read(folder, &config.settings().unbounded())?;
     ensure!(
-        engine.size().runs > 0,
+        engine.size().jobs > 0,
         "the model in {} is empty; launch some programs while the daemon runs",
         folder.display()
     );
     let privacy = Privacy::of_this_machine();
-    let runs = engine
-        .saved_runs()
-        .filter_map(|run| run.without(|path| !args.all_homes && privacy.is_private(path)));
-    let written = write(runs, &args.output)
+    let jobs = engine
+        .saved_jobs()
+        .filter_map(|job| job.without(|path| !args.all_homes && privacy.is_private(path)));
+    let written = write(jobs, &args.output)
         .with_context(|| format!("cannot write {}", args.output.display()))?;
     let left_out = if args.all_homes { "" } else { ", without other users' private files" };
-    eprintln!("fpd: exported {}{left_out}", count(written, "run"));
+    eprintln!("fpd: exported {}{left_out}", count(written, "job"));
     Ok(())
 }
 
-fn write(runs: impl Iterator<Item = SavedRun>, path: &Path) -> io::Result<u64> {
+fn write(jobs: impl Iterator<Item = SavedJob>, path: &Path) -> io::Result<u64> {
     let fill = |file: &mut dyn Write| {
         let mut out = BufWriter::new(file);
         let packed = path.extension().is_some_and(|extension| extension == "zst");
         let written = if packed {
-            model_file::write_packed(runs, &mut out)
+            model_file::write_packed(jobs, None, &mut out)
         } else {
-            model_file::write(runs, &mut out)
+            model_file::write(jobs, None, &mut out)
         }?;
         out.flush().map(|()| written)
     };

@@ -28,25 +28,25 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
     // Into an engine of its own, which bounds it. Ours changes only once the whole has passed.
     let mut theirs = Engine::new(config.settings());
     read(&args.file, &mut theirs)?;
-    let runs = theirs.size().runs;
-    ensure!(runs > 0, "{} gives no launch to learn from", args.file.display());
+    let jobs = theirs.size().jobs;
+    ensure!(jobs > 0, "{} gives no launch to learn from", args.file.display());
     let added: u64 = match Target::of_state(&config.state_dir, config.clone())? {
         Target::Running(socket) => {
-            store::offer_import(&config.state_dir, theirs.saved_runs())?;
+            store::offer_import(&config.state_dir, theirs.saved_jobs())?;
             client::ask(&socket, &Request::Import)?
         }
         Target::Stopped(store, mut core) => {
             let added = theirs
-                .saved_runs()
-                .map(|run| core.engine.merge(run, now()).map(u64::from))
+                .saved_jobs()
+                .map(|job| core.engine.merge(job, now()).map(u64::from))
                 .sum::<Result<u64>>()?;
-            store.save(core.engine.saved_runs())?;
+            store.save(core.engine.saved_jobs(), core.engine.lifetime())?;
             added
         }
     };
     eprintln!(
         "fpd: imported {} of {}: {added} new",
-        count(runs, "run"),
+        count(jobs, "job"),
         count(theirs.size().programs, "program")
     );
     Ok(())
@@ -70,12 +70,12 @@ fn read(path: &Path, engine: &mut Engine) -> Result<()> {
     }
     .with_context(failed)?;
     if source.is_model().with_context(failed)? {
-        let mut runs = 0;
-        source.read(|run| engine.restore(run).map(|()| runs += 1)).with_context(failed)?;
-        if let cut @ 1.. = runs - engine.size().runs {
+        let mut jobs = 0;
+        source.read(|job| engine.restore(job).map(|()| jobs += 1)).with_context(failed)?;
+        if let cut @ 1.. = jobs - engine.size().jobs {
             eprintln!(
                 "fpd: warning: leaving out {} for lack of room; see budget.model",
-                count(cut, "run")
+                count(cut, "job")
             );
         }
         return Ok(());

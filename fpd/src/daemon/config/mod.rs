@@ -177,7 +177,7 @@ impl Default for Budget {
             per_launch: None,
             per_second: Size(1024 * MIB),
             unmapped_file: Size(2 * MIB),
-            model: Size(24 * MIB),
+            model: Size(48 * MIB),
         }
     }
 }

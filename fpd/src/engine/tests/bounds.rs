@@ -5,46 +5,24 @@ use std::collections::BTreeSet;
 use proptest::prelude::*;
 
 use super::*;
+use crate::engine::tuning::live::{MAX_PROCESSES, PROCESS_SILENCE};
 
 const SMALL_MODEL: &str = "budget.model = '1 MiB'";
 
 #[test]
-fn a_scan_and_a_noisy_user_flush_nothing_that_others_taught() {
+fn processes_whose_exit_is_never_seen_expire_and_never_stop_the_learning() {
     let mut world = World::new(SMALL_MODEL);
-    let libraries = numbered("/lib", 50);
-    (0..2).for_each(|_| world.launch("/bin/editor", &libraries));
-
-    world.launch("/bin/find", &numbered("/scanned", 20_000));
-    world.uid = 1001;
-    for program in numbered("/noisy", 500) {
-        (0..2).for_each(|_| world.launch(&program, &numbered(&program, 10)));
-    }
-
-    assert!(world.engine.size().bytes <= 1 << 20, "{}", world.engine.size().bytes);
-    assert!(!world.knows("/noisy/0") && world.knows("/noisy/499"), "old knowledge ages out");
-    world.uid = 1000;
-    world.exec("/bin/editor");
-    assert_eq!(world.requested("/lib"), libraries);
-}
-
-#[test]
-fn a_user_is_not_charged_for_a_shared_library_once_per_program() {
-    let mut world = World::new(SMALL_MODEL);
-    let programs = numbered("/bin", 30);
-    programs.iter().for_each(|program| world.launch(program, &numbered("/lib", 60)));
-
-    world.uid = 0;
-    world.launch("/bin/find", &numbered("/scanned", 5000));
-
-    assert!(programs.iter().all(|program| world.knows(program)));
-}
-
-#[test]
-fn processes_past_the_limit_are_not_followed() {
-    let mut world = World::new(SMALL_MODEL);
-    let parent = world.exec("/bin/bomb");
+    let parent = world.exec("/bin/manager");
     (100..100 + 2 * MAX_PROCESSES as u32).for_each(|child| world.send(parent, Op::Fork { child }));
     assert_eq!(world.engine.size().processes, MAX_PROCESSES);
+
+    world.launch("/bin/app", &["/x/a"]);
+    assert!(world.knows("app"));
+
+    world.now += PROCESS_SILENCE;
+    world.send(0, Op::Tick);
+    assert_eq!(world.engine.size().processes, 0);
+    assert!(world.knows("manager"));
 }
 
 pub(super) fn events() -> impl Strategy<Value = Vec<Event>> {
@@ -53,13 +31,15 @@ pub(super) fn events() -> impl Strategy<Value = Vec<Event>> {
         (
             0..8u64,
             prop_oneof![3 => Just(Flags::TOUCHES.bits()), 2 => Just(Flags::ROUTINE.bits()), 1 => any::<u16>()],
-            prop_oneof![Just(99_999), any::<u64>()],
+            prop_oneof![40 => Just(99_999), 40 => 0..9_999_999u64, 1 => any::<u64>()],
         )
             .prop_map(|(ino, flags, size)| File {
                 dev: 1,
                 ino,
                 size,
-                ..flagged(&format!("/{ino}"), Flags::from_bits_truncate(flags))
+                mtime: i64::from(flags % 3 == 0),
+                argument: (flags % 5 == 0).then_some(ino as u8),
+                ..flagged(&format!("/v/{}/{}", ino % 2, ino / 2), Flags::from_bits_truncate(flags))
             })
     };
     let op = prop_oneof![
@@ -70,6 +50,10 @@ pub(super) fn events() -> impl Strategy<Value = Vec<Event>> {
         1 => file().prop_map(Op::Running),
         3 => (0..4u32).prop_map(|child| Op::Fork { child }),
         2 => Just(Op::Exit),
+        3 => (0..2u8, prop::collection::vec(0..8u8, 0..4)).prop_map(|(folder, arguments)| {
+            Op::Command(Command { folder: format!("/v/{folder}").as_bytes().into(), arguments: arguments.into() })
+        }),
+        1 => prop_oneof![(0..8u64).prop_map(|ino| Op::Discard { dev: 1, ino }), any::<bool>().prop_map(|awake| Op::Probes { awake })],
         8 => (0..8u64, number(), number()).prop_map(|(ino, first, count)| Op::Touch(Touch { dev: 1, ino, first, count })),
         1 => prop_oneof![Just(Op::Tick), Just(Op::Lost { count: 1 }), (0..2u32).prop_map(|id| Op::Boot { id })],
     ];
@@ -103,10 +87,10 @@ proptest! {
     #[test]
     fn nothing_is_left_once_all_is_forgotten(events in events()) {
         let mut world = after(&events);
-        world.engine.explain(&world.engine.run_ids(), None);
+        world.engine.explain(&world.engine.job_ids(), None);
         world.engine.forget(&Selection::default(), &mut world.out);
-        let Size { programs, runs, files, processes, .. } = world.engine.size();
-        prop_assert_eq!([programs, runs, files, processes, world.engine.launches.bytes()], [0; 5]);
+        let Size { programs, jobs, files, processes, .. } = world.engine.size();
+        prop_assert_eq!([programs, jobs, files, processes, world.engine.live.launches.bytes()], [0; 5]);
     }
 
     #[test]

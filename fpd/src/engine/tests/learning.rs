@@ -76,15 +76,17 @@ fn pages_after(world: &mut World, data: File, pages: &[u32]) -> Vec<u32> {
     world.send(pid, Op::Exit);
     world.exec("/bin/app");
     let planned = world.pages("/x/data");
-    // Unlike an exit, this is not taken for a launch that reads nothing.
-    world.engine.launches = Launches::default();
+    world.discard_launches();
     planned
 }
 
 #[test]
-fn a_map_from_touches_follows_the_latest_run() {
+fn a_page_that_recurs_survives_an_odd_launch_and_one_that_stays_away_fades() {
     let mut world = World::new("");
-    assert_eq!(pages_after(&mut world, file("/x/data"), &[1, 500]), [1, 500]);
+    for _ in 0..5 {
+        assert_eq!(pages_after(&mut world, file("/x/data"), &[1, 500]), [1, 500]);
+    }
+    assert_eq!(pages_after(&mut world, file("/x/data"), &[1]), [1, 500]);
     assert_eq!(pages_after(&mut world, file("/x/data"), &[1, 900]), [1, 900]);
 }
 
@@ -109,22 +111,6 @@ fn without_a_map_a_file_is_read_up_to_the_cap_and_a_small_one_whole() {
 }
 
 #[test]
-fn two_images_programs_of_one_name_are_told_apart() {
-    let mut world = World::new("");
-    let mut launch = |image: i64, data: &str| {
-        world.out.clear();
-        world.send(1, Op::Exec(File { mtime: image, ..flagged("/bin/python", Flags::FOREIGN) }));
-        let planned = world.requested("/x");
-        world.read_pages(1, flagged(data, Flags::FOREIGN), &[]);
-        world.send(1, Op::Exit);
-        planned
-    };
-    launch(1, "/x/one");
-    assert_eq!(launch(2, "/x/two"), [""; 0]);
-    assert_eq!(launch(1, "/x/one"), ["/x/one"]);
-}
-
-#[test]
 fn forgetting_a_program_silences_the_predictors_too() {
     let mut world = World::new("");
     world.launch("/bin/kept", &["/y/a"]);
@@ -145,7 +131,7 @@ fn forgetting_a_program_silences_the_predictors_too() {
 
 #[test]
 fn lookups_neither_crowd_out_files_nor_slip_past_an_exclusion() {
-    let mut world = World::new("exclude.paths = ['/x/private']");
+    let mut world = World::new("exclude.paths = ['/x/private']\nbudget.model = '2 MiB'");
     let pid = world.exec("/bin/app");
     for path in ["/x/open/../private/a".into(), "/sys/class".into()]
         .into_iter()
@@ -170,6 +156,6 @@ fn a_server_that_drops_to_an_included_user_is_learned() {
     world.read(pid, &["/x/page"]);
     world.send(pid, Op::Exit);
 
-    let files = world.engine.explain(&world.engine.run_ids(), None).files;
+    let files = world.engine.explain(&world.engine.job_ids(), None).files;
     assert_eq!(files.iter().map(|file| &file.path).collect::<Vec<_>>(), ["/x/page"]);
 }

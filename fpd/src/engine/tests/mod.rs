@@ -1,14 +1,23 @@
 //! The engine on made-up events. Tests with real probes are in the crate's `tests` folder.
 
 mod bounds;
+mod changes;
+mod jobs;
+mod large;
 mod learning;
+mod month;
 mod planning;
+mod retention;
 mod routine;
+mod sleep;
 mod stored;
 
 use super::*;
 use crate::daemon::config::Config;
-use crate::trace::{Comm, Flags, PAGE};
+use crate::trace::{Comm, Command, File, Flags, PAGE, Touch};
+use model::Stamp;
+
+const DAY: u64 = 86_400 * SECOND;
 
 /// An engine, with a clock and what it has put out.
 struct World {
@@ -16,6 +25,8 @@ struct World {
     now: u64,
     last_pid: u32,
     uid: u32,
+    /// The working folder of the next commands.
+    folder: String,
     out: Vec<Action>,
 }
 
@@ -36,6 +47,26 @@ fn flagged(path: &str, flags: Flags) -> File {
     File { flags, ..file(path) }
 }
 
+/// The same with another length.
+fn sized(path: &str, pages: u32) -> File {
+    File { size: u64::from(pages) * PAGE, ..file(path) }
+}
+
+/// A file that the argument `word` named.
+fn input(file: File, word: &str) -> File {
+    File { argument: Some(argument(word)), ..file }
+}
+
+fn argument(word: &str) -> u8 {
+    digest(&[word.as_bytes()]).to_be_bytes()[0]
+}
+
+/// A name with letters for its digits, which does not look like a version.
+fn letters(name: &str) -> String {
+    let letter = |digit: u32| char::from(b'a' + digit as u8);
+    name.chars().filter(|&c| c != '/').map(|c| c.to_digit(10).map_or(c, letter)).collect()
+}
+
 /// `/lib/0`, `/lib/1` and so on.
 fn numbered(folder: &str, count: usize) -> Vec<String> {
     (0..count).map(|number| format!("{folder}/{number}")).collect()
@@ -44,7 +75,14 @@ fn numbered(folder: &str, count: usize) -> Vec<String> {
 impl World {
     fn new(config: &str) -> Self {
         let engine = Engine::new(Config::parse(config).unwrap().settings());
-        Self { engine, now: 1_800_000_000 * SECOND, last_pid: 0, uid: 1000, out: Vec::new() }
+        Self {
+            engine,
+            now: 1_800_000_000 * SECOND,
+            last_pid: 0,
+            uid: 1000,
+            folder: "/home/ann".into(),
+            out: Vec::new(),
+        }
     }
 
     fn send(&mut self, pid: u32, op: Op) {
@@ -62,6 +100,83 @@ impl World {
         self.last_pid += 1;
         self.send(self.last_pid, Op::Exec(file(program)));
         self.last_pid
+    }
+
+    /// The same for a command line, whose first word is the program.
+    fn start(&mut self, line: &str) -> u32 {
+        self.start_as(file(line.split(' ').next().unwrap()), line)
+    }
+
+    fn start_as(&mut self, program: File, line: &str) -> u32 {
+        self.out.clear();
+        self.last_pid += 1;
+        let arguments = line.split(' ').map(argument).collect();
+        self.send(
+            self.last_pid,
+            Op::Command(Command { folder: self.folder.as_bytes().into(), arguments }),
+        );
+        self.send(self.last_pid, Op::Exec(program));
+        self.last_pid
+    }
+
+    /// A whole launch of a command line, which reads the first page of each file.
+    fn run(&mut self, line: &str, paths: &[impl AsRef<str>]) {
+        let pid = self.start(line);
+        self.read(pid, paths);
+        self.exit(pid);
+    }
+
+    /// Some seconds pass after it.
+    fn exit(&mut self, pid: u32) {
+        self.send(pid, Op::Exit);
+        self.now += 5 * SECOND;
+    }
+
+    fn read_range(&mut self, pid: u32, file: File, pages: std::ops::Range<u32>) {
+        let touch =
+            Touch { dev: file.dev, ino: file.ino, first: pages.start, count: pages.len() as u32 };
+        self.send(pid, Op::Open(file));
+        self.send(pid, Op::Touch(touch));
+    }
+
+    /// Ends every launch unlearned. An exit would be taken for a launch that reads no more.
+    fn discard_launches(&mut self) {
+        self.engine.live = Live::default();
+    }
+
+    /// The pages that workers would read of a file that looks like this now.
+    fn read_ahead(&self, file: &File) -> PageSet {
+        let mut all = PageSet::default();
+        for request in self.requests().filter(|request| request.path == file.path) {
+            all.add(&request.need.pages_of(file.size, file.mtime));
+        }
+        all
+    }
+
+    /// The paths under `folder` that were requested and not cancelled afterwards.
+    fn standing(&self, folder: &str) -> Vec<String> {
+        let mut standing: Vec<&Request> = Vec::new();
+        for action in &self.out {
+            match action {
+                Action::Fetch(batch) => standing.extend(&batch.requests),
+                Action::Cancel { keys, .. } => standing.retain(|it| !keys.contains(&it.key)),
+                _ => {}
+            }
+        }
+        let paths = standing.iter().map(|it| String::from_utf8_lossy(&it.path).into_owned());
+        paths.filter(|path| path.starts_with(folder)).collect()
+    }
+
+    fn job_names(&self) -> Vec<String> {
+        self.engine.model.jobs.iter().map(|job| crate::text::escape(&job.summary.name)).collect()
+    }
+
+    /// What idle time would request. It forgets what was put out before.
+    fn warm_idle(&mut self, bytes: u64) {
+        let likely = self.engine.likely_launches(self.now, bytes);
+        let ids: Vec<JobId> = likely.into_iter().map(|(id, _)| id).collect();
+        self.out =
+            self.engine.warm(&ids, Purpose::Idle, bytes).into_iter().map(Action::Fetch).collect();
     }
 
     fn spawn(&mut self, parent: u32, program: &str) -> u32 {
@@ -97,15 +212,9 @@ impl World {
 
     /// The paths under `folder` that were requested, in order and each once.
     fn requested(&self, folder: &str) -> Vec<String> {
-        let mut paths = Vec::new();
-        for path in
-            self.requests().map(|request| String::from_utf8_lossy(&request.path).into_owned())
-        {
-            if path.starts_with(folder) && !paths.contains(&path) {
-                paths.push(path);
-            }
-        }
-        paths
+        let mut seen = std::collections::HashSet::new();
+        let paths = self.requests().map(|it| String::from_utf8_lossy(&it.path).into_owned());
+        paths.filter(|path| path.starts_with(folder) && seen.insert(path.clone())).collect()
     }
 
     fn pages(&self, path: &str) -> Vec<u32> {

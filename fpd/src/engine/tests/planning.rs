@@ -20,7 +20,7 @@ fn the_second_launch_is_planned_whole_at_its_exec_across_fork_and_exec() {
 }
 
 #[test]
-fn of_two_lives_the_shared_part_is_fetched_first_and_the_rest_once_the_run_shows_itself() {
+fn of_two_jobs_the_shared_part_is_fetched_first_and_the_rest_once_the_launch_shows_itself() {
     let mut world = World::new("");
     let (shared, one, two) = (numbered("/shared", 5), numbered("/one", 30), numbered("/two", 30));
     for own in [&one, &two, &one, &two] {
@@ -37,7 +37,7 @@ fn of_two_lives_the_shared_part_is_fetched_first_and_the_rest_once_the_run_shows
 }
 
 #[test]
-fn queued_work_is_dropped_when_the_run_diverges_and_when_it_exits() {
+fn queued_work_is_dropped_when_the_launch_diverges_and_when_it_exits() {
     let mut world = World::new("");
     world.launch("/bin/python", &numbered("/known", 30));
 
@@ -70,7 +70,7 @@ fn reordering_gaps_and_a_stray_file_do_not_end_a_plan() {
 }
 
 #[test]
-fn a_sibling_program_joins_a_known_run_and_is_trusted_further_with_each_file() {
+fn a_sibling_program_joins_a_known_job_and_is_trusted_further_with_each_file() {
     let mut world = World::new("");
     let libraries = numbered("/lib", 200);
     world.launch("/bin/editor", &libraries);
@@ -139,7 +139,7 @@ fn what_is_excluded_later_is_no_longer_read_or_named() {
         world.engine.configure(Config::parse(rule).unwrap().settings());
 
         world.launch("/bin/app", &["/x/a", "/x/b"]);
-        let warmed = world.engine.warm(&world.engine.run_ids(), Purpose::Manual, u64::MAX);
+        let warmed = world.engine.warm(&world.engine.job_ids(), Purpose::Manual, u64::MAX);
         world.out.extend(warmed.into_iter().map(Action::Fetch));
 
         assert_eq!([world.requested("/x"), world.predicted()].concat(), [""; 0], "{rule}");
@@ -168,10 +168,10 @@ fn the_likeliest_launch_is_the_one_that_tends_to_follow_the_last() {
     }
     for (last, next) in [("/bin/mail", "/bin/viewer"), ("/bin/editor", "/bin/make")] {
         world.launch(last, &numbered(last, 10));
-        let likely: Vec<RunId> =
+        let likely: Vec<JobId> =
             world.engine.likely_launches(world.now, 11 * PAGE).iter().map(|&(id, _)| id).collect();
         let programs: Vec<String> =
-            world.engine.explain(&likely, None).runs.into_iter().map(|run| run.program).collect();
+            world.engine.explain(&likely, None).jobs.into_iter().map(|job| job.program).collect();
         assert_eq!(programs, [next]);
     }
 }
@@ -179,12 +179,15 @@ fn the_likeliest_launch_is_the_one_that_tends_to_follow_the_last() {
 #[test]
 fn a_program_that_opens_another_document_each_time_is_a_habit_too() {
     let mut world = World::new("");
-    world.launch("/bin/once", &["/lib/0"]);
+    world.launch("/bin/once", &["/lib/once"]);
     for document in numbered("/documents", 3) {
-        world.launch("/bin/viewer", &["/lib/0", &document]);
+        let pid = world.start(&format!("/bin/viewer {document}"));
+        world.read(pid, &["/lib/0"]);
+        world.read_pages(pid, input(file(&document), &document), &[0]);
+        world.exit(pid);
     }
-    let likely = world.engine.likely_launches(world.now, u64::MAX);
-    assert_eq!(likely.iter().map(|&(id, _)| id).collect::<Vec<_>>(), world.engine.run_ids()[3..]);
+    world.warm_idle(u64::MAX);
+    assert_eq!(world.requested("/"), ["/bin/viewer", "/lib/0"]);
 }
 
 #[test]
@@ -204,7 +207,7 @@ fn what_others_taught_is_marked_and_stays_out_of_a_users_explanation() {
         .map(|action| matches!(action, Action::Tell(_, decision) if decision.is_borrowed()))
         .collect();
     assert_eq!(marks, [true, true]);
-    let shown = world.engine.explain(&world.engine.run_ids(), Some(1001)).files;
+    let shown = world.engine.explain(&world.engine.job_ids(), Some(1001)).files;
     assert_eq!(shown.iter().map(|file| &file.path).collect::<Vec<_>>(), ["/bin/app", "/x/own"]);
 }
 
@@ -219,4 +222,54 @@ fn nothing_under_a_foreign_root_passes_to_another_user() {
         world.send(1, Op::Exit);
     }
     assert!(![world.requested("/x"), world.predicted()].concat().contains(&"/x/1000".into()));
+}
+
+#[test]
+fn what_a_vote_requested_is_cancelled_when_another_file_comes_next() {
+    for policy in ["lookahead", "next-file"] {
+        let mut world = World::new(&format!("policy = '{policy}'"));
+        (0..3).for_each(|_| world.launch("/bin/teacher", &["/x/a", "/x/voted"]));
+        // Only the predictors are left to know of it.
+        world.engine.job_ids().into_iter().for_each(|id| drop(world.engine.model.jobs.remove(id)));
+
+        let pid = world.exec("/bin/pupil");
+        world.read(pid, &["/x/a"]);
+        assert_eq!(world.standing("/x/voted").first().unwrap(), "/x/voted", "{policy}");
+        world.read(pid, &["/x/other"]);
+
+        assert_eq!(world.standing("/x/voted"), [""; 0], "{policy}");
+    }
+}
+
+#[test]
+fn the_vote_never_names_the_file_that_was_just_opened() {
+    let mut world = World::new("");
+    for _ in 0..3 {
+        world.launch("/bin/app", &["/x/a", "/x/a", "/x/a", "/x/b", "/x/b"]);
+    }
+    let predictions = world.out.iter().filter_map(|action| match action {
+        Action::Tell(_, Decision::Prediction { trigger, path, .. }) => Some(trigger == path),
+        _ => None,
+    });
+    assert_eq!(predictions.reduce(|a, b| a || b), Some(false));
+}
+
+#[test]
+fn a_privileged_programs_files_are_told_only_to_root() {
+    let mut world = World::new("");
+    let launch = |world: &mut World, program: File| {
+        let parent = world.exec("/bin/shell");
+        world.send(parent, Op::Fork { child: 99 });
+        world.send(99, Op::Exec(program));
+        world.read(99, &["/x/first"]);
+        world.read_pages(99, input(flagged("/x/closed", Flags::PRIVATE), "closed"), &[0]);
+        [99, parent].into_iter().for_each(|pid| world.exit(pid));
+    };
+    (0..3).for_each(|_| launch(&mut world, flagged("/bin/mail", Flags::PRIVILEGED)));
+    let told = |reader| format!("{:?}", world.engine.explain(&world.engine.job_ids(), reader));
+    assert!(!told(Some(1000)).contains("closed"), "{}", told(Some(1000)));
+
+    world.launch("/bin/other", &["/x/first"]);
+
+    assert!(![world.requested("/x"), world.predicted()].concat().contains(&"/x/closed".into()));
 }

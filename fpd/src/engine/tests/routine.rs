@@ -1,8 +1,7 @@
 //! Launches that the probes call routine.
 
 use super::*;
-use crate::engine::recording::LOOP_REPEATS;
-use crate::engine::routine::{DORMANCY, MAX_ASIDE};
+use crate::engine::tuning::live::{DORMANCY, DORMANT_OPENS, LOOP_OPENS};
 
 /// A world that has seen `/bin/cc` read `/lib/0` to `/lib/9` twice.
 fn taught() -> (World, Vec<String>) {
@@ -28,11 +27,11 @@ impl World {
     }
 
     fn is_silent(&self) -> bool {
-        self.out.iter().all(|action| matches!(action, Action::Used { .. } | Action::End(_)))
+        self.out.iter().all(|action| matches!(action, Action::Opened { .. } | Action::End(_)))
     }
 
     fn launches_counted(&self) -> u64 {
-        self.engine.model.runs.iter().map(|(_, run)| u64::from(run.usage.count)).sum()
+        self.engine.model.jobs.iter().map(|job| u64::from(job.usage.count)).sum()
     }
 }
 
@@ -60,7 +59,7 @@ fn a_dormant_launch_wakes_at_any_sign_of_need_and_catches_up() {
         |world, pid| world.send(pid, Op::Open(flagged("/lib/2", Flags::COLD))),
         |world, pid| world.send(pid, Op::Open(flagged("/lib/2", Flags::MISSES))),
         |world, pid| world.send(pid, Op::Lookup(File::named(b"/absent"))),
-        |world, pid| world.skim(pid, &["/lib/0"; MAX_ASIDE]),
+        |world, pid| world.skim(pid, &["/lib/0"; DORMANT_OPENS]),
         |world, _| {
             world.now = world.engine.next_waking().unwrap();
             world.send(0, Op::Tick);
@@ -166,7 +165,7 @@ fn a_loop_gets_no_predictions_until_anything_ends_it() {
             }
             world.predicted().len()
         };
-        assert_eq!(go_round(&mut world, LOOP_REPEATS), LOOP_REPEATS);
+        assert_eq!(go_round(&mut world, LOOP_OPENS), LOOP_OPENS);
         assert_eq!(go_round(&mut world, 100), 9, "the first five of each file do not count");
         assert_eq!(go_round(&mut world, 100), 0);
 

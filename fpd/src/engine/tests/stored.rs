@@ -1,6 +1,6 @@
 //! The model on its way to a file and back.
 
-use std::io::Cursor;
+use std::io::{Cursor, Read};
 
 use anyhow::Result;
 use proptest::prelude::*;
@@ -8,21 +8,25 @@ use proptest::prelude::*;
 use super::bounds::{after, events};
 use super::*;
 use crate::daemon::model_file::{self, Newer, Source};
-use crate::engine::action::Stamp;
+use crate::daemon::store::is_refusal_by_the_system;
 
 const EXPORTED: &str = include_str!("../../../tests/fixtures/model-v1.jsonl");
 const SAVED: &[u8] = include_bytes!("../../../tests/fixtures/model-v1.zst");
+const EXPORTED_2: &str = include_str!("../../../tests/fixtures/model-v2.jsonl");
+const SAVED_2: &[u8] = include_bytes!("../../../tests/fixtures/model-v2.zst");
 
 fn read(bytes: impl AsRef<[u8]>) -> Result<World> {
     let mut world = World::new("");
-    Source::new(Cursor::new(bytes.as_ref().to_vec()))?.read(|run| world.engine.restore(run))?;
+    let source = Source::new(Cursor::new(bytes.as_ref().to_vec()))?;
+    let savings = source.read(|job| world.engine.restore(job))?;
+    world.engine.restore_lifetime(savings);
     world.engine.retrain();
     Ok(world)
 }
 
 fn text(world: &World) -> String {
     let mut bytes = Vec::new();
-    model_file::write(world.engine.saved_runs(), &mut bytes).unwrap();
+    model_file::write(world.engine.saved_jobs(), None, &mut bytes).unwrap();
     String::from_utf8(bytes).unwrap()
 }
 
@@ -32,16 +36,82 @@ fn error(bytes: impl AsRef<[u8]>) -> anyhow::Error {
 
 #[test]
 fn version_1_opens_whole_saved_or_exported() {
-    for bytes in [EXPORTED.as_bytes(), SAVED] {
+    let migrated = text(&read(EXPORTED).unwrap());
+    for bytes in [EXPORTED.as_bytes(), SAVED, migrated.as_bytes()] {
         let mut world = read(bytes).unwrap();
-        assert_eq!(text(&world), EXPORTED);
-        world.exec("/bin/cc");
+        assert_eq!(text(&world), migrated);
+        world.start("/bin/cc --with arguments");
         assert_eq!(
             world.requested("/x"),
             ["/x/ld.so", "/x/absent", "/x/folder", "/x/caf\u{fffd}\n", "/x/cc1"]
         );
         assert_eq!(world.pages("/x/cc1"), [0, 40, 41]);
+        let odd = File { path: b"/x/caf\xe9\n"[..].into(), ..file("") };
+        assert_eq!(Vec::from(world.read_ahead(&odd)), [[5, 6], [900, 910]]);
         assert_eq!(world.predicted(), ["/x/folder"]);
+
+        world.out.clear();
+        world.send(0, Op::Boot { id: 1 });
+        assert_eq!(world.requested("/"), ["/etc/fstab"]);
+        assert_eq!(world.job_names(), ["cc", "cc1", "server", "boot"]);
+    }
+}
+
+/// A model with every kind of entry, and every field that a job can have.
+fn varied_world() -> World {
+    let mut world = World::new("");
+    world.send(0, Op::Boot { id: 7 });
+    for round in 0..3 {
+        let pid = world.start("/bin/tool data");
+        world.send(pid, Op::Load(sized("/x/ld.so", 8)));
+        world.send(pid, Op::Lookup(File::named(b"/x/absent")));
+        world.send(pid, Op::Open(flagged("/x/folder", Flags::DIRECTORY)));
+        world.read_range(pid, input(file("/home/ann/data"), "data"), 10..20);
+        let log = File { mtime: (world.now / SECOND) as i64, ..sized("/x/log", 100 + 50 * round) };
+        world.read_range(pid, log, 90 + 50 * round..100 + 50 * round);
+        let child = world.spawn(pid, "/x/helper");
+        [child, pid].into_iter().for_each(|pid| world.exit(pid));
+    }
+    let pid = world.start_as(flagged("/bin/server", Flags::FOREIGN | Flags::PRIVILEGED), "server");
+    world.read_pages(pid, flagged("/srv/page", Flags::FOREIGN), &[]);
+    world.send(0, Op::Lost { count: 1 });
+    world.engine.finish(&mut world.out);
+    let tool = world.engine.select(&Selection { programs: vec!["tool".into()], uid: None })[0];
+    world.engine.credit(tool, Duration::from_millis(1500));
+    world
+}
+
+#[test]
+fn version_2_opens_whole_saved_or_exported() {
+    for bytes in [EXPORTED_2.as_bytes(), SAVED_2] {
+        let mut world = read(bytes).unwrap();
+        assert_eq!(text(&world), EXPORTED_2);
+        world.start("/bin/tool data");
+        let all = ["/x/ld.so", "/x/absent", "/x/folder", "/x/log", "/x/helper"];
+        assert_eq!(world.requested("/x"), all);
+        assert_eq!(Vec::from(world.read_ahead(&file("/home/ann/data"))), [[10, 20]]);
+        assert_eq!(Vec::from(world.read_ahead(&sized("/x/log", 300))), [[290, 300]]);
+    }
+    assert_eq!(read(SAVED_2).unwrap().engine.lifetime(), Savings { launches: 1, seconds: 1.5 });
+    let saved = text(&varied_world());
+    assert_eq!(text(&read(&saved).unwrap()), saved);
+}
+
+#[test]
+fn an_error_of_the_disk_at_any_byte_is_not_taken_for_damage() {
+    struct Failing;
+    impl Read for Failing {
+        fn read(&mut self, _: &mut [u8]) -> std::io::Result<usize> {
+            Err(rustix::io::Errno::IO.into())
+        }
+    }
+    for model in [SAVED_2, EXPORTED.as_bytes()] {
+        for at in (0..model.len()).step_by(7) {
+            let source = Source::new(Cursor::new(model[..at].to_vec()).chain(Failing));
+            let failed = source.and_then(|source| source.read(|_| Ok(()))).unwrap_err();
+            assert!(is_refusal_by_the_system(&failed), "{at}: {failed:#}");
+            assert!(!is_refusal_by_the_system(&error(&model[..at.min(model.len() - 2)])), "{at}");
+        }
     }
 }
 
@@ -55,29 +125,29 @@ fn the_stamp_and_the_digest_never_change() {
 
 #[test]
 fn an_export_that_an_editor_saved_reads_alike() {
-    let edited = format!("\u{feff}\r\n{}\r\n", EXPORTED.replace('\n', "\r\n\r\n"));
+    let edited = format!("\u{feff}\r\n{}\r\n", EXPORTED_2.replace('\n', "\r\n\r\n"));
     let wide: Vec<u8> = edited.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [edited.as_bytes(), &wide, EXPORTED.trim_end().as_bytes()] {
-        assert_eq!(text(&read(bytes).unwrap()), EXPORTED);
+    for bytes in [edited.as_bytes(), &wide, EXPORTED_2.trim_end().as_bytes()] {
+        assert_eq!(text(&read(bytes).unwrap()), EXPORTED_2);
     }
 }
 
 #[test]
 fn no_cut_or_flipped_bit_passes_for_another_model_or_a_newer_one() {
-    for at in 0..SAVED.len() {
-        assert!(!error(&SAVED[..at]).is::<Newer>());
-        let mut flipped = SAVED.to_vec();
+    for at in 0..SAVED_2.len() {
+        assert!(!error(&SAVED_2[..at]).is::<Newer>());
+        let mut flipped = SAVED_2.to_vec();
         flipped[at] ^= 1 << (at % 8);
         match read(flipped) {
-            Ok(world) => assert_eq!(text(&world), EXPORTED),
+            Ok(world) => assert_eq!(text(&world), EXPORTED_2),
             Err(error) => assert!(!error.is::<Newer>()),
         }
     }
-    assert!(error(EXPORTED.replace("\"version\":1", "\"version\":2")).is::<Newer>());
+    assert!(error(EXPORTED_2.replace("\"version\":2", "\"version\":3")).is::<Newer>());
 }
 
 #[test]
-fn a_bad_run_is_refused_with_its_line() {
+fn a_bad_job_is_refused_with_its_line() {
     let long = format!("/{}", "x".repeat(4095));
     for (good, bad, cause) in [
         ("/x/absent", "", "empty"),
@@ -105,14 +175,14 @@ fn an_imported_path_that_the_probes_cannot_have_spelt_is_never_read() {
 }
 
 #[test]
-fn merging_adds_only_the_runs_that_are_new() {
+fn merging_adds_only_the_jobs_that_are_new() {
     let (mut ours, theirs) = (World::new(""), read(EXPORTED).unwrap());
     ours.launch("/bin/ours", &["/y/a"]);
     let mut merge = || {
         theirs
             .engine
-            .saved_runs()
-            .filter(|run| ours.engine.merge(run.clone(), ours.now).unwrap())
+            .saved_jobs()
+            .filter(|job| ours.engine.merge(job.clone(), ours.now).unwrap())
             .count()
     };
     assert_eq!([merge(), merge()], [4, 0]);

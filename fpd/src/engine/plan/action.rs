@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::PageRange;
-use super::pages::{PageSet, pages_for};
+use crate::engine::model::{
+    Identity, JobId, OnChange, PageRange, PageSet, Stamp, is_similar_length, pages_for,
+};
 use crate::predict::FileId;
 use crate::trace::Comm;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
     Fetch(Batch),
-    /// The run has diverged from these requests.
+    /// The launch has diverged from these requests.
     Cancel {
         launch: LaunchId,
         keys: Vec<RequestKey>,
@@ -20,17 +21,19 @@ pub enum Action {
     /// The launch has met a file that is not cached.
     Cold(LaunchId),
     End(LaunchId),
-    /// Some process opened the file, and which pages it uses will not be seen.
-    Opened {
-        file: FileId,
-    },
-    /// Some process had to read these pages from the disk.
-    Missed {
+    /// No job that was recorded whole explains this exec, so there is something to learn.
+    Unknown(Actor),
+    /// Some process was seen to use these pages.
+    Used {
         file: FileId,
         pages: PageRange,
     },
-    /// Some process was seen to use these pages.
-    Used {
+    /// Some process opened the file, and which of its cached pages it uses cannot be seen.
+    Opened {
+        file: FileId,
+    },
+    /// Some process had these pages read from the disk. Only kernels without touches tell this.
+    Missed {
         file: FileId,
         pages: PageRange,
     },
@@ -46,12 +49,6 @@ pub type Ancestors = [Option<LaunchId>; 4];
 /// Equal for requests that ask for the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct RequestKey(pub u64);
-
-/// Names a job for as long as the model knows it, also across restarts.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
-)]
-pub struct JobId(pub u32);
 
 /// On whose behalf something is done.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -70,6 +67,22 @@ pub struct Actor {
     /// It runs with rights that its user lacks, as a setgid program does. That user must not be
     /// told the names of its files.
     pub privileged: bool,
+}
+
+impl Actor {
+    /// For a job, with no process yet.
+    pub(in crate::engine) fn of_job(identity: &Identity, job: JobId, job_name: Arc<[u8]>) -> Self {
+        Self {
+            pid: 0,
+            uid: identity.uid,
+            comm: identity.comm,
+            program: identity.program.clone(),
+            foreign: identity.foreign,
+            job,
+            job_name,
+            privileged: identity.privileged,
+        }
+    }
 }
 
 /// Why files are read, most urgent first.
@@ -106,8 +119,18 @@ pub enum Need {
     Lookup,
     /// A folder's entries.
     List,
-    /// These pages if the file still has this stamp, else its first `fallback` pages.
-    Pages { pages: PageSet, stamp: Stamp, fallback: u32 },
+    /// These pages, if the file still has this stamp.
+    Pages { pages: PageSet, stamp: Stamp, fallback: Fallback },
+}
+
+/// What to read of a file that has changed since its pages were learned.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Fallback {
+    pub on_change: OnChange,
+    /// The length that it had, in pages.
+    pub size: u32,
+    /// How many of its first pages to read if the map is of no use.
+    pub head: u32,
 }
 
 impl Need {
@@ -121,28 +144,17 @@ impl Need {
     /// The pages to read of a file that now has this size and modification time.
     pub fn pages_of(&self, size: u64, mtime: i64) -> PageSet {
         let Self::Pages { pages, stamp, fallback } = self else { return PageSet::default() };
-        let head = [PageRange::head(*fallback)];
-        let wanted = if *stamp == Stamp::of(size, mtime) { pages.ranges() } else { &head };
-        wanted.iter().map(|range| range.within(PageRange::head(pages_for(size)))).collect()
+        let (length, Fallback { on_change, size: old, head }) = (pages_for(size), *fallback);
+        let ranges = pages.ranges().iter().copied();
+        let wanted: Vec<PageRange> = match on_change {
+            _ if *stamp == Stamp::of(size, mtime) => ranges.collect(),
+            OnChange::KeepsMap => ranges.collect(),
+            OnChange::FollowsEnd => ranges.map(|range| range.following_end(old, length)).collect(),
+            OnChange::Unknown if is_similar_length(old, length) => ranges.collect(),
+            OnChange::Unknown => vec![PageRange::head(head)],
+        };
+        wanted.into_iter().map(|range| range.within(PageRange::head(length))).collect()
     }
-}
-
-/// Stands for a file's content. It leaves out the inode and fractions of a second, which do not
-/// survive the rebuilding of an image.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Stamp(pub u32);
-
-impl Stamp {
-    pub fn of(size: u64, mtime: i64) -> Self {
-        Self(digest(&[&size.to_le_bytes(), &mtime.to_le_bytes()]))
-    }
-}
-
-/// A hash that models store, so it must never change.
-pub fn digest(parts: &[&[u8]]) -> u32 {
-    let mut hasher = crc32fast::Hasher::new();
-    parts.iter().for_each(|part| hasher.update(part));
-    hasher.finalize()
 }
 
 /// What `fpd tail` shows.

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use crate::trace::PAGE;
 
 /// The pages from `start` up to, but not including, `end`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct PageRange {
     pub start: u32,
     pub end: u32,
@@ -28,6 +28,16 @@ impl PageRange {
         Self { start: self.start.max(other.start), end: self.end.min(other.end) }
     }
 
+    /// Where the range lies once a file that is read at its end has gone from `old` to `new` pages.
+    /// A header, and anything else in its first half, stays where it is.
+    pub fn following_end(self, old: u32, new: u32) -> Self {
+        if self.start == 0 || self.end <= old / 2 {
+            return self;
+        }
+        let follow = |page: u32| new.saturating_sub(old.saturating_sub(page));
+        Self { start: follow(self.start), end: follow(self.end) }
+    }
+
     /// In pieces of at most `pages`.
     pub fn chunks(self, pages: u32) -> impl Iterator<Item = Self> {
         let pages = pages.max(1);
@@ -40,6 +50,11 @@ impl PageRange {
 /// How many pages hold `bytes`.
 pub fn pages_for(bytes: u64) -> u32 {
     u32::try_from(bytes.div_ceil(PAGE)).unwrap_or(u32::MAX)
+}
+
+/// Whether a file that has gone from `old` to `new` pages is likely to be laid out much as it was.
+pub fn is_similar_length(old: u32, new: u32) -> bool {
+    old > 0 && old.abs_diff(new) <= old / 8
 }
 
 /// Ranges in order, none empty, none touching another. Stored as `[start, end]` pairs.

@@ -4,34 +4,29 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 
-use super::SECOND;
-use super::action::{Action, Actor, Decision, JobId, LaunchId, digest};
-use super::files::Space;
-use super::vote::Ballots;
+use crate::engine::model::Identity;
+use crate::engine::plan::{Action, Actor, Ballots, Decision, LaunchId};
+use crate::engine::tuning::live::{YOUNG_FILES, YOUTH};
 use crate::predict::{Context, FileId, History, ProgramId};
-use crate::trace::{Event, File, Flags};
+use crate::trace::{Command, Event, File, Flags};
 
-/// A file counts as temporary for this long after its creation, while its creator lives.
-const YOUTH: u64 = 60 * SECOND;
-const YOUNG_FILES: usize = 4096;
-
-/// Holds its program once.
 #[derive(Clone)]
 pub struct Process {
+    /// As of its exec.
+    pub identity: Arc<Identity>,
+    pub arguments: Arc<[u8]>,
     pub program: ProgramId,
-    pub path: Arc<[u8]>,
-    /// The space of its paths whenever its root is not ours.
-    pub abroad: Space,
     pub history: History,
-    /// Its latest reference, if that was put aside and so is not in the history.
-    pub unheard: Option<Arc<[u8]>>,
+    /// The path of its latest reference.
+    pub latest: Arc<[u8]>,
     pub launch: Option<LaunchId>,
-    pub standing: Option<Standing>,
+    pub prediction: Option<Box<OpenPrediction>>,
+    pub last_event: u64,
 }
 
 /// The prediction that waits for the process's next reference.
 #[derive(Clone)]
-pub struct Standing {
+pub struct OpenPrediction {
     pub id: u64,
     pub borrowed: bool,
     pub actor: Actor,
@@ -40,7 +35,7 @@ pub struct Standing {
     pub ballots: Ballots,
 }
 
-impl Standing {
+impl OpenPrediction {
     pub fn outcome(self, used: bool) -> Action {
         let Self { id, path, borrowed, .. } = self;
         Action::Tell(self.actor, Decision::Outcome { id, path, used, borrowed })
@@ -48,32 +43,27 @@ impl Standing {
 }
 
 impl Process {
+    pub fn new(identity: Identity, command: Command, now: u64) -> Self {
+        Self {
+            program: identity.program_id(),
+            identity: Arc::new(identity),
+            arguments: command.arguments,
+            history: History::default(),
+            latest: Arc::default(),
+            launch: None,
+            prediction: None,
+            last_event: now,
+        }
+    }
+
     pub fn context(&self, uid: u32) -> Context<'_> {
         Context { history: &self.history, program: Some(self.program), uid }
     }
 
     /// No successor is learned across a reference that the predictors did not see.
-    pub fn pass_over(&mut self, file: &File) {
-        if self.unheard.replace(file.path.clone()).is_none() {
+    pub fn break_history(&mut self) {
+        if self.history.back(0).is_some() {
             self.history = History::default();
-        }
-    }
-
-    pub fn space_of(&self, file: &File) -> Space {
-        if file.flags.contains(Flags::FOREIGN) { self.abroad } else { Space::HOST }
-    }
-
-    pub fn actor(&self, event: &Event, file: &File) -> Actor {
-        let foreign = file.flags.contains(Flags::FOREIGN);
-        Actor {
-            pid: event.pid,
-            uid: event.uid,
-            comm: event.comm,
-            program: self.path.clone(),
-            foreign,
-            job: JobId(digest(&[&self.path, event.comm.as_bytes(), &event.uid.to_le_bytes()])),
-            job_name: event.comm.as_bytes().into(),
-            privileged: false,
         }
     }
 }

@@ -1,0 +1,409 @@
+//! A launch in progress: what it has read, which job it resembles, and what was requested for it.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::recording::Recording;
+use crate::engine::model::{
+    ChildCommand, Coverage, Entry, EntryKind, FileKey, Identity, JobId, JobKind, Model,
+    Observation, PageRange, Usage, own_name,
+};
+use crate::engine::plan::{
+    Action, Actor, Amount, Ancestors, Ballots, Basis, Batch, Decision, LaunchId, Matcher, Planner,
+    Purpose, RecentFiles, Sought, Vote, Wanted, file_id,
+};
+use crate::engine::settings::Policy;
+use crate::engine::tuning::SECOND;
+use crate::engine::tuning::live::*;
+use crate::engine::tuning::memory::{EPISODE_PART, LAUNCH_PART, LIVE_SHARE};
+use crate::engine::tuning::plan::{FRESH, FRESH_FILES, FULL_BALLOT, LEAST_BALLOT, VOTE_REQUESTS};
+use crate::engine::tuning::profile::CHILDREN_PER_PROGRAM;
+use crate::predict::FileId;
+use crate::trace::{File, Flags, Touch};
+
+/// Shared by a process and those of its children that do not exec.
+pub struct Launch {
+    pub id: LaunchId,
+    /// It may have inherited open files from the first.
+    pub ancestors: Ancestors,
+    pub members: u32,
+    /// For the process that started it.
+    pub actor: Actor,
+    pub recording: Recording,
+    pub planner: Planner,
+    pub coverage: Coverage,
+    /// It has met a file that was not cached.
+    pub cold: bool,
+    /// No job that was recorded whole explained its exec.
+    pub unknown: bool,
+    /// It is one of many, all of them warm so far. It gets no plan and no predictions, and if it ends
+    /// that way it is only counted. Only [`super::launches::Launches`] sets this.
+    pub dormant: bool,
+    /// A digest of the program that its user launched before it, if no launch started it.
+    pub after: Option<u32>,
+    pub started: u64,
+    pub last_event: u64,
+    last_news: u64,
+    opens: usize,
+    arguments: Arc<[u8]>,
+    /// For its job, if it turns out to be a new one.
+    new_job: JobId,
+    /// So much of it was missed that it must not compete with a launch that was seen whole.
+    cut_short: bool,
+    /// Its recording was given up for lack of memory.
+    abandoned: bool,
+    /// When it last opened each file, or a vote requested that.
+    fresh: HashMap<FileId, u64>,
+}
+
+impl Launch {
+    pub fn new(
+        id: LaunchId,
+        identity: Identity,
+        arguments: Arc<[u8]>,
+        pid: u32,
+        now: u64,
+        model: &mut Model,
+    ) -> Self {
+        let new_job = model.jobs.new_id();
+        let actor = Actor { pid, ..Actor::of_job(&identity, new_job, own_name(&identity).into()) };
+        let is_launch = identity.kind == JobKind::Launch;
+        let sought =
+            Sought { identity, digests: arguments.iter().copied().collect(), foreseen: false };
+        let matcher = if is_launch { Matcher::at_exec(model, &sought) } else { Matcher::default() };
+        let explains = |job: JobId| {
+            let known = model.jobs.get(job);
+            known.is_some_and(|job| !job.cut_short && job.identity.stamp == sought.identity.stamp)
+        };
+        let unknown = !matcher.leads.iter().any(|it| it.is_kin && it.trusted && explains(it.job));
+        let part = if is_launch { LAUNCH_PART } else { EPISODE_PART };
+        let mut launch = Self {
+            id,
+            ancestors: Ancestors::default(),
+            members: 1,
+            actor,
+            recording: Recording::new(model.memory(LIVE_SHARE * part)),
+            planner: Planner::new(model, sought, matcher),
+            coverage: Coverage { start: true, end: true, lookups: false },
+            cold: false,
+            unknown: unknown && is_launch,
+            dormant: false,
+            after: None,
+            started: now,
+            last_event: now,
+            last_news: now,
+            opens: 0,
+            arguments,
+            new_job,
+            cut_short: false,
+            abandoned: false,
+            fresh: HashMap::default(),
+        };
+        launch.name_job(model);
+        launch
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.planner.sought.identity
+    }
+
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        2 * size_of::<Self>() + self.recording.bytes + self.planner.bytes() + 32 * self.fresh.len()
+    }
+
+    pub fn has_expired(&self, now: u64) -> bool {
+        let age = now.abs_diff(self.started);
+        let latest = if age < START_UP { self.last_event } else { self.last_news };
+        now.saturating_sub(latest) >= QUIET || age >= LONGEST_LAUNCH
+    }
+
+    /// Whether it began with an exec, and has met something new of late.
+    pub fn is_starting(&self, now: u64) -> bool {
+        self.identity().kind == JobKind::Launch && now.saturating_sub(self.last_news) < QUIET
+    }
+
+    pub fn is_full(&self) -> bool {
+        !self.abandoned && self.recording.is_full()
+    }
+
+    /// Whether a dormant launch has to be planned after all, now that it has met this file.
+    pub fn is_stirred_by(&self, file: &File) -> bool {
+        file.flags.is_watched() || file.flags.contains(Flags::COLD) || self.opens >= DORMANT_OPENS
+    }
+
+    /// Events of it have been lost, or will go unseen.
+    pub fn cut_short(&mut self) {
+        self.cut_short |= self.coverage.start;
+        self.coverage.end = false;
+        self.recording.interrupt();
+    }
+
+    /// It began while the probes were asleep, and they are awake from now on.
+    pub fn resume(&mut self, now: u64) {
+        if !self.coverage.start && self.opens == 0 {
+            self.coverage.end = true;
+            self.cut_short = now.saturating_sub(self.started) > PROMPT_WAKING;
+        }
+        self.recording.interrupt();
+    }
+
+    /// Frees its recording. Its plan goes on. Returns false if it had none left.
+    pub fn abandon_recording(&mut self) -> bool {
+        self.recording = Recording::new(0);
+        !std::mem::replace(&mut self.abandoned, true)
+    }
+
+    /// Records what it has met, which is evidence of its job unless it is only a lookup.
+    pub fn note(
+        &mut self,
+        entry: &Entry,
+        file: &File,
+        now: u64,
+        model: &Model,
+        out: &mut Vec<Action>,
+    ) {
+        self.last_event = now;
+        self.opens += usize::from(matches!(entry.kind, EntryKind::File | EntryKind::Folder));
+        if entry.kind == EntryKind::Program {
+            self.coverage.lookups = file.flags.is_watched();
+        }
+        if file.flags.contains(Flags::COLD)
+            && entry.kind.has_pages()
+            && !std::mem::replace(&mut self.cold, true)
+        {
+            out.push(Action::Cold(self.id));
+        }
+        let file_id = file_id(entry);
+        let pages_seen =
+            file.flags.contains(Flags::TOUCHES) && !self.abandoned && self.coverage.end;
+        match entry.kind {
+            kind if kind.has_pages() && !pages_seen => out.push(Action::Opened { file: file_id }),
+            EntryKind::Program | EntryKind::Loader => {
+                out.push(Action::Used { file: file_id, pages: PageRange::head(1) })
+            }
+            _ => {}
+        }
+        if self.recording.note(entry, file) || self.abandoned {
+            self.last_news = now;
+            if !self.dormant {
+                self.weigh(entry, model);
+            }
+        }
+    }
+
+    fn weigh(&mut self, entry: &Entry, model: &Model) {
+        let planner = &mut self.planner;
+        if is_evidence(entry) {
+            planner.matcher.observe(model, &planner.sought, entry);
+            self.name_job(model);
+        }
+        if model.settings.policy == Policy::Lookahead {
+            let opens_pages = entry.kind == EntryKind::File;
+            self.planner.reconsider(model, Some(entry));
+            self.planner.advance(entry, None);
+            if opens_pages {
+                self.planner.request_if_unexpected(model, entry);
+            }
+        }
+    }
+
+    /// Records that it has executed a program. Each way of starting one program is a child of its own.
+    pub fn note_child(
+        &mut self,
+        file: &File,
+        command: ChildCommand,
+        now: u64,
+        model: &Model,
+        out: &mut Vec<Action>,
+    ) {
+        let mut entry = Entry::new(EntryKind::Child, file);
+        let program = entry.key();
+        let is_this_one = |known: &Entry| {
+            known.child.as_ref().is_some_and(|it| {
+                (it.origin, &it.arguments) == (command.origin, &command.arguments)
+            })
+        };
+        let nth = (0..CHILDREN_PER_PROGRAM)
+            .find(|&nth| self.recording.entry(program.child(nth)).is_none_or(is_this_one));
+        entry.child = Some(Box::new(ChildCommand { nth: nth.unwrap_or(0), ..command }));
+        self.note(&entry, file, now, model, out);
+    }
+
+    /// Returns whether the touch is of a file that this launch has opened.
+    pub fn touch(&mut self, touch: Touch, now: u64, out: &mut Vec<Action>) -> bool {
+        self.last_event = now;
+        if self.abandoned {
+            self.last_news = now;
+        }
+        let Some(touched) = self.recording.touch(touch) else { return false };
+        let (file, pages) = (file_id(touched.entry), touched.pages);
+        out.push(if touched.missed {
+            Action::Missed { file, pages }
+        } else {
+            Action::Used { file, pages }
+        });
+        self.planner.advance(touched.entry, Some(pages.start));
+        if touched.is_news {
+            self.last_news = now;
+        }
+        true
+    }
+
+    /// Ends its dormancy, and weighs all that it has met meanwhile.
+    pub fn catch_up(&mut self, model: &Model, out: &mut Vec<Action>) {
+        self.dormant = false;
+        let planner = &mut self.planner;
+        for entry in self.recording.entries().filter(|it| is_evidence(it)) {
+            planner.matcher.observe(model, &planner.sought, entry);
+        }
+        self.name_job(model);
+        let latest = self.recording.entries().last().cloned();
+        if model.settings.policy == Policy::Lookahead {
+            self.planner.reconsider(model, latest.as_ref());
+        }
+        let trigger = latest.map_or(self.actor.program.clone(), |entry| entry.path);
+        self.plan(self.actor.pid, &trigger, model, out);
+    }
+
+    /// Moves its plan on as far as its window allows, and puts out what has changed.
+    pub fn plan(&mut self, pid: u32, trigger: &Arc<[u8]>, model: &Model, out: &mut Vec<Action>) {
+        let recording = &self.recording;
+        self.planner.extend(model, |key| {
+            recording.entry(key).is_some_and(|it| it.kind != EntryKind::Program)
+        });
+        let new = &self.planner.requests.new;
+        let decision = (!new.is_empty()).then(|| Decision::Plan {
+            trigger: trigger.clone(),
+            weight: self.planner.matcher.confidence(),
+            requests: new.len() as u64,
+            bytes: new.iter().map(|request| request.need.bytes()).sum(),
+        });
+        self.put_out(pid, out);
+        out.extend(decision.map(|it| Action::Tell(Actor { pid, ..self.actor.clone() }, it)));
+    }
+
+    /// Requests what the predictors name after `current`, unless the plan has decided on it.
+    pub fn follow_vote(
+        &mut self,
+        pid: u32,
+        current: FileId,
+        (ballots, files): (&Ballots, &RecentFiles),
+        model: &Model,
+        out: &mut Vec<Action>,
+    ) {
+        let now = self.last_event;
+        if self.fresh.len() >= FRESH_FILES {
+            self.fresh.clear();
+        }
+        self.fresh.insert(current, now);
+        let is_named = |file| ballots.candidates().any(|candidate| candidate.file == file);
+        self.planner.requests.settle_votes(current, is_named);
+        for candidate in ballots.candidates() {
+            let is_fresh =
+                self.fresh.get(&candidate.file).is_some_and(|&at| now.saturating_sub(at) < FRESH);
+            if let Some(known) = files.get(candidate.file).filter(|_| !is_fresh)
+                && self.request_voted(&known.entry, candidate.weight, model)
+            {
+                self.fresh.insert(candidate.file, now);
+            }
+        }
+        self.put_out(pid, out);
+    }
+
+    /// Returns whether it was wanted.
+    fn request_voted(&mut self, known: &Entry, weight: f32, model: &Model) -> bool {
+        let settings = &model.settings;
+        if settings.policy == Policy::NextFile {
+            let mut wanted = Wanted::whole(known, Basis::Vote, settings);
+            wanted.pages.insert(PageRange::head(known.size));
+            let limit = Amount { bytes: model.window_bytes, ..Amount::UNLIMITED };
+            self.planner.requests.add(wanted, limit, settings);
+            return true;
+        }
+        let key = FileKey::of(&known.path, self.actor.foreign);
+        let own = self.recording.entry(key).filter(|own| own.kind != EntryKind::Name);
+        let named = known.argument.is_none_or(|it| self.planner.sought.digests.contains(it));
+        let may_be_input = known.recurrence.is_new() && known.is_large_private_data();
+        let likely = named && known.is_expected() && known.is_replayed() && !may_be_input;
+        if weight < LEAST_BALLOT || own.is_none() && (!likely || self.planner.covers(key.id())) {
+            return false;
+        }
+        // A file that it opens again is wanted only as far as it has been used.
+        let mut wanted = Wanted::whole(own.unwrap_or(known), Basis::Vote, settings);
+        if let Some(own) = own.filter(|own| own.map.pages() > 0) {
+            wanted.pages = own.map.extents().iter().map(|extent| extent.pages).collect();
+        }
+        let requests = if weight < FULL_BALLOT { 1 } else { VOTE_REQUESTS };
+        self.planner.requests.add(wanted, Amount { requests, ..Amount::UNLIMITED }, settings);
+        true
+    }
+
+    fn put_out(&mut self, pid: u32, out: &mut Vec<Action>) {
+        let requests = &mut self.planner.requests;
+        if !requests.cancelled.is_empty() {
+            out.push(Action::Cancel {
+                launch: self.id,
+                keys: std::mem::take(&mut requests.cancelled),
+            });
+        }
+        if !requests.new.is_empty() {
+            out.push(Action::Fetch(Batch {
+                launch: self.id,
+                ancestors: self.ancestors,
+                purpose: Purpose::Launch,
+                actor: Actor { pid, ..self.actor.clone() },
+                requests: std::mem::take(&mut requests.new),
+            }));
+        }
+    }
+
+    /// Its actions go by the job that it most resembles, once that is likelier than not.
+    fn name_job(&mut self, model: &Model) {
+        let lead = self.planner.matcher.best_kin().filter(|lead| lead.share > 0.5);
+        let job = lead.and_then(|lead| model.jobs.get(lead.job));
+        let id = job.map_or(self.new_job, |job| job.id);
+        if id != self.actor.job {
+            self.actor.job = id;
+            self.actor.job_name =
+                job.map_or_else(|| own_name(self.identity()).into(), |it| it.summary.name.clone());
+        }
+    }
+
+    /// Has the model learn from it.
+    pub fn finish(self, model: &mut Model, vote: &mut Vote) {
+        let usage = Usage {
+            count: 1,
+            weight: 1.0,
+            last: self.started / SECOND,
+            after: self.after.into_iter().collect(),
+        };
+        let Planner { sought, matcher, .. } = self.planner;
+        let unseen = !self.coverage.end && self.opens == 0;
+        if self.dormant || self.abandoned || unseen {
+            return matcher.best_kin().into_iter().for_each(|lead| model.confirm(lead.job, &usage));
+        }
+        let candidates = matcher.candidates(model, &sought);
+        let identity = sought.identity;
+        let observation = Observation {
+            id: self.new_job,
+            identity: identity.clone(),
+            arguments: self.arguments,
+            usage,
+            entries: self.recording.finish(),
+            coverage: self.coverage,
+            cut_short: self.cut_short || !self.coverage.end,
+            candidates,
+        };
+        if let Some(profile) = model.learn(observation) {
+            let latest = profile.entries().iter().filter(|entry| entry.recurrence.in_latest());
+            latest.for_each(|entry| vote.files.note_learned(entry, &identity));
+        }
+    }
+}
+
+/// Whether the entry says anything of which job a launch is. Anyone may look up any name.
+fn is_evidence(entry: &Entry) -> bool {
+    matches!(entry.kind, EntryKind::File | EntryKind::Folder | EntryKind::Child)
+}

@@ -1,0 +1,146 @@
+//! The launches in progress, within their share of memory.
+
+use std::collections::BTreeMap;
+
+use super::Context;
+use super::launch::Launch;
+use crate::engine::plan::{Action, LaunchId};
+use crate::engine::tuning::live::DORMANCY;
+use crate::engine::tuning::memory::LIVE_SHARE;
+
+#[derive(Default)]
+pub struct Launches {
+    live: BTreeMap<LaunchId, Box<Launch>>,
+    /// When each dormant one is due to wake.
+    dormant: BTreeMap<LaunchId, u64>,
+    last_id: u64,
+    bytes: usize,
+}
+
+impl Launches {
+    pub fn next_id(&mut self) -> LaunchId {
+        self.last_id += 1;
+        LaunchId(self.last_id)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.live.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Launch> {
+        self.live.values().map(Box::as_ref)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn get(&self, id: Option<LaunchId>) -> Option<&Launch> {
+        self.live.get(&id?).map(Box::as_ref)
+    }
+
+    pub fn insert(&mut self, mut launch: Launch, dormant: bool) {
+        launch.dormant = dormant;
+        if dormant {
+            self.dormant.insert(launch.id, launch.started.saturating_add(DORMANCY));
+        }
+        self.bytes += launch.bytes();
+        self.live.insert(launch.id, Box::new(launch));
+    }
+
+    /// The one way to change a launch, so that the total of their memory stays true.
+    pub fn update<T>(
+        &mut self,
+        id: Option<LaunchId>,
+        change: impl FnOnce(&mut Launch) -> T,
+    ) -> Option<T> {
+        let launch = self.live.get_mut(&id?)?;
+        self.bytes -= launch.bytes();
+        let result = change(launch);
+        self.bytes += launch.bytes();
+        Some(result)
+    }
+
+    pub fn update_all(&mut self, mut change: impl FnMut(&mut Launch)) {
+        for id in self.live.keys().copied().collect::<Vec<_>>() {
+            self.update(Some(id), &mut change);
+        }
+    }
+
+    /// When the oldest dormant launch is due to wake.
+    pub fn next_waking(&self) -> Option<(LaunchId, u64)> {
+        self.dormant.first_key_value().map(|(&id, &due)| (id, due))
+    }
+
+    /// Ends its dormancy, and that of its ancestors, whose plans reach on to the programs after it.
+    pub fn wake(&mut self, id: LaunchId, context: &mut Context<'_>) {
+        let ancestors = self.get(Some(id)).map(|launch| launch.ancestors);
+        for id in ancestors.into_iter().flatten().rev().flatten().chain([id]) {
+            if self.dormant.remove(&id).is_some() {
+                self.update(Some(id), |launch| launch.catch_up(context.model, context.out));
+            }
+        }
+    }
+
+    /// One process has exited or executed another program.
+    pub fn leave(&mut self, id: Option<LaunchId>, context: &mut Context<'_>) {
+        let left = self.update(id, |launch| {
+            launch.members = launch.members.saturating_sub(1);
+            launch.members
+        });
+        if let (Some(id), Some(0)) = (id, left) {
+            self.end(id, context);
+        }
+    }
+
+    pub fn end(&mut self, id: LaunchId, context: &mut Context<'_>) {
+        if let Some(launch) = self.live.remove(&id) {
+            self.bytes -= launch.bytes();
+            self.dormant.remove(&id);
+            context.out.push(Action::End(id));
+            launch.finish(context.model, context.vote);
+        }
+        if self.live.is_empty() {
+            context.model.jobs.release_unpacked();
+        }
+    }
+
+    pub fn end_where(&mut self, is_over: impl Fn(&Launch) -> bool, context: &mut Context<'_>) {
+        let ids: Vec<LaunchId> =
+            self.iter().filter(|launch| is_over(launch)).map(|launch| launch.id).collect();
+        ids.into_iter().for_each(|id| self.end(id, context));
+    }
+
+    /// Makes room at the cost of the user who takes the most. That user's latest launches lose
+    /// their recordings first, so that the earliest is still learned whole and all keep their plans.
+    /// Only where that is not enough are they ended.
+    pub fn fit(&mut self, context: &mut Context<'_>) {
+        let room = context.model.memory(LIVE_SHARE);
+        if self.bytes <= room {
+            return;
+        }
+        let mut by_user: BTreeMap<u32, (usize, Vec<LaunchId>)> = BTreeMap::new();
+        for launch in self.iter() {
+            let (bytes, ids) = by_user.entry(launch.identity().uid).or_default();
+            *bytes += launch.bytes();
+            ids.push(launch.id);
+        }
+        let (_, owned) = by_user.into_values().max().unwrap_or_default();
+        let target = room - room / 8;
+        let fair_share = target / (2 * owned.len()).max(1);
+        for &id in owned.iter().rev() {
+            let is_large = self.get(Some(id)).is_some_and(|it| it.recording.bytes > fair_share);
+            if self.bytes > target && is_large && id != owned[0] {
+                self.update(Some(id), Launch::abandon_recording);
+            }
+        }
+        let mut largest_first = owned;
+        largest_first.sort_by_key(|&id| std::cmp::Reverse(self.get(Some(id)).map(Launch::bytes)));
+        for id in largest_first {
+            if self.bytes > room && self.update(Some(id), Launch::abandon_recording) == Some(false)
+            {
+                self.end(id, context);
+            }
+        }
+    }
+}

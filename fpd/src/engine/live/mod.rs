@@ -1,0 +1,483 @@
+//! Follows the processes and launches of the moment, and answers each of their events.
+
+mod boot;
+mod launch;
+mod launches;
+mod process;
+mod recording;
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use hashlink::{LinkedHashMap, LruCache};
+
+pub use boot::Boot;
+pub use launches::Launches;
+
+use super::model::{
+    ChildCommand, Entry, EntryKind, Identity, JobKind, Model, Stamp, Traits, digest,
+};
+use super::plan::{Action, Actor, Decision, LaunchId, RecentFiles, Vote, file_id};
+use super::settings::is_under;
+use super::tuning::live::{MAX_PROCESSES, MAX_USERS, PROCESS_SILENCE};
+use crate::predict::FileId;
+use crate::trace::{Command, Event, File, Flags, Touch};
+use launch::Launch;
+use process::{OpenPrediction, Process, YoungFiles};
+
+/// A lookup comes with no filesystem, so these are known by name.
+const IN_MEMORY: [&[u8]; 4] = [b"/proc", b"/sys", b"/dev", b"/run"];
+/// Stands for a program that has no path, where its launcher is not known either.
+const NAMELESS: &[u8] = b"memfd";
+/// The most commands that wait for their exec, which is the very next event of their process.
+const WAITING_COMMANDS: usize = 1024;
+
+/// The rest of the engine, and where actions go.
+pub struct Context<'a> {
+    pub model: &'a mut Model,
+    pub vote: &'a mut Vote,
+    pub out: &'a mut Vec<Action>,
+}
+
+pub struct Live {
+    /// The longest silent comes first.
+    processes: LinkedHashMap<u32, Process>,
+    commands: LruCache<u32, Command>,
+    pub launches: Launches,
+    young: YoungFiles,
+    pub boot: Option<Boot>,
+    /// Users who have just shown up in the boot. Their homes may not have been mounted before.
+    pub boot_arrivals: Vec<u32>,
+    /// By user, a digest of the last program that no other launch started.
+    pub last_launch: HashMap<u32, u32>,
+    /// Opens, lookups and touches are not being reported.
+    asleep: bool,
+}
+
+impl Default for Live {
+    fn default() -> Self {
+        Self {
+            processes: LinkedHashMap::default(),
+            commands: LruCache::new(WAITING_COMMANDS),
+            launches: Launches::default(),
+            young: YoungFiles::default(),
+            boot: None,
+            boot_arrivals: Vec::new(),
+            last_launch: HashMap::default(),
+            asleep: false,
+        }
+    }
+}
+
+impl Live {
+    pub fn processes(&self) -> usize {
+        self.processes.len()
+    }
+
+    /// Call it for every event of a process, before any other method.
+    pub fn hear(&mut self, event: &Event) {
+        if let Some(process) = self.processes.to_back(&event.pid) {
+            process.last_event = event.ts;
+        }
+    }
+
+    pub fn command(&mut self, pid: u32, command: &Command) {
+        self.commands.insert(pid, command.clone());
+    }
+
+    /// An exec is the old program's last reference, and the start of the new one's launch.
+    pub fn exec(&mut self, event: &Event, file: &File, context: &mut Context<'_>) {
+        let command = self.commands.remove(&event.pid).unwrap_or_default();
+        let old = self.processes.get(&event.pid);
+        let mut identity = identify(event, file);
+        identity.folder = command.folder.clone();
+        identity.origin = old.map_or(0, |old| digest(&[&old.identity.program, &old.latest]));
+        // A program in a memfd has no path, so it goes by that of its launcher.
+        let nameless = file.flags.contains(Flags::PARTIAL);
+        if nameless {
+            identity.program = old.map_or(NAMELESS.into(), |old| old.identity.program.clone());
+            identity.stamp = Stamp::of(file.size, 0);
+        }
+        let settings = &context.model.settings;
+        if !settings.covers_program(&identity.program, event.comm.as_bytes()) {
+            return self.exit(event.pid, context);
+        }
+        let mut process = Process::new(identity.clone(), command, event.ts);
+        if !settings.covers_user(event.uid) {
+            // A server starts as root, and may go on as a user who is covered.
+            return self.insert(event.pid, process, context);
+        }
+
+        let file = &File { path: identity.program.clone(), ..file.clone() };
+        let parent = self.leave_for_child(event, file, &mut process, context);
+        let id = self.launches.next_id();
+        let arguments = process.arguments.clone();
+        let mut launch = Launch::new(id, identity, arguments, event.pid, event.ts, context.model);
+        let parent_launch = self.launches.get(parent);
+        let [a, b, c, _] = parent_launch.map(|parent| parent.ancestors).unwrap_or_default();
+        launch.ancestors = [parent, a, b, c];
+        launch.coverage.start = !self.asleep;
+        launch.coverage.end = !self.asleep;
+        let nested = parent_launch.is_some_and(|parent| parent.identity().kind == JobKind::Launch);
+        if !nested
+            && (self.last_launch.len() < MAX_USERS || self.last_launch.contains_key(&event.uid))
+        {
+            launch.after = self.last_launch.insert(event.uid, digest(&[&file.path]));
+        }
+        context.out.extend(launch.unknown.then(|| Action::Unknown(launch.actor.clone())));
+        // The boot's job needs every file, and a program that is not known needs learning.
+        let dormant = file.flags.contains(Flags::ROUTINE)
+            && !file.flags.contains(Flags::COLD)
+            && self.boot.is_none()
+            && launch.planner.matcher.best_kin().is_some();
+        process.launch = Some(id);
+        self.insert(event.pid, process, context);
+        self.launches.insert(launch, dormant || nameless);
+        if nameless {
+            // It has no first file to set its plan going.
+            self.launches
+                .update(Some(id), |launch| launch.coverage.lookups = file.flags.is_watched());
+            return self.launches.wake(id, context);
+        }
+        if !dormant {
+            self.launches.wake(id, context);
+        }
+        self.reference(event, &Entry::new(EntryKind::Program, file), file, context);
+    }
+
+    /// The old program's side of an exec. Returns its launch.
+    fn leave_for_child(
+        &mut self,
+        event: &Event,
+        file: &File,
+        child: &mut Process,
+        context: &mut Context<'_>,
+    ) -> Option<LaunchId> {
+        let launch = self.processes.get(&event.pid)?.launch;
+        if !self.launches.get(launch).is_some_and(|launch| launch.dormant) && !self.asleep {
+            self.score_and_learn(event, child.program.0, context);
+        }
+        child.history = self.processes.get(&event.pid)?.history.clone();
+        let command = ChildCommand {
+            nth: 0,
+            origin: child.identity.origin,
+            arguments: child.arguments.clone(),
+        };
+        self.launches.update(launch, |launch| {
+            if launch.identity().uid == event.uid {
+                launch.note_child(file, command, event.ts, context.model, context.out);
+                // A launch with no other process ends with this exec, and needs no further plan.
+                if launch.members > 1 {
+                    launch.plan(launch.actor.pid, &file.path, context.model, context.out);
+                }
+            }
+        });
+        launch
+    }
+
+    pub fn open(&mut self, event: &Event, file: &File, context: &mut Context<'_>) {
+        let settings = &context.model.settings;
+        let lasting = self.young.is_lasting(event, file, |pid| self.processes.contains_key(&pid));
+        let covered = self.processes.get(&event.pid).is_some_and(|process| {
+            settings.covers_user(event.uid)
+                && settings.covers_program(&process.identity.program, event.comm.as_bytes())
+        });
+        if !lasting || !covered || !settings.covers_path(&file.path) {
+            return;
+        }
+        let Some(id) = self.launch_for(event, file, context) else { return };
+        if self.launches.get(Some(id)).is_some_and(|it| it.dormant && it.is_stirred_by(file)) {
+            self.launches.wake(id, context);
+        }
+        let kind =
+            if file.flags.contains(Flags::DIRECTORY) { EntryKind::Folder } else { EntryKind::File };
+        self.reference(event, &Entry::new(kind, file), file, context);
+    }
+
+    /// Records an ELF interpreter or a lookup, neither of which the predictors see.
+    pub fn note(&mut self, event: &Event, kind: EntryKind, file: &File, context: &mut Context<'_>) {
+        let id = self.processes.get(&event.pid).and_then(|process| process.launch);
+        let Some(launch) = self.launches.get(id).filter(|it| it.identity().uid == event.uid) else {
+            return;
+        };
+        let is_lookup = kind == EntryKind::Name;
+        if file.flags.intersects(Flags::PARTIAL | Flags::TEMPORARY)
+            || !context.model.settings.covers_path(&file.path)
+            || is_lookup && IN_MEMORY.iter().any(|folder| is_under(&file.path, folder))
+        {
+            return;
+        }
+        // Lookups are reported only once a launch is watched.
+        if launch.dormant && (is_lookup || launch.is_stirred_by(file)) {
+            self.launches.wake(launch.id, context);
+        }
+        self.record(id, event, &Entry::new(kind, file), file, context);
+    }
+
+    fn record(
+        &mut self,
+        id: Option<LaunchId>,
+        event: &Event,
+        entry: &Entry,
+        file: &File,
+        context: &mut Context<'_>,
+    ) {
+        self.launches.update(id, |launch| {
+            launch.note(entry, file, event.ts, context.model, context.out);
+            launch.plan(event.pid, &file.path, context.model, context.out);
+            if let Some(boot) = self.boot.as_mut().filter(|_| !entry.has(Traits::FOREIGN))
+                && boot.note(launch.identity(), entry, file, context.model)
+                && event.uid != 0
+            {
+                self.boot_arrivals.push(event.uid);
+            }
+        });
+    }
+
+    /// Records a reference, scores the prediction that waited for it, and makes the next.
+    fn reference(&mut self, event: &Event, entry: &Entry, file: &File, context: &mut Context<'_>) {
+        let launch_id = self.processes.get(&event.pid).and_then(|process| process.launch);
+        let Some(launch) = self.launches.get(launch_id) else { return };
+        let (id, dormant) = (file_id(entry), launch.dormant);
+        if !dormant {
+            context.vote.files.note_open(id, entry, launch.identity());
+        }
+        if !dormant && entry.kind != EntryKind::Program {
+            self.score_and_learn(event, id, context);
+        }
+        self.record(launch_id, event, entry, file, context);
+        // In a loop, a vote costs about as much as the open and names nothing that needs reading.
+        let in_loop =
+            file.flags.contains(Flags::ROUTINE) && self.looping_program(event.pid).is_some();
+        let Some(process) = self.processes.get_mut(&event.pid) else { return };
+        process.latest = file.path.clone();
+        if dormant || in_loop {
+            process.break_history();
+        } else {
+            process.history.push(id);
+            self.predict(event, id, file, context);
+        }
+    }
+
+    fn score_and_learn(&mut self, event: &Event, next: FileId, context: &mut Context<'_>) {
+        let Some(process) = self.processes.get_mut(&event.pid) else { return };
+        if let Some(prediction) = process.prediction.take() {
+            context.vote.score(&prediction.ballots, prediction.file, next);
+            let used = prediction.file == next;
+            context.out.push(prediction.outcome(used));
+        }
+        if process.history.back(0).is_some() {
+            context.vote.learn(context.model, process.context(event.uid), next);
+        }
+    }
+
+    fn predict(
+        &mut self,
+        event: &Event,
+        current: FileId,
+        trigger: &File,
+        context: &mut Context<'_>,
+    ) {
+        let Some(process) = self.processes.get_mut(&event.pid) else { return };
+        let Context { model, vote, out } = context;
+        // The file that was just opened is being read already.
+        let allowed = |files: &RecentFiles, file: FileId| {
+            files.get(file).filter(|_| file != current).is_some_and(|known| {
+                known.is_shared_with(event.uid) && model.settings.covers_path(&known.entry.path)
+            })
+        };
+        let (ballots, winner) = vote.hold(process.context(event.uid), allowed);
+        let actor = self.launches.update(process.launch, |launch| {
+            launch.follow_vote(event.pid, current, (&ballots, &vote.files), model, out);
+            winner.as_ref().map(|_| Actor {
+                pid: event.pid,
+                comm: event.comm,
+                ..launch.actor.clone()
+            })
+        });
+        let Some((actor, (predictor, best))) = actor.flatten().zip(winner) else { return };
+        let Some(known) = vote.files.get(best.file) else { return };
+        let (id, path) = (vote.predictions, known.entry.path.clone());
+        let borrowed = !known.is_known_to(event.uid);
+        let trigger = trigger.path.clone();
+        let decision = Decision::Prediction {
+            id,
+            borrowed,
+            trigger,
+            path: path.clone(),
+            predictor,
+            weight: best.weight,
+        };
+        out.push(Action::Tell(actor.clone(), decision));
+        process.prediction =
+            Some(Box::new(OpenPrediction { id, borrowed, actor, file: best.file, path, ballots }));
+    }
+
+    /// The process's launch, or a new episode if that has ended or belongs to another uid.
+    fn launch_for(
+        &mut self,
+        event: &Event,
+        file: &File,
+        context: &mut Context<'_>,
+    ) -> Option<LaunchId> {
+        let process = self.processes.get_mut(&event.pid)?;
+        match self.launches.get(process.launch) {
+            Some(launch) if launch.is_full() => self.launches.end(launch.id, context),
+            Some(launch) if launch.identity().uid == event.uid => return process.launch,
+            _ => self.launches.leave(process.launch, context),
+        }
+        let identity = Identity {
+            kind: JobKind::Episode,
+            uid: event.uid,
+            comm: event.comm,
+            foreign: file.flags.contains(Flags::FOREIGN),
+            // The program of a process that was found running has no stamp.
+            stamp: Stamp::default(),
+            origin: 0,
+            ..(*process.identity).clone()
+        };
+        let id = self.launches.next_id();
+        let arguments = process.arguments.clone();
+        let mut episode = Launch::new(id, identity, arguments, event.pid, event.ts, context.model);
+        episode.coverage.lookups = file.flags.is_watched();
+        self.launches.insert(episode, false);
+        process.launch = Some(id);
+        process.launch
+    }
+
+    pub fn touch(&mut self, event: &Event, touch: Touch, context: &mut Context<'_>) {
+        let own = self.processes.get(&event.pid).and_then(|process| process.launch);
+        // A descriptor may come from the parent, as with `cat < file`.
+        let parent = self.launches.get(own).and_then(|launch| launch.ancestors[0]);
+        for id in [own, parent] {
+            let handle = |launch: &mut Launch| {
+                let opened_it = launch.touch(touch, event.ts, context.out);
+                if opened_it && launch.planner.has_more() {
+                    let trigger = launch.actor.program.clone();
+                    launch.plan(event.pid, &trigger, context.model, context.out);
+                }
+                opened_it
+            };
+            if self.launches.update(id, handle) == Some(true) {
+                break;
+            }
+        }
+        if let Some(boot) = &mut self.boot {
+            boot.touch(event.uid, touch);
+        }
+    }
+
+    pub fn discard(&mut self, event: &Event, dev: u64, ino: u64) {
+        let launch = self.processes.get(&event.pid).and_then(|process| process.launch);
+        self.launches.update(launch, |launch| launch.recording.discard(dev, ino));
+        if let Some(boot) = &mut self.boot {
+            boot.discard(event.uid, dev, ino);
+        }
+    }
+
+    /// Takes in a process whose exec was not seen.
+    pub fn adopt(&mut self, event: &Event, program: &File, context: &mut Context<'_>) {
+        let process = Process::new(identify(event, program), Command::default(), event.ts);
+        self.insert(event.pid, process, context);
+    }
+
+    pub fn fork(&mut self, parent: u32, child: u32, context: &mut Context<'_>) {
+        // If the pid is known, its last owner's exit was not seen.
+        self.exit(child, context);
+        if let Some(parent) = self.processes.get_mut(&parent) {
+            // The open prediction moves to the child, so that it has one outcome.
+            let process = Process { prediction: parent.prediction.take(), ..parent.clone() };
+            self.launches.update(process.launch, |launch| launch.members += 1);
+            self.insert(child, process, context);
+        }
+    }
+
+    pub fn exit(&mut self, pid: u32, context: &mut Context<'_>) {
+        if let Some(process) = self.processes.remove(&pid) {
+            context.out.extend(process.prediction.map(|prediction| prediction.outcome(false)));
+            self.launches.leave(process.launch, context);
+        }
+    }
+
+    fn insert(&mut self, pid: u32, process: Process, context: &mut Context<'_>) {
+        self.exit(pid, context);
+        self.processes.insert(pid, process);
+        if self.processes.len() > MAX_PROCESSES
+            && let Some((&longest_silent, _)) = self.processes.front()
+        {
+            self.exit(longest_silent, context);
+        }
+    }
+
+    /// Ends the launches that are over, and forgets processes that have long been silent. The exit of
+    /// one that was cloned into another cgroup is never seen.
+    pub fn expire(&mut self, now: u64, context: &mut Context<'_>) {
+        self.launches.end_where(|launch| launch.has_expired(now), context);
+        while let Some((&pid, process)) = self.processes.front()
+            && now.saturating_sub(process.last_event) >= PROCESS_SILENCE
+        {
+            self.exit(pid, context);
+        }
+    }
+
+    /// After a loss nothing is known of any process: not its last reference, nor that it lives. What
+    /// was requested for their launches stays queued until those expire.
+    pub fn lose_events(&mut self) {
+        self.launches.update_all(Launch::cut_short);
+        self.boot.iter_mut().for_each(|boot| boot.whole = false);
+        self.processes.clear();
+        self.commands.clear();
+    }
+
+    pub fn set_awake(&mut self, awake: bool, now: u64) {
+        if std::mem::replace(&mut self.asleep, !awake) != awake {
+            return;
+        }
+        self.launches
+            .update_all(|launch| if awake { launch.resume(now) } else { launch.cut_short() });
+        self.boot.iter_mut().for_each(|boot| boot.whole = false);
+        self.drop_predictions();
+        self.processes.values_mut().for_each(Process::break_history);
+    }
+
+    pub fn drop_predictions(&mut self) {
+        self.processes.values_mut().for_each(|process| process.prediction = None);
+    }
+
+    /// Learns all that is still being recorded.
+    pub fn end_all(&mut self, now: u64, context: &mut Context<'_>) {
+        self.launches.end_where(|_| true, context);
+        self.end_boot(now, context.model);
+    }
+
+    pub fn forget_processes(&mut self) {
+        self.processes.clear();
+    }
+
+    pub fn end_boot(&mut self, now: u64, model: &mut Model) {
+        if let Some(boot) = self.boot.take() {
+            boot.finish(now, model);
+        }
+    }
+
+    pub fn looping_program(&self, pid: u32) -> Option<&Arc<[u8]>> {
+        let process = self.processes.get(&pid)?;
+        self.launches
+            .get(process.launch)?
+            .recording
+            .is_looping()
+            .then_some(&process.identity.program)
+    }
+}
+
+fn identify(event: &Event, program: &File) -> Identity {
+    Identity {
+        program: program.path.clone(),
+        stamp: Stamp::of(program.size, program.mtime),
+        uid: event.uid,
+        comm: event.comm,
+        foreign: program.flags.contains(Flags::FOREIGN),
+        privileged: program.flags.contains(Flags::PRIVILEGED),
+        ..Identity::default()
+    }
+}

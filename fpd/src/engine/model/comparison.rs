@@ -1,0 +1,168 @@
+//! Whether a launch that has ended was a launch of a certain job.
+
+use std::sync::Arc;
+
+use super::arguments::{Digests, Fit};
+use super::entry::{Entry, EntryKind, Traits};
+use super::job::{Job, JobKind};
+use super::observation::{Candidate, Observation, Observed, Sight};
+use super::paths::Move;
+use super::profile::Profile;
+use crate::engine::tuning::learning::*;
+use crate::engine::tuning::profile::PAGES_PER_WAIT;
+
+/// A launch beside a job's profile.
+pub struct Comparison {
+    pub candidate: Candidate,
+    pub profile: Arc<Profile>,
+    /// For each entry of the launch, the position of the profile's entry for the same thing.
+    pub counterparts: Vec<Option<usize>>,
+    /// The program or several of its files have been replaced, and not merely written to.
+    pub upgraded: bool,
+    /// The launch is one of this job.
+    pub belongs: bool,
+    /// It is not, but only because it needed much less, as `--help` or an interrupted launch does.
+    pub lighter: bool,
+    /// How much waiting the two have in common, less that for which they differ.
+    pub likeness: f32,
+}
+
+impl Comparison {
+    pub fn new(
+        launch: &Observation,
+        job: &Job,
+        profile: Arc<Profile>,
+        candidate: Candidate,
+    ) -> Self {
+        let find = |Observed { entry, .. }: &Observed| {
+            let before_moving =
+                |moved: &Move| profile.position(entry.key_at(&moved.backward(&entry.path)?));
+            profile.position(entry.key()).or_else(|| candidate.moves.iter().find_map(before_moving))
+        };
+        let counterparts: Vec<Option<usize>> = launch.entries.iter().map(find).collect();
+        let digests: Digests = launch.arguments.iter().copied().collect();
+        let tally = Tally::new(launch, job, &profile, &counterparts, &digests);
+
+        let fit = job.arguments.fit(&digests);
+        let upgraded =
+            launch.identity.stamp != job.identity.stamp || tally.replaced >= UPGRADE_FILES;
+        let needed = match fit {
+            _ if upgraded && fit.is_good() => UPGRADED,
+            Fit::Same => SAME_COMMAND,
+            Fit::Unknown => UNKNOWN_COMMAND,
+            _ if fit.is_good() => FITTING_COMMAND,
+            _ => OTHER_COMMAND,
+        };
+        let is_share = |part: usize, whole: usize| part as f32 >= needed * whole as f32;
+        let job_covers_launch = job.cut_short || is_share(tally.shared, tally.shared + tally.novel);
+        let uses_enough = upgraded || tally.used_waiting >= LEAST_USE * tally.recurring_waiting;
+        let seen_whole = launch.coverage.end && !launch.cut_short;
+        let launch_covers_job = !seen_whole || is_share(tally.used, tally.expected) && uses_enough;
+        let belongs = launch.identity.kind == JobKind::Boot
+            || job_covers_launch && launch_covers_job && (fit.is_good() || !job.cut_short);
+        Self {
+            upgraded: upgraded && launch.identity.kind != JobKind::Boot,
+            belongs,
+            lighter: !belongs && job_covers_launch && !matches!(fit, Fit::Differs(_)),
+            likeness: tally.shared as f32 + tally.used_waiting
+                - (tally.novel + tally.replaced + (tally.expected - tally.used)) as f32,
+            candidate,
+            profile,
+            counterparts,
+        }
+    }
+}
+
+/// Counts of references. Lookups are left out, since not every launch has them reported.
+#[derive(Default)]
+struct Tally {
+    /// Those of the launch that the profile holds, that it lacks, and that it holds another build of.
+    shared: usize,
+    novel: usize,
+    replaced: usize,
+    /// Those that the profile expected, and how many of them the launch used.
+    expected: usize,
+    used: usize,
+    /// The waiting for what has recurred in the profile, and for the part that the launch used.
+    recurring_waiting: f32,
+    used_waiting: f32,
+}
+
+impl Tally {
+    fn new(
+        launch: &Observation,
+        job: &Job,
+        profile: &Profile,
+        counterparts: &[Option<usize>],
+        digests: &Digests,
+    ) -> Self {
+        let mut tally = Self::default();
+        let mut met: Vec<Option<&Observed>> = vec![None; profile.entries().len()];
+        let mut free_inputs = FREE_INPUTS;
+        for (new, &counterpart) in launch.entries.iter().zip(counterparts) {
+            match counterpart {
+                _ if !new.entry.kind.is_reference() => {}
+                Some(at) => {
+                    met[at] = Some(new);
+                    tally.shared += 1;
+                    tally.replaced += usize::from(is_replaced(&profile.entries()[at], new, job));
+                }
+                None if new.entry.argument.is_some() && free_inputs > 0 => free_inputs -= 1,
+                None => tally.novel += 1,
+            }
+        }
+        let mut free_inputs = FREE_INPUTS;
+        let seen_from = first_seen_place(launch, profile, counterparts);
+        for (old, new) in profile.entries().iter().zip(met) {
+            if !old.kind.is_reference() || !old.is_expected() || old.place < seen_from {
+                continue;
+            }
+            if old.recurrence.hits() > 1 {
+                tally.recurring_waiting += recurring_waiting(old, None);
+                tally.used_waiting += new.map_or(0.0, |new| recurring_waiting(old, Some(new)));
+            }
+            let not_named = old.argument.is_some_and(|digest| !digests.contains(digest));
+            if new.is_none() && not_named && free_inputs > 0 {
+                free_inputs -= 1;
+            } else {
+                tally.expected += 1;
+                tally.used += usize::from(new.is_some());
+            }
+        }
+        tally
+    }
+}
+
+/// The place in the profile from which the launch was seen.
+pub fn first_seen_place(launch: &Observation, profile: &Profile, found: &[Option<usize>]) -> u32 {
+    if launch.coverage.start {
+        return 0;
+    }
+    let met = found.iter().flatten().map(|&at| &profile.entries()[at]);
+    let opened = met.filter(|old| matches!(old.kind, EntryKind::File | EntryKind::Folder));
+    opened.map(|old| old.place).min().unwrap_or(u32::MAX)
+}
+
+/// Whether the file has changed twice in a row, the second time since the job's latest launch. A
+/// file of another image or package version was not written since then.
+pub fn is_written(old: &Entry, new: &Observed, job: &Job) -> bool {
+    let since_launch = u64::try_from(new.mtime).is_ok_and(|mtime| mtime + 1 >= job.usage.last);
+    old.has(Traits::WRITTEN) || old.has(Traits::CHANGED) && since_launch
+}
+
+fn is_replaced(old: &Entry, new: &Observed, job: &Job) -> bool {
+    let changed =
+        old.kind.has_pages() && new.entry.kind.has_pages() && old.stamp != new.entry.stamp;
+    changed && new.entry.argument.is_none() && !is_written(old, new, job)
+}
+
+/// The waiting for the recurring pages of `old`. With `new`, only for those that it may have used.
+fn recurring_waiting(old: &Entry, new: Option<&Observed>) -> f32 {
+    let comparable = new.filter(|new| new.sight == Sight::All && new.entry.stamp == old.stamp);
+    let pieces = old.map.pieces(comparable.map_or(&old.map, |new| &new.entry.map));
+    let recurring = pieces.filter(|piece| {
+        piece.new.is_some()
+            && piece.old.is_some_and(|it| it.recurrence.hits() > 1 && old.expects(it))
+    });
+    1.0 + recurring.map(|piece| piece.pages.count()).sum::<u32>() as f32 / PAGES_PER_WAIT as f32
+}

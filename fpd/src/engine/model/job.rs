@@ -1,0 +1,256 @@
+//! A job: something that people launch again, such as `python3 -m pytest` or one image's server.
+//!
+//! This is the one meaning of "the same program". Planning, retention, back-off, idle time and
+//! `fpd explain` all go by it. A launch belongs to a job if it has the same [`Identity::is_kin`],
+//! and needs much the same files. Its arguments say which job that is likely to be.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::arguments::Arguments;
+use super::entry::{Entry, EntryKind, Traits};
+use super::paths::{FileKey, Stamp, digest, main_folder, parent};
+use super::profile::{PackedProfile, Profile};
+use crate::engine::settings::is_under;
+use crate::engine::tuning::retention::BULK_PAGES;
+use crate::predict::{FileId, ProgramId};
+use crate::text::base_name;
+use crate::trace::Comm;
+
+/// Names a job for as long as the model knows it, also across restarts.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
+pub struct JobId(pub u32);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum JobKind {
+    /// From an exec on.
+    #[default]
+    Launch,
+    /// A later burst of a process's life.
+    Episode,
+    /// All that one user's processes read during a boot.
+    Boot,
+}
+
+/// What is known of a launch before it has read anything. A job has that of its latest launch.
+#[derive(Clone, Debug, Default)]
+pub struct Identity {
+    pub kind: JobKind,
+    pub program: Arc<[u8]>,
+    /// That of the executable.
+    pub stamp: Stamp,
+    pub uid: u32,
+    /// A script's name, where the program is its interpreter.
+    pub comm: Comm,
+    /// It runs in a container or chroot.
+    pub foreign: bool,
+    /// It has rights that its user lacks, as a setgid program does.
+    pub privileged: bool,
+    /// A digest of who launched it and after reading what. For a boot, the boot's id.
+    pub origin: u32,
+    /// The working folder. Empty where it is not known.
+    pub folder: Arc<[u8]>,
+}
+
+/// All jobs whose programs have one name, wherever those lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Family(u32);
+
+impl Identity {
+    pub fn family(&self) -> Family {
+        Family(digest(&[base_name(&self.program)]))
+    }
+
+    pub fn program_id(&self) -> ProgramId {
+        ProgramId(FileKey::of(&self.program, self.foreign).id())
+    }
+
+    /// Whether launches of the two can be one job.
+    pub fn is_kin(&self, other: &Self) -> bool {
+        let traits = |it: &Self| (it.kind, it.uid, it.comm, it.foreign, it.privileged);
+        traits(self) == traits(other) && base_name(&self.program) == base_name(&other.program)
+    }
+
+    /// Whether the file belongs to the same installation as the program.
+    pub fn is_beside_program(&self, path: &[u8]) -> bool {
+        let folder = parent(&self.program);
+        let top = if base_name(folder).ends_with(b"bin") { parent(folder) } else { folder };
+        !top.is_empty() && is_under(path, top)
+    }
+}
+
+/// How a job has been used.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Usage {
+    /// Its launches.
+    pub count: u32,
+    /// Like `count`, but fading each time that its command line turns out to be another job's.
+    pub weight: f32,
+    /// When its latest launch began, in seconds since the epoch.
+    pub last: u64,
+    /// Digests of the programs that its user launched just before it, latest first.
+    pub after: SmallVec<[u32; 4]>,
+}
+
+impl Usage {
+    /// Counts one more launch, which has the usage `latest`.
+    pub fn repeat(&mut self, latest: &Self) {
+        self.count = self.count.saturating_add(1);
+        self.last = latest.last;
+        let earlier = self.after.iter().filter(|program| !latest.after.contains(program));
+        self.after = latest.after.iter().chain(earlier.take(3)).copied().collect();
+    }
+}
+
+/// What prefetching is estimated to have saved.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Savings {
+    /// How many launches it helped.
+    pub launches: u64,
+    pub seconds: f64,
+}
+
+impl Savings {
+    pub fn add(&mut self, seconds: f64) {
+        self.launches = self.launches.saturating_add(1);
+        self.seconds += seconds;
+    }
+}
+
+/// Which files a profile holds. It answers without unpacking the profile.
+#[derive(Clone, Default)]
+pub struct FileSet(Arc<[FileId]>);
+
+impl FileSet {
+    fn of(profile: &Profile) -> Self {
+        let mut ids = Vec::with_capacity(profile.entries().len());
+        for entry in profile.entries() {
+            let key = entry.key();
+            ids.push(key.id());
+            ids.extend(entry.is_versioned().then(|| key.version(entry.stamp).id()));
+        }
+        ids.sort_unstable();
+        Self(ids.into())
+    }
+
+    pub fn contains(&self, id: FileId) -> bool {
+        self.0.binary_search(&id).is_ok()
+    }
+
+    pub fn ids(&self) -> &[FileId] {
+        &self.0
+    }
+}
+
+/// What is often asked of a profile.
+#[derive(Default)]
+pub struct Summary {
+    /// What people would call the job: its program or script, and the file that it is given.
+    pub name: Arc<[u8]>,
+    /// The deepest folder that holds most of its files, which tells jobs of one name apart.
+    pub mostly_in: Box<[u8]>,
+    /// How many files and folders it opens.
+    pub references: u32,
+    /// How long a cold launch waits for what is expected, in requests to the disk.
+    pub waiting: f32,
+    /// Whether it streams so much data of its own that idle time leaves that out.
+    pub bulky: bool,
+    /// What idle time would read for it: the waiting, the pages, and those that it does not share.
+    pub idle_waiting: f32,
+    pub idle_pages: u64,
+    pub idle_own_pages: u64,
+}
+
+#[derive(Default)]
+pub struct Job {
+    pub id: JobId,
+    pub identity: Identity,
+    pub arguments: Arguments,
+    pub usage: Usage,
+    pub savings: Savings,
+    /// No launch of it has been recorded to its end.
+    pub cut_short: bool,
+    /// Only [`Job::set_profile`] sets these.
+    pub summary: Summary,
+    pub files: FileSet,
+    pub packed: PackedProfile,
+}
+
+impl Job {
+    pub fn set_profile(&mut self, profile: &Profile) {
+        self.packed = profile.pack();
+        self.files = FileSet::of(profile);
+        let usual = self.arguments.usual();
+        let expected = || {
+            profile.entries().iter().filter(|entry| {
+                let named = entry.argument.is_none_or(|digest| usual.contains(digest));
+                named && entry.is_expected() && entry.is_replayed()
+            })
+        };
+        let opened = || profile.entries().iter().filter(|entry| entry.kind != EntryKind::Name);
+        let pages = |entry: &Entry| u64::from(entry.expected_pages());
+        let mut summary = Summary {
+            name: self.name(profile),
+            mostly_in: main_folder(opened().map(|entry| &*entry.path)).into(),
+            references: opened().count() as u32,
+            waiting: expected().map(Entry::waiting).sum(),
+            bulky: expected().filter(|it| is_streamed(it)).map(pages).sum::<u64>() > BULK_PAGES,
+            ..Summary::default()
+        };
+        for entry in expected().filter(|entry| !(summary.bulky && is_streamed(entry))) {
+            summary.idle_waiting += entry.waiting();
+            summary.idle_pages += pages(entry);
+            summary.idle_own_pages += if entry.has(Traits::SHARED) { 0 } else { pages(entry) };
+        }
+        self.summary = summary;
+    }
+
+    /// Whether idle time reads this entry of its profile.
+    pub fn is_warmed_when_idle(&self, entry: &Entry) -> bool {
+        !(self.summary.bulky && is_streamed(entry))
+    }
+
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        let names = self.identity.program.len() + self.identity.folder.len();
+        2 * size_of::<Self>() + names + self.packed.bytes() + size_of_val(self.files.ids())
+    }
+
+    /// The label is the name of a file or folder that the launch opened, and never an argument.
+    fn name(&self, profile: &Profile) -> Arc<[u8]> {
+        let own = own_name(&self.identity);
+        let usual = self.arguments.usual();
+        let inputs = || {
+            profile.entries().iter().filter(|entry| {
+                let is_script = Comm::new(base_name(&entry.path)) == self.identity.comm;
+                entry.argument.is_some_and(|digest| usual.contains(digest)) && !is_script
+            })
+        };
+        let Some(first) = inputs().next().filter(|_| !self.identity.privileged) else {
+            return own.into();
+        };
+        let named = || inputs().filter(|entry| entry.argument == first.argument);
+        let label = match named().count() {
+            1 => &first.path,
+            _ => main_folder(named().map(|entry| &*entry.path)),
+        };
+        [own, base_name(label)].join(&b' ').trim_ascii_end().into()
+    }
+}
+
+/// The name of a script, or else of the program. The kernel cuts its own short at 15 bytes.
+pub fn own_name(identity: &Identity) -> &[u8] {
+    let (program, comm) = (base_name(&identity.program), identity.comm.as_bytes());
+    if comm.is_empty() || Comm::new(program) == identity.comm { program } else { comm }
+}
+
+fn is_streamed(entry: &Entry) -> bool {
+    entry.is_large_private_data() && entry.is_read_whole()
+}

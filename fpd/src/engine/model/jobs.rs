@@ -1,0 +1,175 @@
+//! The stored jobs, found by id, by the name of their program, or by one of their files.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use hashlink::LinkedHashMap;
+
+use super::job::{Family, Job, JobId};
+use super::profile::Profile;
+use crate::predict::FileId;
+
+#[derive(Default)]
+pub struct Jobs {
+    /// A family lies together, since each exec looks at all of one.
+    families: HashMap<Family, Vec<Job>>,
+    slots: BTreeMap<JobId, (Family, usize)>,
+    last_id: u32,
+    bytes: usize,
+    /// At the low bits of a file's id, the job that last needed it. A collision loses the older
+    /// file, and the job is then found by its next one.
+    holders: Vec<JobId>,
+    unpacked: RefCell<Unpacked>,
+}
+
+/// The profiles that were used last.
+#[derive(Default)]
+struct Unpacked {
+    profiles: LinkedHashMap<JobId, Arc<Profile>>,
+    bytes: usize,
+    max_bytes: usize,
+}
+
+impl Unpacked {
+    fn remove(&mut self, id: JobId) -> Option<Arc<Profile>> {
+        self.profiles.remove(&id).inspect(|profile| self.bytes -= profile.bytes)
+    }
+
+    /// The newest stays even if it is too large, since several launches may start at once.
+    fn insert(&mut self, id: JobId, profile: Arc<Profile>) {
+        self.remove(id);
+        self.trim(profile.bytes);
+        self.bytes += profile.bytes;
+        self.profiles.insert(id, profile);
+    }
+
+    fn trim(&mut self, needed: usize) {
+        while self.bytes + needed > self.max_bytes
+            && let Some((_, oldest)) = self.profiles.pop_front()
+        {
+            self.bytes -= oldest.bytes;
+        }
+    }
+}
+
+impl Jobs {
+    pub fn set_limits(&mut self, index_bytes: usize, unpacked_bytes: usize) {
+        /// Enough for any model that fits in memory.
+        const MAX_HOLDERS: usize = 1 << 20;
+        self.unpacked.get_mut().max_bytes = unpacked_bytes;
+        self.release_unpacked();
+        self.holders =
+            vec![JobId::default(); (index_bytes / size_of::<JobId>()).clamp(1, MAX_HOLDERS)];
+        let ids: Vec<JobId> = self.slots.keys().copied().collect();
+        ids.into_iter().for_each(|id| self.index(id));
+    }
+
+    /// Call it when no launch is in progress.
+    pub fn release_unpacked(&mut self) {
+        self.unpacked.get_mut().trim(0);
+    }
+
+    /// An id that no job has, and that is not given out again soon. None is 0.
+    pub fn new_id(&mut self) -> JobId {
+        loop {
+            self.last_id = self.last_id.checked_add(1).unwrap_or(1);
+            if !self.slots.contains_key(&JobId(self.last_id)) {
+                return JobId(self.last_id);
+            }
+        }
+    }
+
+    pub fn get(&self, id: JobId) -> Option<&Job> {
+        let (family, at) = self.slots.get(&id)?;
+        self.families.get(family)?.get(*at)
+    }
+
+    /// The caller may change only its usage and savings.
+    pub fn get_mut(&mut self, id: JobId) -> Option<&mut Job> {
+        let (family, at) = self.slots.get(&id)?;
+        self.families.get_mut(family)?.get_mut(*at)
+    }
+
+    /// In the order of their ids.
+    pub fn iter(&self) -> impl Iterator<Item = &Job> {
+        self.slots.keys().filter_map(|&id| self.get(id))
+    }
+
+    pub fn family(&self, family: Family) -> &[Job] {
+        self.families.get(&family).map_or(&[], Vec::as_slice)
+    }
+
+    /// The caller may change only their usage and savings.
+    pub fn family_mut(&mut self, family: Family) -> &mut [Job] {
+        self.families.get_mut(&family).map_or(&mut [], Vec::as_mut_slice)
+    }
+
+    /// A job that needs this file.
+    pub fn holder(&self, file: FileId) -> Option<&Job> {
+        let id = *self.holders.get((file.0 as usize).checked_rem(self.holders.len())?)?;
+        self.get(id).filter(|job| job.files.contains(file))
+    }
+
+    pub fn profile(&self, job: &Job) -> Arc<Profile> {
+        let mut unpacked = self.unpacked.borrow_mut();
+        let known = unpacked.remove(job.id);
+        let profile = known.unwrap_or_else(|| Arc::new(Profile::new(job.packed.entries())));
+        unpacked.insert(job.id, profile.clone());
+        profile
+    }
+
+    pub fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// The memory of the jobs alone.
+    pub fn stored_bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes + size_of_val(&*self.holders) + self.unpacked.borrow().bytes
+    }
+
+    /// Takes the place of any job with the same id.
+    pub fn insert(&mut self, job: Job) {
+        let id = job.id;
+        self.remove(id);
+        self.last_id = self.last_id.max(id.0);
+        self.bytes += job.bytes();
+        let family = job.identity.family();
+        let members = self.families.entry(family).or_insert_with(|| Vec::with_capacity(1));
+        self.slots.insert(id, (family, members.len()));
+        members.push(job);
+        self.index(id);
+    }
+
+    pub fn remove(&mut self, id: JobId) -> Option<Job> {
+        let (family, at) = self.slots.remove(&id)?;
+        self.unpacked.get_mut().remove(id);
+        let members = self.families.get_mut(&family)?;
+        let job = members.swap_remove(at);
+        if let Some(moved) = members.get(at) {
+            self.slots.insert(moved.id, (family, at));
+        }
+        if members.is_empty() {
+            self.families.remove(&family);
+        } else if members.len() < members.capacity() / 4 {
+            members.shrink_to_fit();
+        }
+        self.bytes -= job.bytes();
+        Some(job)
+    }
+
+    /// A boot needs every program's files, so it says nothing of what comes after one.
+    fn index(&mut self, id: JobId) {
+        let job = self.get(id).filter(|job| job.identity.kind != super::JobKind::Boot);
+        let files = job.map(|job| job.files.clone()).unwrap_or_default();
+        let slots = self.holders.len();
+        for file in files.ids().iter().filter(|_| slots > 0) {
+            self.holders[file.0 as usize % slots] = id;
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! Everything that has been learned: jobs, each with a profile of what it needs.
+
+mod arguments;
+mod comparison;
+mod entry;
+pub mod explain;
+mod job;
+mod jobs;
+mod merge;
+mod migration;
+mod observation;
+mod order;
+mod page_map;
+mod pages;
+mod paths;
+mod profile;
+mod recurrence;
+mod retention;
+pub mod selection;
+mod snapshot;
+
+pub use arguments::{Digests, Fit};
+pub use entry::{ChildCommand, Entry, EntryKind, OnChange, Traits};
+pub use job::{FileSet, Identity, Job, JobId, JobKind, Savings, Usage, own_name};
+pub use jobs::Jobs;
+pub use migration::SavedRun;
+pub use observation::{Candidate, Coverage, Observation, Observed, Sight};
+pub use page_map::Extent;
+pub use pages::{PageRange, PageSet, is_similar_length, pages_for};
+pub use paths::{FileKey, Move, Stamp, digest};
+pub use profile::{Profile, Visit};
+pub use recurrence::Recurrence;
+pub use snapshot::SavedJob;
+
+use super::settings::Settings;
+use super::tuning::learning::{FADE, LEAST_WEIGHT, MAX_WEIGHT};
+use super::tuning::retention::{BOOT_SHARE, TRIM_TO};
+use super::tuning::{memory, plan};
+use comparison::Comparison;
+
+pub struct Model {
+    pub jobs: Jobs,
+    pub settings: Settings,
+    /// How many bytes a plan may run ahead of its launch.
+    pub window_bytes: u64,
+    /// Over the model's whole life, also for jobs that it has forgotten.
+    pub savings: Savings,
+    /// Moves whenever there is something new to save.
+    pub revision: u64,
+}
+
+impl Model {
+    pub fn new(settings: Settings) -> Self {
+        let mut model = Self {
+            jobs: Jobs::default(),
+            settings: settings.clone(),
+            window_bytes: plan::WINDOW_BYTES,
+            savings: Savings::default(),
+            revision: 0,
+        };
+        model.configure(settings);
+        model
+    }
+
+    pub fn configure(&mut self, settings: Settings) {
+        self.settings = settings;
+        self.jobs.set_limits(self.memory(memory::INDEX_SHARE), self.memory(memory::UNPACKED_SHARE));
+        self.make_room(None);
+    }
+
+    /// A share of `budget.model`, in bytes.
+    pub fn memory(&self, share: f32) -> usize {
+        (self.settings.model_bytes as f64 * f64::from(share)) as usize
+    }
+
+    /// Counts a launch of which nothing else was seen.
+    pub fn confirm(&mut self, id: JobId, usage: &Usage) {
+        if let Some(job) = self.jobs.get_mut(id) {
+            job.usage.repeat(usage);
+            self.revision += 1;
+        }
+    }
+
+    /// Merges a launch into the job that it was, or makes a new job of it. Returns that job's profile.
+    pub fn learn(&mut self, mut launch: Observation) -> Option<Profile> {
+        if launch.identity.kind != JobKind::Boot {
+            launch.mark_scan();
+            self.mark_shared(&mut launch);
+        }
+        let comparisons = self.compare(&launch);
+        let lighter = comparisons.iter().any(|comparison| comparison.lighter);
+        let belonging = comparisons.into_iter().filter(|comparison| comparison.belongs);
+        // A job of this very version comes before any that would have to be upgraded.
+        let best = belonging
+            .max_by(|a, b| b.upgraded.cmp(&a.upgraded).then(a.likeness.total_cmp(&b.likeness)));
+        let old = best.as_ref().and_then(|best| self.jobs.get(best.candidate.job));
+        // A daemon that restarts during a boot has seen only the rest of it.
+        let is_boot = launch.identity.kind == JobKind::Boot;
+        if is_boot && old.is_some_and(|old| old.identity.origin == launch.identity.origin) {
+            return None;
+        }
+
+        let seen_whole = !launch.cut_short;
+        let mut job = Job {
+            id: launch.id,
+            identity: launch.identity.clone(),
+            usage: launch.usage.clone(),
+            cut_short: launch.cut_short,
+            ..Job::default()
+        };
+        if let Some(old) = old {
+            job.arguments = old.arguments.clone();
+            job.usage = old.usage.clone();
+            job.usage.repeat(&launch.usage);
+            job.usage.weight = (old.usage.weight + 1.0).min(MAX_WEIGHT);
+            job.savings = old.savings;
+            job.cut_short &= old.cut_short;
+        } else if lighter {
+            job.usage.weight = LEAST_WEIGHT;
+        }
+        if job.cut_short {
+            job.usage.weight = LEAST_WEIGHT;
+        }
+        let inputs = launch.entries.iter().filter_map(|new| new.entry.argument).collect();
+        job.arguments.learn(&launch.arguments, &inputs);
+        let digests: Digests = launch.arguments.iter().copied().collect();
+
+        let profile = Profile::new(match old.zip(best.as_ref()) {
+            Some((old, best)) => merge::merged_entries(launch, old, &job.arguments, best),
+            None => merge::first_entries(launch),
+        });
+        job.set_profile(&profile);
+        match best {
+            Some(best) if keeps_predecessor(&best, &job.identity) => {
+                self.supersede(best.candidate.job)
+            }
+            Some(best) => job.id = best.candidate.job,
+            None => {}
+        }
+        if job.usage.weight > LEAST_WEIGHT && seen_whole {
+            self.fade_rivals(&job.identity, &digests);
+        }
+        self.admit(job).then_some(profile)
+    }
+
+    /// Stores a job, and makes room for it. Returns false if it is too large.
+    pub fn admit(&mut self, job: Job) -> bool {
+        let mut room = self.memory(memory::STORED_SHARE);
+        if job.identity.kind == JobKind::Boot {
+            let boots = self.jobs.iter().filter(|it| it.identity.kind == JobKind::Boot);
+            let pinned: usize = boots.filter(|it| it.id != job.id).map(Job::bytes).sum();
+            room = ((room as f32 * BOOT_SHARE) as usize).saturating_sub(pinned);
+        } else {
+            room = (room as f32 * (1.0 - BOOT_SHARE)) as usize;
+        }
+        if job.bytes() > room {
+            return false;
+        }
+        let id = job.id;
+        self.jobs.insert(job);
+        self.revision += 1;
+        retention::limit_family(&mut self.jobs, id);
+        self.make_room(Some(id));
+        true
+    }
+
+    fn make_room(&mut self, newest: Option<JobId>) {
+        let room = self.memory(memory::STORED_SHARE);
+        if self.jobs.stored_bytes() > room {
+            self.revision += 1;
+            retention::shrink(&mut self.jobs, (room as f32 * TRIM_TO) as usize, newest);
+        }
+    }
+
+    fn compare(&self, launch: &Observation) -> Vec<Comparison> {
+        let mut candidates = launch.candidates.clone();
+        if launch.identity.kind != JobKind::Launch {
+            // These have no exec at which their candidates are gathered.
+            let family = self.jobs.family(launch.identity.family()).iter();
+            let kin = family.filter(|job| job.identity.is_kin(&launch.identity));
+            let unmoved =
+                |job: &Job| Candidate { job: job.id, moves: Vec::new(), moved_unannounced: false };
+            candidates = kin.map(unmoved).collect();
+        }
+        let compare = |candidate: Candidate| {
+            let job =
+                self.jobs.get(candidate.job).filter(|it| it.identity.is_kin(&launch.identity))?;
+            // Unpacking is the larger cost, so it is spared where the sizes rule the job out.
+            let overlap =
+                launch.entries.iter().filter(|new| job.files.contains(new.entry.key().id()));
+            let related = launch.identity.kind == JobKind::Boot
+                || !candidate.moves.is_empty()
+                || job.cut_short
+                || 4 * overlap.count() >= launch.entries.len();
+            related.then(|| Comparison::new(launch, job, self.jobs.profile(job), candidate))
+        };
+        candidates.into_iter().filter_map(compare).collect()
+    }
+
+    fn mark_shared(&self, launch: &mut Observation) {
+        let family = launch.identity.family();
+        for Observed { entry, .. } in
+            launch.entries.iter_mut().filter(|it| it.entry.kind.has_pages())
+        {
+            let holder = self.jobs.holder(entry.key().id()).filter(|_| entry.argument.is_none());
+            entry
+                .traits
+                .set(Traits::SHARED, holder.is_some_and(|it| it.identity.family() != family));
+        }
+    }
+
+    /// The job stays in case its version is launched again, but on probation and in the background.
+    fn supersede(&mut self, id: JobId) {
+        if let Some(old) = self.jobs.get_mut(id) {
+            old.usage.count = 1;
+            old.usage.weight = LEAST_WEIGHT;
+            old.savings = Savings::default();
+        }
+    }
+
+    /// A launch with these arguments has turned out not to be any of the stored jobs that they suggest.
+    fn fade_rivals(&mut self, identity: &Identity, digests: &Digests) {
+        for rival in self.jobs.family_mut(identity.family()) {
+            let suggested = !matches!(rival.arguments.fit(digests), Fit::Differs(_));
+            if suggested && rival.identity.is_kin(identity) {
+                rival.usage.weight *= FADE;
+            }
+        }
+    }
+}
+
+/// Whether the job's earlier version may still exist beside the one that was launched: as another
+/// image, or in another folder. An upgrade in place leaves nothing of it.
+fn keeps_predecessor(comparison: &Comparison, identity: &Identity) -> bool {
+    let Candidate { moves, moved_unannounced, .. } = &comparison.candidate;
+    *moved_unannounced || comparison.upgraded && (identity.foreign || !moves.is_empty())
+}

@@ -1,0 +1,127 @@
+//! Which jobs go when the model is full.
+//!
+//! One rule ranks them: the waiting that a job saves for each byte that it takes. A job with a single
+//! launch is on probation, and those share a fixed part of the memory, so that no number of one-off
+//! commands can push out a habit. The user who holds the most always pays. A boot never goes.
+
+use std::collections::{BTreeMap, BinaryHeap};
+
+use foldhash::HashMap;
+
+use super::job::{Family, Job, JobId, JobKind};
+use super::jobs::Jobs;
+use crate::engine::tuning::retention::*;
+
+/// How often it is launched, with its launches fading by `half_life` seconds.
+pub fn frequency(job: &Job, now: u64, half_life: f32) -> f32 {
+    let age = now.saturating_sub(job.usage.last) as f32;
+    job.usage.count.min(HABIT) as f32 * (-age / half_life).exp2()
+}
+
+fn worth(job: &Job, now: u64) -> f32 {
+    let kind = if job.identity.kind == JobKind::Episode { EPISODE_WORTH } else { 1.0 };
+    kind * frequency(job, now, WORTH_HALF_LIFE_SECONDS) * job.summary.waiting / job.bytes() as f32
+}
+
+fn is_on_probation(job: &Job) -> bool {
+    job.usage.count <= 1 || job.cut_short
+}
+
+/// Removes jobs until the rest fit in `room` bytes. `newest` goes last.
+pub fn shrink(jobs: &mut Jobs, room: usize, newest: Option<JobId>) {
+    let now = jobs.iter().map(|job| job.usage.last).max().unwrap_or(0);
+    let mut by_user: BTreeMap<u32, Vec<&Job>> = BTreeMap::new();
+    for job in jobs.iter().filter(|it| it.identity.kind != JobKind::Boot && Some(it.id) != newest) {
+        by_user.entry(job.identity.uid).or_default().push(job);
+    }
+    let mut users: BinaryHeap<Holdings> =
+        by_user.into_values().map(|owned| Holdings::new(owned, now)).collect();
+    while jobs.stored_bytes() > room
+        && let Some(mut user) = users.pop()
+    {
+        if let Some(victim) = user.next_victim() {
+            jobs.remove(victim);
+            users.push(user);
+        }
+    }
+}
+
+/// Removes the least valuable jobs that have the family of `newest`, if there are too many.
+pub fn limit_family(jobs: &mut Jobs, newest: JobId) {
+    let Some(job) = jobs.get(newest) else { return };
+    let others = || {
+        let family = jobs.family(job.identity.family()).iter();
+        family.filter(|other| other.id != newest && other.identity.kind != JobKind::Boot)
+    };
+    let episodes = || {
+        others().filter(|it| {
+            it.identity.kind == JobKind::Episode && it.identity.uid == job.identity.uid
+        })
+    };
+    let rivals: Vec<&Job> = if episodes().count() >= MAX_EPISODES {
+        episodes().collect()
+    } else if others().count() >= MAX_FAMILY {
+        let mut counts: BTreeMap<u32, usize> = BTreeMap::new();
+        others().for_each(|other| *counts.entry(other.identity.uid).or_default() += 1);
+        let heaviest = counts.into_iter().max_by_key(|&(_, count)| count).map(|(uid, _)| uid);
+        others().filter(|other| Some(other.identity.uid) == heaviest).collect()
+    } else {
+        return;
+    };
+    if let Some(victim) = Holdings::new(rivals, job.usage.last).next_victim() {
+        jobs.remove(victim);
+    }
+}
+
+/// One user's jobs with their sizes. Each list ends with the job that goes first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Holdings {
+    bytes: usize,
+    probation_bytes: usize,
+    on_probation: Vec<(JobId, usize)>,
+    established: Vec<(JobId, usize)>,
+}
+
+impl Holdings {
+    fn new(owned: Vec<&Job>, now: u64) -> Self {
+        let (mut newcomers, established): (Vec<&Job>, Vec<&Job>) =
+            owned.into_iter().partition(|job| is_on_probation(job));
+        // Nothing tells yet what a newcomer is worth, so the oldest goes. The more newer ones its
+        // program has, the faster it ages: a build's many compiles then make way for each other.
+        newcomers.sort_by_key(|job| std::cmp::Reverse((job.usage.last, job.id)));
+        let mut newer: HashMap<Family, u32> = HashMap::default();
+        let youth = |job: &Job| {
+            let rank = newer.entry(job.identity.family()).or_default();
+            *rank += 1;
+            -((now.saturating_sub(job.usage.last) + 1) as f32) * *rank as f32
+        };
+        let on_probation = ranked(newcomers, youth);
+        let established = ranked(established, |job| worth(job, now));
+        let total = |jobs: &[(JobId, usize)]| jobs.iter().map(|&(_, bytes)| bytes).sum::<usize>();
+        let probation_bytes = total(&on_probation);
+        Self {
+            bytes: probation_bytes + total(&established),
+            probation_bytes,
+            on_probation,
+            established,
+        }
+    }
+
+    fn next_victim(&mut self) -> Option<JobId> {
+        let crowded = self.probation_bytes as f32 > PROBATION_SHARE * self.bytes as f32;
+        let (id, bytes) = if crowded || self.established.is_empty() {
+            self.on_probation.pop().inspect(|(_, bytes)| self.probation_bytes -= bytes)?
+        } else {
+            self.established.pop()?
+        };
+        self.bytes -= bytes;
+        Some(id)
+    }
+}
+
+/// The highest value first. Of equal ones, the newer job comes first.
+fn ranked(jobs: Vec<&Job>, mut value: impl FnMut(&Job) -> f32) -> Vec<(JobId, usize)> {
+    let mut valued: Vec<(f32, &Job)> = jobs.into_iter().map(|job| (value(job), job)).collect();
+    valued.sort_by(|a, b| b.0.total_cmp(&a.0).then(b.1.id.cmp(&a.1.id)));
+    valued.into_iter().map(|(_, job)| (job.id, job.bytes())).collect()
+}

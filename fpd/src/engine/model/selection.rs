@@ -1,0 +1,72 @@
+//! Picks jobs: by what a user typed, or by what is worth warming in idle time.
+
+use std::cmp::Reverse;
+
+use serde::{Deserialize, Serialize};
+
+use super::Model;
+use super::job::{Job, JobId, JobKind};
+use super::paths::FileKey;
+use super::retention::frequency;
+use crate::engine::tuning::retention::{CHANCE_HALF_LIFE_SECONDS, MAX_LIKELY, SEQUEL};
+use crate::text::{base_name, unescape};
+use crate::trace::{Comm, PAGE};
+
+/// What is left out picks all.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Selection {
+    /// Paths or names of programs or scripts, or names of jobs, escaped.
+    pub programs: Vec<String>,
+    pub uid: Option<u32>,
+}
+
+impl Selection {
+    /// Launches come first, and the most frequent of them.
+    pub fn jobs(&self, model: &Model) -> Vec<JobId> {
+        let names: Vec<Vec<u8>> = self.programs.iter().map(|name| unescape(name)).collect();
+        let picked = |job: &&Job| {
+            self.uid.is_none_or(|uid| uid == job.identity.uid)
+                && (names.is_empty() || names.iter().any(|name| is_named(job, name)))
+        };
+        let mut jobs: Vec<&Job> = model.jobs.iter().filter(picked).collect();
+        jobs.sort_by_key(|job| (job.identity.kind != JobKind::Launch, Reverse(job.usage.count)));
+        jobs.into_iter().map(|job| job.id).collect()
+    }
+}
+
+fn is_named(job: &Job, name: &[u8]) -> bool {
+    let identity = &job.identity;
+    let opens_it = || job.files.contains(FileKey::of(name, identity.foreign).id());
+    let script =
+        identity.comm == Comm::new(base_name(name)) && (!name.contains(&b'/') || opens_it());
+    script || [&identity.program, base_name(&identity.program), &job.summary.name].contains(&name)
+}
+
+/// The jobs that save the most waiting for each byte that is warmed, as far as they fit in `bytes`,
+/// each with its count of launches. `latest` gives a digest of a user's latest program, and `now` is
+/// in seconds.
+pub fn worth_warming(
+    model: &Model,
+    latest: impl Fn(u32) -> Option<u32>,
+    now: u64,
+    mut bytes: u64,
+) -> Vec<(JobId, u32)> {
+    let saving_per_page = |job: &Job| {
+        let follows = latest(job.identity.uid).is_some_and(|it| job.usage.after.contains(&it));
+        let chance =
+            frequency(job, now, CHANCE_HALF_LIFE_SECONDS) * if follows { SEQUEL } else { 1.0 };
+        chance * job.summary.idle_waiting / (job.summary.idle_pages + 1) as f32
+    };
+    let habits = model.jobs.iter().filter(|job| {
+        job.identity.kind == JobKind::Launch && job.usage.count > 1 && !job.identity.foreign
+    });
+    let mut ranked: Vec<(f32, &Job)> = habits.map(|job| (saving_per_page(job), job)).collect();
+    ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+    // Most jobs share their libraries. What those add is held to the budget by whoever reads.
+    let fits = |job: &&Job| {
+        bytes.checked_sub(job.summary.idle_own_pages * PAGE).map(|left| bytes = left).is_some()
+    };
+    let chosen = ranked.into_iter().map(|(_, job)| job).filter(fits).take(MAX_LIKELY);
+    chosen.map(|job| (job.id, job.usage.count)).collect()
+}

@@ -1,0 +1,218 @@
+//! Works out which job a launch is.
+//!
+//! At the exec, the jobs of the program are scored by their arguments and how they were started.
+//! Each file that the launch then opens is evidence, in any order, which tolerates threads and gaps.
+//! Against all jobs stands the hypothesis that the launch is a new one. Scores are natural
+//! logarithms of odds.
+
+use std::collections::VecDeque;
+
+use super::lead::Lead;
+use crate::engine::model::{Candidate, Digests, Entry, Fit, Identity, Job, JobId, JobKind, Model};
+use crate::engine::tuning::learning::LEAST_WEIGHT;
+use crate::engine::tuning::matching::*;
+use crate::predict::FileId;
+
+/// A job that is found by a file is also held against so many of the files before that.
+const RECENT_FILES: usize = 16;
+
+/// A launch as far as it is known at its exec.
+#[derive(Clone, Default)]
+pub struct Sought {
+    pub identity: Identity,
+    pub digests: Digests,
+    /// It is a child that has yet to start, so its name and its executable's stamp are not known.
+    pub foreseen: bool,
+}
+
+#[derive(Default)]
+pub struct Matcher {
+    /// Likeliest first.
+    pub leads: Vec<Lead>,
+    /// The score of the hypothesis that it is a new job.
+    new_job: f32,
+    /// How many of its files some job had, how many none had, and how many of those were inputs.
+    hits: u32,
+    unknown: u32,
+    unknown_inputs: u32,
+    recent: VecDeque<FileId>,
+}
+
+impl Matcher {
+    pub fn at_exec(model: &Model, sought: &Sought) -> Self {
+        let family = model.jobs.family(sought.identity.family()).iter();
+        let launches = family.filter(|job| {
+            job.identity.kind == JobKind::Launch && job.identity.foreign == sought.identity.foreign
+        });
+        let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_LEADS + 1);
+        for job in launches {
+            let score = prior(job, sought);
+            let rank = best.partition_point(|(other, rival)| (*other, rival.id) > (score, job.id));
+            if rank < MAX_LEADS {
+                best.insert(rank, (score, job));
+                best.truncate(MAX_LEADS);
+            }
+        }
+        let new_job = best.first().map_or(0.0, |(score, job)| {
+            let other_script = !sought.foreseen && job.identity.comm != sought.identity.comm;
+            score - NEW_JOB_START + if other_script { OTHER_NAME } else { 0.0 }
+        });
+        let leads = best.into_iter().map(|(score, job)| Lead::new(job, sought, score)).collect();
+        let mut matcher = Self { leads, new_job, ..Self::default() };
+        matcher.normalise();
+        matcher
+    }
+
+    /// Takes one job for granted.
+    pub fn certain(job: &Job, sought: &Sought) -> Self {
+        let mut lead = Lead::new(job, sought, 0.0);
+        lead.share = 1.0;
+        lead.trusted = true;
+        Self { leads: vec![lead], ..Self::default() }
+    }
+
+    /// Weighs the launch's first reference to a file.
+    pub fn observe(&mut self, model: &Model, sought: &Sought, entry: &Entry) {
+        let id = self.telling_id(model, sought, entry);
+        let top = self.leads.first().map_or(self.new_job, |best| best.score);
+        let held: Vec<bool> = self.leads.iter_mut().map(|lead| lead.observe(id, entry)).collect();
+        let known = held.contains(&true);
+        let holder = model.jobs.holder(id).filter(|_| !known);
+        let holder = holder.filter(|job| self.lead(job.id).is_none());
+        if !known && entry.argument.is_some() && self.unknown_inputs < FREE_INPUTS {
+            self.unknown_inputs += 1;
+        } else {
+            let lacking = self.leads.iter_mut().zip(held).filter(|(_, held)| !held);
+            lacking.for_each(|(lead, _)| lead.score -= MISS);
+        }
+        if known {
+            self.hits += 1;
+            self.new_job -= if self.new_job >= top { COMEBACK } else { HIT };
+        } else if !holder.is_some_and(|job| job.identity.is_kin(&sought.identity)) {
+            self.search_for_move(model, entry);
+        }
+        if let Some(job) = holder {
+            self.join(job, sought, top);
+        }
+        if self.recent.len() == RECENT_FILES {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(id);
+        self.normalise();
+    }
+
+    /// Two images may have the same paths. Where a job has this very build, that is what counts.
+    fn telling_id(&self, model: &Model, sought: &Sought, entry: &Entry) -> FileId {
+        let key = entry.key();
+        let is_known = |&build: &FileId| {
+            self.leads.iter().any(|lead| lead.is_kin && lead.holds(build))
+                || model.jobs.holder(build).is_some_and(|it| it.identity.is_kin(&sought.identity))
+        };
+        entry
+            .is_versioned()
+            .then(|| key.version(entry.stamp).id())
+            .filter(is_known)
+            .unwrap_or(key.id())
+    }
+
+    /// A search reads a whole profile, so they become rarer as unknown files pile up.
+    fn search_for_move(&mut self, model: &Model, entry: &Entry) {
+        self.unknown += 1;
+        if (self.unknown <= MOVE_SEARCHES || self.unknown.is_power_of_two())
+            && let Some(lead) = self.leads.iter_mut().find(|lead| lead.is_kin)
+            && let Some(job) = model.jobs.get(lead.job)
+        {
+            lead.search_for_move(&model.jobs.profile(job), entry);
+        }
+    }
+
+    /// Adds a job that was found by one of its files. `top` is the best score before that file.
+    fn join(&mut self, job: &Job, sought: &Sought, top: f32) {
+        let mut lead = Lead::new(job, sought, self.new_job - JOINING);
+        lead.joined = true;
+        lead.hits = 1;
+        // It could as well have been a lead from the exec on, had there been room.
+        lead.trusted &= lead.is_kin && job.identity.kind == JobKind::Launch;
+        if lead.trusted {
+            let lacking = self.recent.iter().filter(|&&id| !lead.holds(id)).count();
+            lead.score = lead.score.max(top - MISS * lacking as f32);
+        }
+        self.leads.truncate(MAX_LEADS - 1);
+        self.leads.push(lead);
+    }
+
+    /// Whether the picture has changed since the last time that this returned true.
+    pub fn has_shifted(&mut self) -> bool {
+        let shifted =
+            self.leads.iter().any(|lead| (lead.share - lead.planned_share).abs() >= SHIFT);
+        for lead in self.leads.iter_mut().filter(|_| shifted) {
+            lead.planned_share = lead.share;
+        }
+        shifted
+    }
+
+    pub fn lead(&self, job: JobId) -> Option<&Lead> {
+        self.leads.iter().find(|lead| lead.job == job)
+    }
+
+    /// The likeliest of the jobs that this launch could be merged into.
+    pub fn best_kin(&self) -> Option<&Lead> {
+        self.leads.iter().find(|lead| lead.is_kin)
+    }
+
+    /// The probability that the launch is a job that holds this file.
+    pub fn support(&self, file: FileId) -> f32 {
+        let holds = |lead: &&Lead| lead.share > 0.01 && lead.holds(file);
+        self.leads.iter().filter(holds).map(|lead| lead.share).sum()
+    }
+
+    /// The probability that the launch is any known job.
+    pub fn confidence(&self) -> f32 {
+        self.leads.iter().map(|lead| lead.share).sum()
+    }
+
+    /// The jobs that the launch may be merged into, now that it has ended. Another launch that
+    /// started at the same time may have made its job meanwhile.
+    pub fn candidates(&self, model: &Model, sought: &Sought) -> Vec<Candidate> {
+        let now = Self::at_exec(model, sought);
+        let newer = now.leads.iter().filter(|lead| self.lead(lead.job).is_none());
+        self.leads.iter().chain(newer).filter(|lead| lead.is_kin).map(Lead::candidate).collect()
+    }
+
+    fn normalise(&mut self) {
+        let top = self.leads.iter().map(|lead| lead.score).fold(self.new_job, f32::max);
+        let floor = (NEW_JOB_FLOOR + self.hits as f32 * FLOOR_PER_HIT).min(LOWEST_FLOOR);
+        self.new_job = (self.new_job - top).max(-floor);
+        // Another program's job that has fallen behind can be found anew.
+        self.leads.retain(|lead| !lead.joined || lead.is_kin || lead.score - top > -LEAD_FLOOR);
+        for lead in &mut self.leads {
+            lead.score = (lead.score - top).max(-LEAD_FLOOR - floor + NEW_JOB_FLOOR);
+        }
+        let total = self.new_job.exp() + self.leads.iter().map(|it| it.score.exp()).sum::<f32>();
+        for lead in &mut self.leads {
+            lead.share = lead.score.exp() / total;
+        }
+        self.leads.sort_by(|a, b| b.score.total_cmp(&a.score));
+    }
+}
+
+/// The job's score before the launch has opened anything.
+fn prior(job: &Job, sought: &Sought) -> f32 {
+    let (known, launch) = (&job.identity, &sought.identity);
+    let arguments = match job.arguments.fit(&sought.digests) {
+        Fit::Same => 0.0,
+        Fit::Unknown => OTHER_ARGUMENTS,
+        Fit::Differs(handicap) => OTHER_ARGUMENTS + handicap,
+    };
+    let handicaps = [
+        (!sought.foreseen && known.comm != launch.comm, OTHER_NAME),
+        (!sought.foreseen && known.stamp != launch.stamp, OTHER_VERSION),
+        (known.program != launch.program, OTHER_PATH),
+        (known.origin != launch.origin, OTHER_LAUNCHER),
+        (known.uid != launch.uid, OTHER_USER),
+        (known.folder != launch.folder, OTHER_FOLDER),
+        (job.cut_short, CUT_SHORT),
+    ];
+    let handicap: f32 = handicaps.iter().filter(|(applies, _)| *applies).map(|(_, it)| it).sum();
+    job.usage.weight.max(LEAST_WEIGHT).ln() / 2.0 - arguments - handicap
+}

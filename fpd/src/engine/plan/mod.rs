@@ -1,0 +1,21 @@
+//! Decides what to read: from the job that a launch seems to be, and from the predictors' vote.
+
+mod action;
+mod lead;
+mod matching;
+mod planner;
+mod recent_files;
+mod requests;
+mod vote;
+mod walk;
+mod warming;
+
+pub use action::{
+    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey,
+};
+pub use matching::{Matcher, Sought};
+pub use planner::Planner;
+pub use recent_files::{RecentFiles, file_id};
+pub use requests::{Amount, Basis, Wanted};
+pub use vote::{Ballots, Vote, Voter};
+pub use warming::{preview, warm};

@@ -1,0 +1,202 @@
+//! Keeps one launch's requests a window ahead of it, and in line with the job that it seems to be.
+//!
+//! The window keeps a long plan from evicting what the launch has yet to use.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::matching::{Matcher, Sought};
+use super::requests::{Amount, Requests, Wanted};
+use super::walk::{Restrictions, View, Walk};
+use crate::engine::model::{Entry, FileKey, JobId, Model, Move, Profile};
+use crate::engine::tuning::plan::*;
+use crate::engine::tuning::profile::SMALL_FILE;
+use crate::predict::FileId;
+
+/// The launch has reached the earliest of so many of its latest places. One file that it needs out
+/// of order then does not release a whole further window.
+const RECENT_PLACES: usize = 4;
+
+pub struct Planner {
+    pub sought: Sought,
+    pub matcher: Matcher,
+    pub requests: Requests,
+    cursor: Option<Cursor>,
+    restarts: u32,
+}
+
+/// Where the plan and the launch stand in one job's profile.
+struct Cursor {
+    job: JobId,
+    profile: Arc<Profile>,
+    moves: Vec<Move>,
+    /// The plan's position among the visits, or `None` once it is through.
+    position: Option<usize>,
+    recent_places: [u32; RECENT_PLACES],
+    /// What was requested for places that the launch has not reached, and the sum of it.
+    ahead: VecDeque<(u32, Amount)>,
+    total_ahead: Amount,
+    /// Something behind the plan's position was doubted or cancelled, and may yet be wanted.
+    has_gaps: bool,
+}
+
+impl Cursor {
+    /// The profile's entry for one of the launch.
+    fn find(&self, entry: &Entry) -> Option<&Entry> {
+        let before_moving =
+            |moved: &Move| self.profile.entry(entry.key_at(&moved.backward(&entry.path)?));
+        self.profile.entry(entry.key()).or_else(|| self.moves.iter().find_map(before_moving))
+    }
+}
+
+impl Planner {
+    pub fn new(model: &Model, sought: Sought, matcher: Matcher) -> Self {
+        let requests = Requests::new(sought.identity.foreign, model.settings.launch_bytes);
+        Self { sought, matcher, requests, cursor: None, restarts: 0 }
+    }
+
+    /// About how much memory it takes. Launches of one job share its profile.
+    pub fn bytes(&self) -> usize {
+        let ahead = self.cursor.as_ref().map_or(0, |cursor| cursor.ahead.len());
+        32 * self.requests.len() + size_of::<(u32, Amount)>() * ahead
+    }
+
+    /// Whether it is waiting for the launch to go on.
+    pub fn has_more(&self) -> bool {
+        self.cursor.as_ref().is_some_and(|cursor| cursor.position.is_some())
+    }
+
+    /// Whether it is for the plan to decide on this file, and not for a vote.
+    pub fn covers(&self, file: FileId) -> bool {
+        let lead = self.cursor.as_ref().and_then(|cursor| self.matcher.lead(cursor.job));
+        lead.is_some() && self.matcher.support(file) >= WANTED
+    }
+
+    /// The launch has got to this entry, or to this page of it.
+    pub fn advance(&mut self, entry: &Entry, page: Option<u32>) {
+        let Some(cursor) = self.cursor.as_mut().filter(|it| it.position.is_some()) else { return };
+        let place = cursor.find(entry).and_then(|known| match page {
+            Some(page) => known.map.extent_at(page).map(|extent| extent.place),
+            None => Some(known.place),
+        });
+        let Some(place) = place else { return };
+        cursor.recent_places.rotate_right(1);
+        cursor.recent_places[0] = place;
+        let reached = cursor.recent_places.iter().copied().min().unwrap_or(place);
+        while let Some((_, amount)) = cursor.ahead.pop_front_if(|(place, _)| *place < reached) {
+            cursor.total_ahead = cursor.total_ahead.minus(amount);
+        }
+    }
+
+    /// Cancels what the launch has diverged from, and turns to the job that it now seems to be.
+    /// `latest` is what it has just opened.
+    pub fn reconsider(&mut self, model: &Model, latest: Option<&Entry>) {
+        let shifted = self.matcher.has_shifted();
+        let matcher = &self.matcher;
+        let followed =
+            self.cursor.as_ref().and_then(|cursor| Some((cursor, matcher.lead(cursor.job)?)));
+        let moved = followed.is_some_and(|(cursor, lead)| !lead.moves().eq(&cursor.moves));
+        if !shifted && !moved && followed.is_some() {
+            return;
+        }
+        let likely = |job| matcher.lead(job).is_some_and(|lead| lead.share >= UNWANTED);
+        let unwanted = |job, file| moved || !likely(job) && matcher.support(file) < UNWANTED;
+        let may_restart = self.restarts < MAX_RESTARTS;
+        let cancelled = (shifted || moved && may_restart) && self.requests.cancel_planned(unwanted);
+        if let Some(cursor) = &mut self.cursor {
+            cursor.has_gaps |= cancelled || moved;
+        }
+        let Some(best) = matcher.leads.first().filter(|_| matcher.confidence() >= WANTED) else {
+            return;
+        };
+        let in_step = self.cursor.as_ref().is_some_and(|it| it.job == best.job && !it.has_gaps);
+        let Some(job) = model.jobs.get(best.job).filter(|_| may_restart && !in_step) else {
+            return;
+        };
+
+        self.restarts += 1;
+        let mut cursor = Cursor {
+            job: job.id,
+            profile: model.jobs.profile(job),
+            moves: best.moves().cloned().collect(),
+            position: None,
+            recent_places: [0; RECENT_PLACES],
+            ahead: VecDeque::new(),
+            total_ahead: Amount::default(),
+            has_gaps: false,
+        };
+        let place = latest.and_then(|entry| cursor.find(entry)).map_or(0, |known| known.place);
+        cursor.recent_places = [place; RECENT_PLACES];
+        // Threads may take a job's first files in any order. A job on trial goes on from here.
+        let start = if best.trusted && best.hits < EARLY_HITS { 0 } else { place };
+        let position = cursor.profile.position_of_place(start);
+        cursor.position = Some(position);
+        self.requests.rank = position as u32;
+        self.cursor = Some(cursor);
+    }
+
+    /// Requests more, if the launch has used enough of the window. `has_met` tells what the launch
+    /// has opened already.
+    pub fn extend(&mut self, model: &Model, has_met: impl Fn(FileKey) -> bool) {
+        let Some(cursor) = &mut self.cursor else { return };
+        let Some(mut position) = cursor.position else { return };
+        let (matcher, sought) = (&self.matcher, &self.sought);
+        let Some((job, lead)) = model.jobs.get(cursor.job).zip(matcher.lead(cursor.job)) else {
+            return;
+        };
+        let view = View { job, lead, matcher, sought };
+        let window = view.window(model);
+        let part = |whole: u64| (whole as f32 * (1.0 - REFILL)) as u64;
+        let refill_below = Amount { requests: part(window.requests), bytes: part(window.bytes) };
+        if cursor.total_ahead.reaches(refill_below) || matcher.confidence() < WANTED {
+            return;
+        }
+
+        let mut walk = Walk::new(model, &mut self.requests, Restrictions::default());
+        let mut doubtful = 0;
+        cursor.position = None;
+        for visit in cursor.profile.visits_from(position) {
+            if cursor.total_ahead.reaches(window) || doubtful >= MAX_DOUBTFUL {
+                cursor.position = Some(position);
+                break;
+            } else if walk.is_spent() {
+                break;
+            }
+            position += visit.len();
+            let entry = visit.entry;
+            if !view.expects(entry) || entry.size <= SMALL_FILE && has_met(entry.key()) {
+                continue;
+            }
+            if view.doubts(entry) {
+                doubtful += 1;
+                cursor.has_gaps = true;
+                continue;
+            }
+            let amount =
+                walk.visit(&view, &visit, window.minus(cursor.total_ahead), view.basis(entry));
+            if amount.requests > 0 {
+                cursor.ahead.push_back((visit.place, amount));
+                cursor.total_ahead = cursor.total_ahead.plus(amount);
+            }
+        }
+    }
+
+    /// The launch has opened a file that its job seldom needs, so that file's pages are wanted now.
+    pub fn request_if_unexpected(&mut self, model: &Model, opened: &Entry) {
+        let Some(cursor) = self.cursor.as_ref().filter(|_| opened.size > SMALL_FILE) else {
+            return;
+        };
+        let Some((job, lead)) = model.jobs.get(cursor.job).zip(self.matcher.lead(cursor.job))
+        else {
+            return;
+        };
+        let view = View { job, lead, matcher: &self.matcher, sought: &self.sought };
+        let unexpected = |known: &&Entry| view.permits(known) && !view.expects(known);
+        if let Some(known) = cursor.find(opened).filter(unexpected) {
+            let mut wanted = Wanted::whole(known, view.basis(known), &model.settings);
+            wanted.path = opened.path.clone();
+            let room = view.window(model).minus(cursor.total_ahead);
+            self.requests.add(wanted, room, &model.settings);
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Goes through a job's profile in the order of need, and on through the jobs of its children.
+
+use std::sync::Arc;
+
+use super::lead::Lead;
+use super::matching::{Matcher, Sought};
+use super::requests::{Amount, Basis, Requests, Wanted};
+use crate::engine::model::{
+    Entry, EntryKind, FileKey, Fit, Identity, Job, JobId, JobKind, Model, Traits, Visit,
+};
+use crate::engine::tuning::plan::*;
+use crate::predict::FileId;
+
+/// What a walk leaves out beyond the usual.
+#[derive(Clone, Copy, Default)]
+pub struct Restrictions {
+    /// Other users' jobs, even where anyone may read their files.
+    pub own_jobs_only: bool,
+    /// Bulk data, which is not worth reading in idle time.
+    pub idle: bool,
+}
+
+/// One job as one launch sees it.
+pub struct View<'a> {
+    pub job: &'a Job,
+    pub lead: &'a Lead,
+    pub matcher: &'a Matcher,
+    pub sought: &'a Sought,
+}
+
+impl View<'_> {
+    /// Whether the launch may be given what only this job's user could see.
+    pub fn is_own(&self) -> bool {
+        let (known, launch) = (&self.job.identity, &self.sought.identity);
+        known.uid == launch.uid && (launch.privileged || !known.privileged)
+    }
+
+    /// Whether the launch would need the entry, if it is this job.
+    pub fn expects(&self, entry: &Entry) -> bool {
+        let named = entry.argument.is_none_or(|digest| self.sought.digests.contains(digest));
+        // What a single launch with other arguments read may be an input that was not recognised.
+        let may_be_input = entry.recurrence.is_new()
+            && entry.argument.is_none()
+            && matches!(self.lead.fit, Fit::Differs(_))
+            && entry.is_large_private_data()
+            && !self.job.identity.is_beside_program(&entry.path);
+        named && !may_be_input && entry.is_expected() && self.permits(entry)
+    }
+
+    pub fn permits(&self, entry: &Entry) -> bool {
+        // Another program's executable and children are its own.
+        let its_own = matches!(entry.kind, EntryKind::Program | EntryKind::Child);
+        (self.lead.is_kin || !self.lead.joined || !its_own)
+            && (self.is_own() || entry.has(Traits::PUBLIC))
+            && entry.is_replayed()
+    }
+
+    /// Whether too few of the jobs that the launch may be have this file.
+    pub fn doubts(&self, entry: &Entry) -> bool {
+        self.lead.share < WANTED && self.matcher.support(telling_id(entry)) < WANTED
+    }
+
+    pub fn current_path(&self, entry: &Entry) -> Arc<[u8]> {
+        let moved = self.lead.moves().find_map(|moved| moved.forward(&entry.path));
+        moved.unwrap_or_else(|| entry.path.clone())
+    }
+
+    /// How far ahead of the launch this job is trusted.
+    pub fn window(&self, model: &Model) -> Amount {
+        let whole = Amount { requests: WINDOW_REQUESTS, bytes: model.window_bytes };
+        if self.lead.trusted {
+            return whole;
+        }
+        let hits = u64::from(self.lead.hits);
+        Amount {
+            requests: whole.requests.min(TRIAL_REQUESTS + hits * TRIAL_REQUESTS_PER_HIT),
+            bytes: whole.bytes.min((hits + 1) * TRIAL_BYTES_PER_HIT),
+        }
+    }
+
+    pub fn basis(&self, entry: &Entry) -> Basis {
+        Basis::Job(self.job.id, telling_id(entry))
+    }
+}
+
+/// Where images differ in a file's content, only a job with the same content supports it.
+fn telling_id(entry: &Entry) -> FileId {
+    let key: FileKey = entry.key();
+    if entry.is_versioned() { key.version(entry.stamp).id() } else { key.id() }
+}
+
+pub struct Walk<'a> {
+    model: &'a Model,
+    requests: &'a mut Requests,
+    restrictions: Restrictions,
+    /// The children's jobs that it has been through, and how many of them it is inside of.
+    followed: Vec<JobId>,
+    depth: usize,
+}
+
+impl<'a> Walk<'a> {
+    pub fn new(model: &'a Model, requests: &'a mut Requests, restrictions: Restrictions) -> Self {
+        Self { model, requests, restrictions, followed: Vec::new(), depth: 0 }
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.requests.is_spent()
+    }
+
+    /// Requests a whole profile, up to `limit`. What a child needs rests on `basis`.
+    pub fn profile(&mut self, view: &View<'_>, limit: Amount, basis: Option<Basis>) -> Amount {
+        let mut amount = Amount::default();
+        if self.restrictions.own_jobs_only && !view.is_own() {
+            return amount;
+        }
+        for visit in self.model.jobs.profile(view.job).visits_from(0) {
+            if amount.reaches(limit) || self.is_spent() {
+                break;
+            }
+            if view.expects(visit.entry) && !view.doubts(visit.entry) {
+                let basis = basis.unwrap_or_else(|| view.basis(visit.entry));
+                amount = amount.plus(self.visit(view, &visit, limit.minus(amount), basis));
+            }
+        }
+        amount
+    }
+
+    /// Requests what one visit needs. A child is followed up to `limit`.
+    pub fn visit(
+        &mut self,
+        view: &View<'_>,
+        visit: &Visit<'_>,
+        limit: Amount,
+        basis: Basis,
+    ) -> Amount {
+        let (entry, settings) = (visit.entry, &self.model.settings);
+        if entry.kind == EntryKind::Child {
+            return self.child(view, entry, limit, basis).unwrap_or_default();
+        }
+        if self.restrictions.idle && !view.job.is_warmed_when_idle(entry) {
+            return Amount::default();
+        }
+        let mut wanted = Wanted::new(entry, visit.extents(), visit.opens, basis, settings);
+        wanted.path = view.current_path(entry);
+        self.requests.add(wanted, Amount::UNLIMITED, settings)
+    }
+
+    fn child(
+        &mut self,
+        parent: &View<'_>,
+        entry: &Entry,
+        limit: Amount,
+        basis: Basis,
+    ) -> Option<Amount> {
+        let command = entry.child.as_ref().filter(|_| self.depth < MAX_DEPTH)?;
+        let launch = &parent.sought.identity;
+        let identity = Identity {
+            kind: JobKind::Launch,
+            program: parent.current_path(entry),
+            foreign: entry.has(Traits::FOREIGN),
+            origin: command.origin,
+            ..launch.clone()
+        };
+        let sought = Sought {
+            identity,
+            digests: command.arguments.iter().copied().collect(),
+            foreseen: true,
+        };
+        let matcher = Matcher::at_exec(self.model, &sought);
+        let lead = matcher.leads.first().filter(|_| matcher.confidence() >= WANTED)?;
+        let job = self.model.jobs.get(lead.job).filter(|job| !self.followed.contains(&job.id))?;
+        let settings = &self.model.settings;
+        if sought.identity.foreign != launch.foreign
+            || !settings.covers_program(&job.identity.program, job.identity.comm.as_bytes())
+        {
+            return None;
+        }
+        self.followed.push(job.id);
+        let view = View { job, lead, matcher: &matcher, sought: &sought };
+        let window = view.window(self.model);
+        let limit = match lead.trusted {
+            true => limit,
+            false => Amount {
+                requests: limit.requests.min(window.requests),
+                bytes: limit.bytes.min(window.bytes),
+            },
+        };
+        self.depth += 1;
+        let amount = self.profile(&view, limit, Some(basis));
+        self.depth -= 1;
+        Some(amount)
+    }
+}

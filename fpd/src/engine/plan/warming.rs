@@ -1,0 +1,73 @@
+//! Plans for jobs that nobody has launched yet: for a boot, idle time, `fpd warm` and `fpd explain`.
+
+use std::collections::BTreeMap;
+
+use super::action::{Actor, Purpose, Request};
+use super::matching::{Matcher, Sought};
+use super::requests::{Amount, Requests};
+use super::walk::{Restrictions, View, Walk};
+use crate::engine::model::{Digests, Job, JobId, JobKind, Model};
+
+/// The requests that warm these jobs, up to `bytes` for each user. A container's jobs are left out,
+/// since their paths mean nothing without a process to resolve them.
+pub fn warm(
+    model: &Model,
+    ids: &[JobId],
+    purpose: Purpose,
+    bytes: u64,
+) -> Vec<(Actor, Vec<Request>)> {
+    let settings = &model.settings;
+    let idle = purpose == Purpose::Idle;
+    let mut by_user: BTreeMap<u32, Requests> = BTreeMap::new();
+    let mut plans = Vec::new();
+    for job in ids.iter().filter_map(|&id| model.jobs.get(id)) {
+        let identity = &job.identity;
+        let covered = identity.kind == JobKind::Boot
+            || settings.covers_program(&identity.program, identity.comm.as_bytes());
+        if identity.foreign || !covered || !settings.covers_user(identity.uid) {
+            continue;
+        }
+        let requests = by_user.entry(identity.uid).or_insert_with(|| Requests::new(false, bytes));
+        let sought =
+            relaunch(job, if idle { job.arguments.usual() } else { job.arguments.latest() });
+        let restrictions = Restrictions { idle, ..Restrictions::default() };
+        requests.rank = 0;
+        plan(model, &sought, &Matcher::certain(job, &sought), requests, restrictions);
+        if !requests.new.is_empty() {
+            let actor = Actor::of_job(identity, job.id, job.summary.name.clone());
+            plans.push((actor, std::mem::take(&mut requests.new)));
+        }
+    }
+    plans
+}
+
+/// What a repeat of the job's latest launch would be given: at its exec, and in all.
+pub fn preview(model: &Model, job: &Job, own_jobs_only: bool) -> (Vec<Request>, Vec<Request>) {
+    let sought = relaunch(job, job.arguments.latest());
+    let requests_for = |matcher: Matcher| {
+        let mut requests = Requests::new(job.identity.foreign, model.settings.launch_bytes);
+        let restrictions = Restrictions { own_jobs_only, ..Restrictions::default() };
+        plan(model, &sought, &matcher, &mut requests, restrictions);
+        requests.new
+    };
+    (requests_for(Matcher::at_exec(model, &sought)), requests_for(Matcher::certain(job, &sought)))
+}
+
+fn relaunch(job: &Job, digests: Digests) -> Sought {
+    Sought { identity: job.identity.clone(), digests, foreseen: false }
+}
+
+fn plan(
+    model: &Model,
+    sought: &Sought,
+    matcher: &Matcher,
+    requests: &mut Requests,
+    restrictions: Restrictions,
+) {
+    if let Some(lead) = matcher.leads.first()
+        && let Some(job) = model.jobs.get(lead.job)
+    {
+        let view = View { job, lead, matcher, sought };
+        Walk::new(model, requests, restrictions).profile(&view, Amount::UNLIMITED, None);
+    }
+}

@@ -1,0 +1,47 @@
+//! Launches of which the probes slept through a part.
+
+use super::*;
+
+fn is_unknown(world: &World) -> bool {
+    world.out.iter().any(|action| matches!(action, Action::Unknown(_)))
+}
+
+#[test]
+fn what_went_unseen_in_a_sleep_does_not_fade() {
+    let paths = numbered("/lib", 40);
+    for awake_for in [0..0, 0..15, 10..25, 30..40] {
+        let mut world = World::new("");
+        world.run("/bin/app", &paths);
+        for _ in 0..10 {
+            world.send(0, Op::Probes { awake: awake_for.contains(&0) });
+            let pid = world.start("/bin/app");
+            assert_eq!(world.requested("/lib"), paths, "{awake_for:?}");
+            for (number, path) in paths.iter().enumerate() {
+                world.send(0, Op::Probes { awake: awake_for.contains(&number) });
+                if awake_for.contains(&number) {
+                    world.read(pid, &[path]);
+                }
+            }
+            world.exit(pid);
+        }
+        assert_eq!(world.job_names(), ["app"], "{awake_for:?}");
+    }
+}
+
+#[test]
+fn a_job_is_unknown_until_a_launch_of_it_has_been_seen_to_its_end() {
+    let mut world = World::new("");
+    let paths = numbered("/lib", 40);
+    let mut launch = |seen: std::ops::Range<usize>| {
+        world.send(0, Op::Probes { awake: false });
+        let pid = world.start("/bin/app");
+        let unknown = is_unknown(&world);
+        world.send(0, Op::Probes { awake: true });
+        assert_eq!(world.engine.has_launch_to_follow(world.now), unknown);
+        world.read(pid, &paths[seen.clone()]);
+        world.send(0, Op::Probes { awake: seen.end == paths.len() });
+        world.exit(pid);
+        unknown
+    };
+    assert_eq!([launch(2..10), launch(2..40), launch(2..40)], [true, true, false]);
+}

@@ -1,0 +1,223 @@
+//! The engine's policy in numbers. Times are nanoseconds and sizes are pages, unless a name says
+//! otherwise.
+
+pub const SECOND: u64 = 1_000_000_000;
+const MINUTE: u64 = 60 * SECOND;
+const DAY_SECONDS: f32 = 86_400.0;
+const MIB: u64 = 1 << 20;
+
+/// How `budget.model` is divided.
+pub mod memory {
+    /// For the stored jobs, which are compressed.
+    pub const STORED_SHARE: f32 = 0.34;
+    /// For the profiles that were unpacked last.
+    pub const UNPACKED_SHARE: f32 = 0.06;
+    /// For the predictors' tables, and the files that they may name.
+    pub const PREDICTORS_SHARE: f32 = 0.1;
+    pub const RECENT_FILES_SHARE: f32 = 0.06;
+    /// For the table that finds a job by one of its files.
+    pub const INDEX_SHARE: f32 = 0.02;
+    /// For launches in progress. It is free the rest of the time.
+    pub const LIVE_SHARE: f32 = 0.42;
+    /// How much of that one launch may take, and one episode.
+    pub const LAUNCH_PART: f32 = 0.9;
+    pub const EPISODE_PART: f32 = 0.06;
+}
+
+/// When launches and processes end.
+pub mod live {
+    use super::{MINUTE, SECOND};
+
+    /// A launch ends after this much silence. Once past its start-up, it also ends after this long
+    /// without a new file or page. The probes end their watch by the same rule.
+    pub const QUIET: u64 = 10 * SECOND;
+    pub const START_UP: u64 = 30 * SECOND;
+    pub const LONGEST_LAUNCH: u64 = 10 * MINUTE;
+    /// A launch that is this young when the probes wake has missed only its first few files.
+    pub const PROMPT_WAKING: u64 = SECOND / 20;
+    /// Past this many processes, or after this much silence, the longest silent is forgotten.
+    pub const MAX_PROCESSES: usize = 16_384;
+    pub const PROCESS_SILENCE: u64 = 10 * MINUTE;
+    /// For how many users the last launch is remembered, and how many have a boot recorded.
+    pub const MAX_USERS: usize = 1024;
+    pub const BOOT_USERS: usize = 32;
+    /// A new file is taken for temporary for this long while its creator lives, for so many files.
+    pub const YOUTH: u64 = MINUTE;
+    pub const YOUNG_FILES: usize = 4096;
+    /// A routine launch is planned like any other from this age, or from this many opens.
+    pub const DORMANCY: u64 = SECOND / 5;
+    pub const DORMANT_OPENS: usize = 1024;
+    /// A loop is this many opens in a row of files that had been opened the second number of times.
+    pub const LOOP_OPENS: usize = 1024;
+    pub const OFTEN: u8 = 5;
+}
+
+/// What a profile holds.
+pub mod profile {
+    /// The most entries and extents in one profile, and the most extents of one file.
+    pub const MAX_ENTRIES: usize = 131_072;
+    pub const MAX_EXTENTS: usize = 65_536;
+    pub const MAX_FILE_EXTENTS: usize = 16_384;
+    /// The longest extent, so that a launch's progress through a large file can be followed.
+    pub const EXTENT_PAGES: u32 = 1024;
+    /// A file's touches share one place in the order of need until the launch has used this many
+    /// more pages or places. That keeps the order without a request for each page.
+    pub const BURST_PAGES: u32 = 128;
+    pub const BURST_PLACES: u32 = 64;
+    /// How many differently started children of one program a profile holds.
+    pub const CHILDREN_PER_PROGRAM: u8 = 8;
+    /// A file of up to this size is read whole: one request costs the same either way.
+    pub const SMALL_FILE: u32 = 16;
+    /// Waiting for this many pages counts like waiting for one request, as on a disk that takes
+    /// 1 ms and gives 250 MB/s.
+    pub const PAGES_PER_WAIT: u32 = 64;
+}
+
+/// How a launch changes its job's profile.
+pub mod learning {
+    /// What a launch counts for in a recurrence, relative to the launch after it.
+    pub const DECAY: f32 = 0.7;
+    /// A small file or a lookup is requested from the first chance on, and pages from the second.
+    pub const WORTH_A_REQUEST: f32 = 0.35;
+    pub const WORTH_PAGES: f32 = 0.6;
+    /// A file whose new pages do not recur has pages that recur by luck. Only this chance is real.
+    pub const BEYOND_LUCK: f32 = 0.8;
+    /// So many new extents, of no more than this size on average, look like random reads.
+    pub const SCATTERED_EXTENTS: usize = 128;
+    pub const SCATTERED_PAGES: u32 = 4;
+    /// More pages than this are large: too many to risk on a guess.
+    pub const LARGE: u32 = 256;
+    /// The share of their files that a launch and a job must have in common to be merged: for the
+    /// same command line, for one that fits the job, where none is known, and for another one.
+    pub const SAME_COMMAND: f32 = 0.6;
+    pub const FITTING_COMMAND: f32 = 0.8;
+    pub const UNKNOWN_COMMAND: f32 = 0.85;
+    pub const OTHER_COMMAND: f32 = 0.9;
+    /// The same after an upgrade, which is a new executable or this many replaced files.
+    pub const UPGRADED: f32 = 0.3;
+    pub const UPGRADE_FILES: usize = 3;
+    /// A launch that needs less than this share of a job's waiting is a lighter job of its own.
+    pub const LEAST_USE: f32 = 0.5;
+    /// So many files that arguments named do not count as a difference.
+    pub const FREE_INPUTS: usize = 8;
+    /// A launch is a scan if this share of its waiting is for folders and the files in them that it
+    /// reads whole, and if those are many or large.
+    pub const SCAN_SHARE: f32 = 0.75;
+    pub const SCAN_ENTRIES: usize = 2048;
+    pub const SCAN_LARGE_ENTRIES: usize = 32;
+    pub const SCAN_PAGES: u64 = 8192;
+    /// What a job's weight keeps when a launch with its command line turns out to be another job.
+    pub const FADE: f32 = 0.85;
+    pub const MAX_WEIGHT: f32 = 8.0;
+    /// The weight of a job that a newer version has replaced, or that is only part of another.
+    pub const LEAST_WEIGHT: f32 = 0.1;
+}
+
+/// Which jobs stay, and which are warmed in idle time.
+pub mod retention {
+    use super::DAY_SECONDS;
+
+    /// A job's worth halves with each such time without a launch, and so does its chance of one.
+    pub const WORTH_HALF_LIFE_SECONDS: f32 = 14.0 * DAY_SECONDS;
+    pub const CHANCE_HALF_LIFE_SECONDS: f32 = 3.0 * DAY_SECONDS;
+    /// Launches past this many add nothing to either.
+    pub const HABIT: u32 = 32;
+    /// An episode cannot be planned from an exec, so it saves less.
+    pub const EPISODE_WORTH: f32 = 0.25;
+    /// The share of a user's memory that jobs with a single launch may take from the others.
+    pub const PROBATION_SHARE: f32 = 0.25;
+    /// The share of all memory that boots may pin.
+    pub const BOOT_SHARE: f32 = 0.5;
+    /// A full model is cut to this share, so that it is not ranked again at each launch.
+    pub const TRIM_TO: f32 = 0.9;
+    /// The most jobs of one program name, and the most episodes of one program and user.
+    pub const MAX_FAMILY: usize = 4096;
+    pub const MAX_EPISODES: usize = 16;
+    /// How much likelier a job is that has followed its user's latest launch before.
+    pub const SEQUEL: f32 = 4.0;
+    pub const MAX_LIKELY: usize = 256;
+    /// Past this many pages, a job's large data files that it reads whole are left out of idle time.
+    /// The kernel streams those well by itself.
+    pub const BULK_PAGES: u64 = 8192;
+}
+
+/// Which job a launch is. Scores are natural logarithms of odds.
+pub mod matching {
+    pub const MAX_LEADS: usize = 8;
+    /// Handicaps at the exec, for a job that differs from the launch in this.
+    pub const OTHER_NAME: f32 = 3.0;
+    pub const OTHER_ARGUMENTS: f32 = 2.5;
+    pub const OTHER_VERSION: f32 = 2.5;
+    pub const OTHER_PATH: f32 = 1.5;
+    pub const OTHER_LAUNCHER: f32 = 1.5;
+    pub const OTHER_USER: f32 = 1.5;
+    pub const OTHER_FOLDER: f32 = 0.5;
+    pub const CUT_SHORT: f32 = 2.5;
+    /// The further handicap for lacking an argument that the job always had. What a job with a
+    /// single launch had is less sure, so its arguments share this between them.
+    pub const MISSING_ARGUMENT: f32 = 3.0;
+    /// An argument that named a file is this much likelier to vary.
+    pub const INPUT_VARIES: f32 = 4.0;
+    /// Below this handicap for arguments, a command line fits the job.
+    pub const FITS: f32 = 0.75;
+    /// What a file costs a job that lacks it, and what a known file costs the hypothesis that the
+    /// launch is a new job: the second while that is behind, and the third while it is ahead.
+    pub const MISS: f32 = 2.5;
+    pub const HIT: f32 = 0.5;
+    pub const COMEBACK: f32 = 1.25;
+    /// That hypothesis starts this far behind. It falls no further than the floor, so that a few
+    /// strange files end a plan. The floor sinks with each known file, down to its limit.
+    pub const NEW_JOB_START: f32 = 1.5;
+    pub const NEW_JOB_FLOOR: f32 = 3.0;
+    pub const FLOOR_PER_HIT: f32 = 1.0 / 16.0;
+    pub const LOWEST_FLOOR: f32 = 20.0;
+    /// A job falls no further behind than this, and one that is found by a file starts at the second.
+    pub const LEAD_FLOOR: f32 = 6.0;
+    pub const JOINING: f32 = 1.0;
+    /// So many unknown files that arguments named are no evidence against any job.
+    pub const FREE_INPUTS: u32 = 2;
+    /// How often one launch's profile is searched for a folder that has moved.
+    pub const MOVE_SEARCHES: u32 = 8;
+    /// A share that moves by this much calls for a new plan.
+    pub const SHIFT: f32 = 0.15;
+}
+
+/// What is requested.
+pub mod plan {
+    use super::{MIB, SECOND};
+
+    /// A file is requested at this probability, and cancelled below the second.
+    pub const WANTED: f32 = 0.6;
+    pub const UNWANTED: f32 = 0.2;
+    /// The most pages in one request, so that workers share a large file and can drop its rest.
+    pub const REQUEST_PAGES: u32 = 256;
+    /// How far a plan runs ahead of its launch: in requests, and in bytes until the daemon says.
+    pub const WINDOW_REQUESTS: u64 = 8192;
+    pub const WINDOW_BYTES: u64 = 1024 * MIB;
+    pub const LEAST_WINDOW_BYTES: u64 = 8 * MIB;
+    /// A plan goes on once its launch has used this share of the window.
+    pub const REFILL: f32 = 0.25;
+    /// The window of a job that is on trial starts small, and grows with each file that the job gets
+    /// right, as in TCP's slow start.
+    pub const TRIAL_REQUESTS: u64 = 16;
+    pub const TRIAL_REQUESTS_PER_HIT: u64 = 8;
+    pub const TRIAL_BYTES_PER_HIT: u64 = MIB;
+    /// A plan that turns to a job before it has had this many files starts at that job's beginning.
+    pub const EARLY_HITS: u32 = 128;
+    /// How often a launch's plan may start over, how many doubtful steps one pass may look at, and
+    /// through how many generations of children a plan goes.
+    pub const MAX_RESTARTS: u32 = 48;
+    pub const MAX_DOUBTFUL: u32 = 2048;
+    pub const MAX_DEPTH: usize = 8;
+    /// Under lookahead, a ballot below the first weight is ignored, and one below the second gets a
+    /// single request.
+    pub const LEAST_BALLOT: f32 = 0.1;
+    pub const FULL_BALLOT: f32 = 0.4;
+    /// Any other gets this many. A plan takes over once the file has shown which job it is.
+    pub const VOTE_REQUESTS: u64 = 8;
+    /// A file that was opened or voted for this recently is taken to be cached still.
+    pub const FRESH: u64 = SECOND / 4;
+    pub const FRESH_FILES: usize = 2048;
+    /// The predictors are rebuilt from at most this many references, the most recent ones.
+    pub const TRAINING: usize = 32_768;
+}
