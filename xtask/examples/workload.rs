@@ -16,6 +16,7 @@
 //! | `spawn P STEPS… end` | Runs P as a child, and waits |
 //! | `fork-as PID` | Leaves the remaining steps to a child with that pid, and waits |
 //! | `opens D FIRST FILES COUNT` | Opens and closes COUNT times, going round FILES numbered files |
+//! | `reads F COUNT` | Reads the first 4 KiB of a file COUNT times |
 //! | `calls COUNT` | Makes system calls that have nothing to do with files |
 //! | `crowd P D FILES CHILDREN COUNT` | Runs P CHILDREN times, each opening its own COUNT files |
 //! | `timed STEP` | Prints the nanoseconds that the step took |
@@ -135,6 +136,10 @@ impl Script {
             "spawn" => finish(&mut self.command()?)?,
             "fork-as" => fork_as(self.number()?.try_into()?)?,
             "opens" => opens(&self.path()?, self.number()?, self.number()?, self.number()?)?,
+            "reads" => {
+                let (file, mut page) = (File::open(self.path()?)?, [0; 4096]);
+                (0..self.number()?).try_for_each(|_| file.read_exact_at(&mut page, 0))?;
+            }
             "calls" => (0..self.number()?).for_each(|_| _ = hint::black_box(parent_id())),
             "crowd" => {
                 let (program, folder, files) = (self.word()?, self.word()?, self.number()?);

@@ -1,4 +1,4 @@
-//! What being traced costs a warm machine, beside two other tracers of opens.
+//! What being traced costs a warm machine while the probes are awake, beside two other tracers of opens.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -78,6 +78,7 @@ pub fn measure(rig: &Rig, image: &Image, options: &Options) -> Result<Costs> {
     let _tracefs = Mount::new("tracefs", "tracefs", Path::new("/sys/kernel/tracing"), "").ok();
     let drive = rig.attach(image, DiskKind::Own)?;
     rig.reset_fpd(None, IDLE_OFF)?;
+    rig.keep_probes_awake()?;
     rig.mounted(&drive, || {
         // The first fills the cache.
         sample(rig, Tracer::None)?;

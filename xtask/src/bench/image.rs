@@ -34,6 +34,16 @@ huggingface_hub.snapshot_download(
     "distilbert/distilgpt2", local_dir=sys.argv[1], allow_patterns=files, ignore_patterns="*/*")
 "#;
 
+/// Unpacked and not installed, so that their services never start. Redis's server is its checker
+/// under another name.
+const UNPACK: &str = r#"
+    apt-get -qq -o APT::Sandbox::User=root download preload redis-tools libjemalloc2 liblzf1
+    dpkg-deb --extract preload_*.deb preload
+    rm preload_*.deb
+    for package in *.deb; do dpkg-deb --extract "$package" ..; done
+    ln -s redis-check-rdb ../usr/bin/redis-server
+"#;
+
 const IMAGE_BYTES: u64 = 4 << 30;
 
 const FINISH: &str = r#"
@@ -66,7 +76,8 @@ pub struct Image {
 
 pub fn build() -> Result<Image> {
     let scripts = history::scripts();
-    let recipe = (PACKAGES, CONDA_PACKAGES, FETCH_MODEL, FINISH, JOBS, &scripts, workload::SOURCE);
+    let recipe =
+        (PACKAGES, CONDA_PACKAGES, FETCH_MODEL, UNPACK, FINISH, JOBS, &scripts, workload::SOURCE);
     let folder = lab::cached("bench-image", recipe, |folder| {
         let conda = install_pytorch()?;
         let packages = bootstrap()?;
@@ -132,10 +143,8 @@ fn furnish(tree: &Path, scripts: &[(String, String)]) -> Result<()> {
         fs::write(tree.join("opt/jobs").join(name), source)?;
     }
     workload::install(&tree.join(&WORKLOAD[1..]))?;
-    // Unpacked and not installed, so that its service never starts.
     setup::apt_update();
-    let unpack = "apt-get -qq -o APT::Sandbox::User=root download preload && dpkg-deb -x preload_*.deb preload";
-    Command::new("sh").args(["-c", unpack]).current_dir(tree.join("opt")).run()?;
+    Command::new("sh").args(["-ec", UNPACK]).current_dir(tree.join("opt")).run()?;
     in_own_pid_namespace(tree, FINISH)
         .args([&USER.to_string(), LOOP_FILES.0, &LOOP_FILES.1.to_string()])
         .run()

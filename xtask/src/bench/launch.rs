@@ -42,6 +42,8 @@ pub enum Column {
     /// fpd with the lived-in model
     #[value(alias = "lookahead")]
     Fpd,
+    /// The same, with the probes asleep when the launch starts
+    Asleep,
     /// fpd, having seen one launch of this program and nothing else
     Second,
     /// fpd, having warmed in idle time what the lived-in model expects
@@ -255,7 +257,7 @@ impl<'a> Launcher<'a> {
         let Self { rig, image, models, .. } = *self;
         Ok(match column {
             Column::Cold | Column::Warm => Help::None,
-            Column::Fpd | Column::Idle | Column::NextFile | Column::WarmFpd => {
+            Column::Fpd | Column::Asleep | Column::Idle | Column::NextFile | Column::WarmFpd => {
                 Help::Fpd(models.lived_in()?)
             }
             Column::Second => Help::Fpd(models.seen_once(program)?),
@@ -311,6 +313,9 @@ impl<'a> Launcher<'a> {
         if column == Column::Idle {
             drive.await_warming()?;
             daemon.settle()?;
+        }
+        if column == Column::Asleep {
+            daemon.await_sleep()?;
         }
         let tail = options.keeps(Keep::Tail).then(|| start_tail(rig, kept.path())).transpose()?;
 

@@ -21,11 +21,13 @@ mod disk_check;
 mod footprint;
 mod history;
 mod image;
+mod instructions;
 mod launch;
 mod made_up_jobs;
 mod options;
 mod preload;
 mod programs;
+mod race;
 mod report;
 mod rig;
 mod scale;
@@ -44,7 +46,8 @@ struct Results {
     launches: Vec<Launches>,
     scales: Vec<scale::Scale>,
     costs: Option<Costs>,
-    slices: Vec<slices::Round>,
+    slices: Option<slices::Slices>,
+    instructions: Vec<instructions::Counts>,
     rest: Option<footprint::Rest>,
     flood: Option<footprint::Flood>,
 }
@@ -96,7 +99,10 @@ fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {
             }
             Section::Scale => results.scales = scale::measure(rig, image)?,
             Section::Cost => results.costs = Some(cost::measure(rig, image, options)?),
-            Section::Slices => results.slices = slices::measure(rig, image, options.slice_rounds)?,
+            Section::Slices => {
+                results.slices = Some(slices::measure(rig, image, options.slice_rounds)?)
+            }
+            Section::Instructions => results.instructions = instructions::measure(rig)?,
             Section::Rest => {
                 results.rest = Some(footprint::at_rest(rig, image, &models.lived_in()?)?);
             }

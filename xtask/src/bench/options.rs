@@ -20,8 +20,10 @@ pub enum Section {
     Scale,
     /// Slowdown of warm work, beside other tracers. Runs only if named
     Cost,
-    /// The same for fpd alone, and far more precisely
+    /// The same for fpd alone, asleep and awake, and far more precisely
     Slices,
+    /// Instructions that each kind of hook adds, fentry included, counted in a guest
+    Instructions,
     /// Processor time when nothing happens
     Rest,
     /// Memory after millions of events
@@ -97,7 +99,7 @@ impl Options {
         let usual: &[_] = match (chose_launches, self.quick) {
             (true, _) => &[Launch],
             (false, true) => &[Launch, Scale],
-            (false, false) => &[Launch, Scale, Slices, Rest, Memory],
+            (false, false) => &[Launch, Scale, Slices, Instructions, Rest, Memory],
         };
         named_or(&self.sections, usual)
     }
@@ -125,6 +127,7 @@ impl Options {
             (DiskKind::OneMillisecond, 1) if self.quick => &[Fpd, Second, WarmFpd],
             (DiskKind::OneMillisecond, 1) => &[Fpd, Second, Preload, Vmtouch, WarmFpd],
             (DiskKind::OneMillisecond, _) => &[Fpd, Second],
+            (DiskKind::TwentyMilliseconds, _) if !self.quick => &[Fpd, Asleep],
             _ => &[Fpd],
         };
         named_or(&[named_or(&self.columns, usual), vec![Cold, Warm]].concat(), &[])

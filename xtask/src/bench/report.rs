@@ -6,11 +6,12 @@ use super::Results;
 use super::cost::{self, Costs, Tracer};
 use super::disk_check::PARALLEL_READERS;
 use super::footprint::FILES;
+use super::instructions::Counts;
 use super::launch::{Column, Launches, Row};
 use super::programs::Program;
 use super::rig::DiskKind;
 use super::scale::Scale;
-use super::slices::{Pair, Round};
+use super::slices::{Job, Slices, State};
 use super::spread::Spread;
 
 /// As on the command line.
@@ -32,8 +33,9 @@ pub fn markdown(results: &Results) -> String {
         parts.extend(scales(&results.scales));
     }
     parts.extend(results.costs.iter().flat_map(costs));
-    if !results.slices.is_empty() {
-        parts.extend(slices(&results.slices));
+    parts.extend(results.slices.iter().flat_map(slices));
+    if !results.instructions.is_empty() {
+        parts.extend(instructions(&results.instructions));
     }
     if let Some(rest) = &results.rest {
         parts.push(format!(
@@ -74,6 +76,7 @@ fn launches(launches: &Launches) -> Vec<String> {
         Box::new(move |row| Some(format!("{} ({})", share(row, column)?, bytes(row, column)?)))
     };
     let others = [
+        ("Probes asleep", both(Column::Asleep)),
         ("Second launch ever", both(Column::Second)),
         ("After idle time", both(Column::Idle)),
         ("`next-file`", both(Column::NextFile)),
@@ -206,36 +209,59 @@ fn costs(costs: &Costs) -> Vec<String> {
     ]
 }
 
-fn slices(rounds: &[Round]) -> Vec<String> {
-    let row = |title: &str, pair: fn(&Round) -> Pair| {
-        let ratio = Spread::confident(rounds.iter().map(|round| pair(round).ratio()));
-        vec![title.into(), ratio.map(|ratio| format!("{ratio:.3}")).unwrap_or_default()]
+fn slices(slices: &Slices) -> Vec<String> {
+    let row = |job: Job| {
+        let cell = |state: Option<&State>| {
+            let ratios = state?.pairs.get(&job)?.iter().map(|pair| job.ratio(*pair));
+            Some(format!("{:.3}", Spread::confident(ratios)?))
+        };
+        let [asleep, awake] = [slices.asleep.as_ref(), Some(&slices.awake)].map(cell);
+        vec![job.title().into(), asleep.unwrap_or_default(), awake.unwrap_or_default()]
     };
-    let rows = [
-        row("open+close", |round| round.opens),
-        row("open+close, uncached", |round| round.uncached_opens),
-        row("getppid", |round| round.calls),
-        row("first build", |round| round.first_build),
-        row("next builds", |round| round.builds),
-        row("builds outside its scope", |round| round.outside),
-        row("control", |round| round.control),
-    ];
-    let share = Spread::of(rounds.iter().map(|round| round.build_share * 100.0));
+    let share = |state: &State| Spread::of(state.build_shares.iter().map(|share| share * 100.0));
+    let awake = &slices.awake;
+    let mut text = format!(
+        "Awake, the daemon's own CPU is {:.1}% of the builds'. It reported at least {} events for {} \
+         opens, and lost {}.",
+        share(awake).map_or(0.0, |it| it.median),
+        awake.reported.iter().min().unwrap_or(&0),
+        cost::OPENS,
+        awake.lost,
+    );
+    if let Some(asleep) = &slices.asleep {
+        text += &format!(
+            " Asleep, its CPU is {:.1}%. The probes fell asleep {:.0} s after the last cold launch, \
+             and woke during {} of the races, which were then repeated.",
+            share(asleep).map_or(0.0, |it| it.median),
+            asleep.seconds_to_sleep,
+            asleep.repeats,
+        );
+    }
     vec![
         "## Cost when warm, in slices".into(),
         format!(
             "Ratios to no tracer over {} rounds, median (95% confidence interval):",
-            rounds.len()
+            awake.reported.len()
         ),
-        table(["", "fpd"].map(String::from), rows.into_iter()),
-        format!(
-            "The daemon's own CPU is {:.1}% of the next builds'. It reported at least {} events for \
-             {} opens, and lost {}.",
-            share.map_or(0.0, |it| it.median),
-            rounds.iter().map(|round| round.reported).min().unwrap_or(0),
-            cost::OPENS,
-            rounds.iter().map(|round| round.lost).sum::<u64>(),
-        ),
+        table(["", "Asleep", "Awake"].map(String::from), Job::ALL.into_iter().map(row)),
+        text,
+    ]
+}
+
+fn instructions(rows: &[Counts]) -> Vec<String> {
+    let line = |(number, row): (usize, &Counts)| {
+        let cell = |(count, untraced): (&f64, f64)| match number {
+            0 => format!("{count:.0}"),
+            _ => format!("{count:.0} ({:.2}×)", count / untraced),
+        };
+        let cells = row.per_call.iter().zip(rows[0].per_call).map(cell);
+        [row.probes.to_owned()].into_iter().chain(cells).collect()
+    };
+    let heads = ["Probes", "Cached read", "open+close", "getppid"].map(String::from);
+    vec![
+        "## Instructions for each call".into(),
+        "In a guest with Linux 6.12 on x86-64, without the daemon's own:".into(),
+        table(heads, rows.iter().enumerate().map(line)),
     ]
 }
 

@@ -109,6 +109,17 @@ impl Rig {
         self.fpd.configure(&format!("{}\n[boot]\nenabled = false\n[idle]\n{idle}\n", self.settings))
     }
 
+    /// Adds `probes = "always"` to what [`Self::reset_fpd`] wrote, if this fpd knows the setting.
+    /// Returns whether it does.
+    pub fn keep_probes_awake(&self) -> Result<bool> {
+        let sleeps = self.fpd.command(&["config", "default"]).read()?.contains("probes =");
+        if sleeps {
+            let rest = fs::read_to_string(self.fpd.config())?;
+            self.fpd.configure(&format!("probes = \"always\"\n{rest}"))?;
+        }
+        Ok(sleeps)
+    }
+
     /// Puts the files of the loop of opens in the page cache, or takes them out.
     pub fn cache_loop_files(&self, cached: bool) -> Result<()> {
         let folder = self.root().join(LOOP_FILES.0.trim_start_matches('/')).join("0");

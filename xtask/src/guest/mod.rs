@@ -74,6 +74,15 @@ pub struct Throttle {
 
 impl Machine {
     pub fn boot(&self) -> Result<Guest> {
+        self.boot_with(&[])
+    }
+
+    /// Boots a guest whose clock advances by a nanosecond for each instruction.
+    pub fn boot_counting_instructions(&self) -> Result<Guest> {
+        self.boot_with(&["-icount", "shift=0"])
+    }
+
+    fn boot_with(&self, qemu_options: &[&str]) -> Result<Guest> {
         setup::apt(PACKAGES)?;
         let kernel = self.kernel.fetch()?;
         let (emulator, image): (&[&str], _) = if self.kernel.is_arm64() {
@@ -99,6 +108,7 @@ impl Machine {
         qemu.current_dir(&scratch)
             .args(["--pdeathsig", "KILL"])
             .args(emulator)
+            .args(qemu_options)
             .args(["-accel", "tcg", "-nic", "none"])
             .args(["-nodefaults", "-display", "none", "-m", "768", "-serial", "file:console"])
             .args(["-chardev", "stdio,id=agent,signal=off", "-device", "virtio-serial"])

@@ -30,8 +30,11 @@ pub struct Cgroup {
 
 impl Cgroup {
     pub fn new() -> Result<Self> {
-        let parent = own_cgroup()?;
-        let folder = tempfile::Builder::new().prefix("fpd-lab-").tempdir_in(&parent);
+        Self::below(&own_cgroup()?)
+    }
+
+    pub fn below(parent: &Path) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("fpd-lab-").tempdir_in(parent);
         let path = folder.with_context(|| format!("cannot write to {}", parent.display()))?.keep();
         let mut janitor = Command::new("sh");
         janitor.args(["-c", JANITOR, "janitor"]).arg(&path).current_dir("/");
