@@ -6,6 +6,7 @@ use foldhash::HashSet;
 use super::config::Config;
 use super::guard::Guard;
 use super::recorder::Recorder;
+use super::sleep::{Reason, Request};
 use super::starts::Starts;
 use super::subscribers::{Item, Subscribers};
 use crate::engine::{Action, Batch, Engine, Policy, Purpose};
@@ -34,6 +35,8 @@ pub struct Core {
     pub idle_state: &'static str,
     /// The processes for which pages were read, until the event loop has told the probes.
     pub helped: HashSet<u32>,
+    /// Reasons to have the probes awake, until the event loop has taken them.
+    pub wake_requests: HashSet<Request>,
     actions: Vec<Action>,
 }
 
@@ -54,6 +57,7 @@ impl Core {
             manual_bytes: 0,
             idle_state: "starting",
             helped: HashSet::default(),
+            wake_requests: HashSet::default(),
             actions: Vec::new(),
         })
     }
@@ -139,7 +143,9 @@ impl Core {
                 }
                 self.submit(batch, Budget::new(self.config.launch_bytes()));
             }
-            Action::Unknown(_) => {}
+            Action::Unknown(actor) => {
+                self.wake_requests.insert(Request::of(&actor, Reason::New));
+            }
             Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
             Action::Cold(launch) => {
                 self.prefetcher.drop_idle_work();
@@ -203,6 +209,10 @@ impl Core {
                 self.manual_bytes += if requester.purpose == Purpose::Manual { bytes } else { 0 };
                 if bytes > 0 {
                     self.helped.insert(requester.actor.pid);
+                }
+                // Only awake probes can tell whether the launch uses what was read for it.
+                if bytes > 0 && requester.purpose == Purpose::Launch {
+                    self.wake_requests.insert(Request::of(&requester.actor, Reason::Cold));
                 }
                 if let Some(bytes) = fetched.request_bytes.filter(|_| bytes > 0) {
                     let item = Item::Prefetch { path: fetched.path, bytes };

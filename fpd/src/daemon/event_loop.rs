@@ -18,11 +18,16 @@ const CATCH_UP: usize = 64;
 /// While the kernel finishes detaching the probes, a waking is tried again this often.
 const WAKE_RETRY: u64 = SECOND / 200;
 
+/// The engine is asked this often for the launches that it wants to follow.
+const FOLLOW_EVERY: u64 = SECOND / 10;
+
 /// A core that probes feed.
 pub struct EventLoop {
     pub core: Core,
     pub probes: Probes,
     pub sleep: Sleep,
+    /// When the engine was last asked, by the monotonic clock.
+    followed_at: u64,
     nudge: Nudge,
     batch: Vec<Event>,
     last_event: u64,
@@ -37,6 +42,7 @@ impl EventLoop {
             core,
             probes,
             sleep: Sleep::new(monotonic()),
+            followed_at: 0,
             nudge: waiter.nudge(),
             batch: Vec::new(),
             last_event: now(),
@@ -110,6 +116,14 @@ impl EventLoop {
         for miss in probes.take_turned_cold() {
             let job = digest(&[miss.comm.as_bytes()]).into();
             sleep.request(Request { uid: miss.uid, job, reason: Reason::Cold }, now);
+        }
+        core.wake_requests.drain().for_each(|request| sleep.request(request, now));
+        if now >= self.followed_at + FOLLOW_EVERY {
+            self.followed_at = now;
+            for (actor, is_new) in core.engine.launches_to_follow(crate::probe::now()) {
+                let reason = if is_new { Reason::New } else { Reason::Cold };
+                sleep.request(Request::of(actor, reason), now);
+            }
         }
         let wanted = sleep.awake_for(now).is_some();
         if wanted == probes.is_awake() || probes.is_falling_asleep() {

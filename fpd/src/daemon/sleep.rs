@@ -10,7 +10,7 @@
 use hashlink::LruCache;
 use serde::Deserialize;
 
-use crate::engine::SECOND;
+use crate::engine::{Actor, SECOND};
 
 /// The probes stay awake for this long after the last reason.
 pub const LINGER: u64 = 10 * SECOND;
@@ -26,15 +26,14 @@ const BUDGETS: usize = 1024;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ProbeMode {
-    Auto,
     #[default]
+    Auto,
     Always,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Reason {
     /// There is a job to learn.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the engine does not tell yet"))]
     New,
     /// A process waits for the disk. Its misses are seen even asleep, so this gets only half of the
     /// user's and the machine's burst, and cannot crowd out learning.
@@ -42,12 +41,18 @@ pub enum Reason {
 }
 
 /// Who wants the probes awake, and why.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Request {
     pub uid: u32,
     /// Any number that tells the user's jobs apart.
     pub job: u64,
     pub reason: Reason,
+}
+
+impl Request {
+    pub fn of(actor: &Actor, reason: Reason) -> Self {
+        Self { uid: actor.uid, job: actor.job.0.into(), reason }
+    }
 }
 
 /// In any period, the time awake is at most `burst` and `percent` of the period.

@@ -108,7 +108,7 @@ impl Engine {
             Op::Fork { child } => live.fork(event.pid, *child, context),
             Op::Exit => live.exit(event.pid, context),
             Op::Lost { .. } => live.lose_events(),
-            Op::Probes { awake } => live.set_awake(*awake, event.ts),
+            Op::Probes { awake } => live.set_awake(*awake, event.ts, context),
             Op::Boot { id } => {
                 live.end_boot(event.ts, context.model);
                 live.boot = Some(Boot::new(*id, event.ts, context.model.settings.boot_nanos));
@@ -151,9 +151,13 @@ impl Engine {
         self.live.launches.next_waking().map(|(_, due)| due)
     }
 
-    /// Whether a launch that is cold, or is no known job, is still meeting new files.
-    pub fn has_launch_to_follow(&self, now: u64) -> bool {
-        self.live.launches.iter().any(|it| (it.cold || it.unknown) && it.is_starting(now))
+    /// The launches that are cold or are no known job, and are still meeting new files. Each comes
+    /// with whether it is the latter.
+    pub fn launches_to_follow(&self, now: u64) -> impl Iterator<Item = (&Actor, bool)> {
+        let launches = self.live.launches.iter();
+        let followed =
+            launches.filter(move |it| (it.cold || it.unknown) && it.meets_new_files(now));
+        followed.map(|launch| (&launch.actor, launch.unknown))
     }
 
     /// The program of a process that only goes round the same files. An open of its that is flagged

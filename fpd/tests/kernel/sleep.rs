@@ -3,8 +3,9 @@
 //! Each scenario waits ten seconds or more for the probes to fall asleep. So one test runs them all
 //! at once, each with a daemon of its own.
 
-use std::fs;
+use std::fs::{self, File};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use rustix::process::Signal;
@@ -27,6 +28,11 @@ fn the_probes_sleep_and_wake() {
         a_warm_machine_has_no_hook_on_opens_until_a_tail_starts,
         always_keeps_them_awake_and_a_reload_changes_that,
         a_server_that_turns_cold_wakes_them,
+        a_known_cold_launch_is_prefetched_wakes_them_and_is_counted,
+        a_new_cold_program_is_learned_from_its_misses_alone,
+        a_new_warm_program_is_learned_with_what_it_mapped_before_the_waking,
+        known_commands_do_not_keep_them_awake_and_unlearn_nothing_asleep,
+        a_database_that_keeps_missing_does_not_keep_them_awake,
     ];
     let start = |(name, scenario): (&str, _)| {
         thread::Builder::new().name(name.into()).spawn(scenario).unwrap()
@@ -42,9 +48,15 @@ fn the_probes_sleep_and_wake() {
 
 /// With a daemon that has learned [`KNOWN`].
 fn trained() -> Result<Lab> {
-    let lab = Lab::running(&["probes = \"auto\""])?;
+    let lab = Lab::running(&[])?;
     lab.files("first second")?;
     (0..2).try_for_each(|_| lab.run(KNOWN))?;
+    Ok(lab)
+}
+
+fn asleep() -> Result<Lab> {
+    let lab = trained()?;
+    lab.daemon().await_sleep()?;
     Ok(lab)
 }
 
@@ -105,4 +117,107 @@ fn a_server_that_turns_cold_wakes_them() -> Result<()> {
     server.advance()?;
 
     lab.daemon().status_when("the probes to wake", is_awake).map(drop)
+}
+
+fn a_known_cold_launch_is_prefetched_wakes_them_and_is_counted() -> Result<()> {
+    let lab = asleep()?;
+    lab.evict("first second")?;
+
+    let paused = Paused::start(&mut lab.command(KNOWN))?;
+
+    // Nobody asks the daemon anything, so it must act by itself.
+    wait_until("the prefetch", || Ok(lab.cached("first")? + lab.cached("second")? == 2 * MIB))?;
+    wait_until("the probes to wake", || Ok(links(&lab)? > 5))?;
+    lab.settle()?;
+    paused.finish()?;
+    lab.daemon().status_when("its use", |status| status.count("useful_bytes") == 2 * MIB).map(drop)
+}
+
+/// The daemon is stopped, so the launch is over before it can react at all.
+fn a_new_cold_program_is_learned_from_its_misses_alone() -> Result<()> {
+    let lab = asleep()?;
+    lab.program("new")?;
+    lab.file("large", 32 * MIB)?;
+    let launch = "new pause read first range large 8388608 65536";
+    lab.evict("first large")?;
+
+    lab.daemon().signal(Signal::STOP)?;
+    lab.command(launch).read()?;
+    lab.daemon().signal(Signal::CONT)?;
+
+    lab.settle()?;
+    lab.evict("large")?;
+    lab.expect_prefetch(launch, "first")?;
+    lab.evict("large")?;
+    let _paused = lab.hold(launch)?;
+    let cached = lab.cached("large")?;
+    ensure!((65536..=4 * MIB).contains(&cached), "{cached} bytes of the large file");
+    Ok(())
+}
+
+/// The daemon is stopped until the launch has mapped its file, as a loader maps libraries.
+fn a_new_warm_program_is_learned_with_what_it_mapped_before_the_waking() -> Result<()> {
+    let lab = asleep()?;
+    lab.program("new")?;
+    lab.file("library", 32 * MIB)?;
+    let launch = "new pause map library 8388608 65536 pause read first";
+
+    lab.daemon().signal(Signal::STOP)?;
+    let mut paused = Paused::start(&mut lab.command(launch))?;
+    paused.advance()?;
+    let events = lab.daemon().signal(Signal::CONT).and_then(|()| lab.settle())?.count("events");
+    lab.daemon().status_when("the probes to wake", is_awake)?;
+    // The mappings are read on another thread.
+    let start = Instant::now();
+    while lab.settle()?.count("events") == events && start.elapsed() < Duration::from_secs(2) {}
+    paused.finish()?;
+
+    lab.settle()?;
+    lab.evict("first library")?;
+    let _paused = lab.hold(launch)?;
+    lab.expect_cached("first")?;
+    let cached = lab.cached("library")?;
+    ensure!((65536..=4 * MIB).contains(&cached), "{cached} bytes of the library");
+    Ok(())
+}
+
+fn known_commands_do_not_keep_them_awake_and_unlearn_nothing_asleep() -> Result<()> {
+    let lab = trained()?;
+    wait_until("the probes to fall asleep", || {
+        lab.command(KNOWN).read()?;
+        Ok(!is_awake(&lab.daemon().status()?))
+    })?;
+
+    for _ in 0..30 {
+        lab.command(KNOWN).read()?;
+    }
+
+    assert_eq!(lab.settle()?.count("probe_wakings"), 0);
+    lab.evict("first")?;
+    lab.expect_prefetch(KNOWN, "second")?;
+    lab.expect_prefetch(KNOWN, "first")
+}
+
+fn a_database_that_keeps_missing_does_not_keep_them_awake() -> Result<()> {
+    const STEPS: u64 = 400;
+    let lab = trained()?;
+    File::create(lab.path("table"))?.set_len(STEPS * MIB)?;
+    let queries = (0..STEPS).map(|step| format!(" range table {} 4096 pause", step * MIB));
+    let mut database =
+        Paused::start(&mut lab.command(&format!("app{}", String::from_iter(queries))))?;
+
+    let mut asleep_for = 0;
+    for _ in 1..STEPS {
+        thread::sleep(Duration::from_millis(250));
+        database.advance()?;
+        if !is_awake(&lab.daemon().status()?) {
+            asleep_for += 1;
+        } else {
+            ensure!(asleep_for == 0, "its misses woke the probes again");
+        }
+        if asleep_for == 8 {
+            return Ok(());
+        }
+    }
+    anyhow::bail!("the probes never fell asleep")
 }

@@ -45,12 +45,16 @@ pub struct Launch {
     pub started: u64,
     pub last_event: u64,
     last_news: u64,
+    /// Like `last_news`, but new pages of its files do not count.
+    last_new_file: u64,
     opens: usize,
     arguments: Arc<[u8]>,
     /// For its job, if it turns out to be a new one.
     new_job: JobId,
     /// So much of it was missed that it must not compete with a launch that was seen whole.
     cut_short: bool,
+    /// It was meeting no more new files when the probes fell asleep.
+    met_all_files: bool,
     /// Its recording was given up for lack of memory.
     abandoned: bool,
     /// When it last opened each file, or a vote requested that.
@@ -93,10 +97,12 @@ impl Launch {
             started: now,
             last_event: now,
             last_news: now,
+            last_new_file: now,
             opens: 0,
             arguments,
             new_job,
             cut_short: false,
+            met_all_files: false,
             abandoned: false,
             fresh: HashMap::default(),
         };
@@ -119,9 +125,14 @@ impl Launch {
         now.saturating_sub(latest) >= QUIET || age >= LONGEST_LAUNCH
     }
 
-    /// Whether it began with an exec, and has met something new of late.
-    pub fn is_starting(&self, now: u64) -> bool {
-        self.identity().kind == JobKind::Launch && now.saturating_sub(self.last_news) < QUIET
+    pub fn is_quiet(&self, now: u64) -> bool {
+        now.saturating_sub(self.last_news) >= QUIET
+    }
+
+    /// Whether it began with an exec, and has met a new file of late. A database goes on meeting new
+    /// pages for far longer.
+    pub fn meets_new_files(&self, now: u64) -> bool {
+        self.identity().kind == JobKind::Launch && now.saturating_sub(self.last_new_file) < QUIET
     }
 
     pub fn is_full(&self) -> bool {
@@ -140,11 +151,24 @@ impl Launch {
         self.recording.interrupt();
     }
 
+    /// The probes fall asleep. If it has met all its files by now, only its page maps stay partial.
+    pub fn suspend(&mut self, now: u64) {
+        if self.coverage.end && !self.meets_new_files(now) {
+            self.met_all_files = true;
+            self.coverage.end = false;
+            self.recording.interrupt();
+        } else if !self.met_all_files {
+            self.cut_short();
+        }
+    }
+
     /// It began while the probes were asleep, and they are awake from now on.
     pub fn resume(&mut self, now: u64) {
-        if !self.coverage.start && self.opens == 0 {
+        // A cold launch has had its first files reported by their misses.
+        let prompt = now.saturating_sub(self.started) <= PROMPT_WAKING;
+        if !self.coverage.start && (prompt || self.opens == 0) {
             self.coverage.end = true;
-            self.cut_short = now.saturating_sub(self.started) > PROMPT_WAKING;
+            self.cut_short = !prompt;
         }
         self.recording.interrupt();
     }
@@ -187,6 +211,7 @@ impl Launch {
         }
         if self.recording.note(entry, file) || self.abandoned {
             self.last_news = now;
+            self.last_new_file = now;
             if !self.dormant {
                 self.weigh(entry, model);
             }
@@ -393,7 +418,7 @@ impl Launch {
             usage,
             entries: self.recording.finish(),
             coverage: self.coverage,
-            cut_short: self.cut_short || !self.coverage.end,
+            cut_short: self.cut_short || !(self.coverage.end || self.met_all_files),
             candidates,
         };
         if let Some(profile) = model.learn(observation) {

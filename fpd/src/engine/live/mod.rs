@@ -429,12 +429,16 @@ impl Live {
         self.commands.clear();
     }
 
-    pub fn set_awake(&mut self, awake: bool, now: u64) {
+    pub fn set_awake(&mut self, awake: bool, now: u64, context: &mut Context<'_>) {
         if std::mem::replace(&mut self.asleep, !awake) != awake {
             return;
         }
-        self.launches
-            .update_all(|launch| if awake { launch.resume(now) } else { launch.cut_short() });
+        if awake {
+            self.launches.update_all(|launch| launch.resume(now));
+        } else {
+            self.launches.end_where(|launch| launch.is_quiet(now), context);
+            self.launches.update_all(|launch| launch.suspend(now));
+        }
         self.boot.iter_mut().for_each(|boot| boot.whole = false);
         self.drop_predictions();
         self.processes.values_mut().for_each(Process::break_history);

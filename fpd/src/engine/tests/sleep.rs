@@ -37,11 +37,49 @@ fn a_job_is_unknown_until_a_launch_of_it_has_been_seen_to_its_end() {
         let pid = world.start("/bin/app");
         let unknown = is_unknown(&world);
         world.send(0, Op::Probes { awake: true });
-        assert_eq!(world.engine.has_launch_to_follow(world.now), unknown);
+        assert_eq!(world.engine.launches_to_follow(world.now).count(), usize::from(unknown));
         world.read(pid, &paths[seen.clone()]);
         world.send(0, Op::Probes { awake: seen.end == paths.len() });
         world.exit(pid);
         unknown
     };
     assert_eq!([launch(2..10), launch(2..40), launch(2..40)], [true, true, false]);
+}
+
+#[test]
+fn a_server_that_has_met_all_its_files_is_known_though_the_probes_slept_before_its_end() {
+    for meets_new_pages in [false, true] {
+        let mut world = World::new("");
+        let pid = world.start("/bin/server");
+        world.read(pid, &numbered("/lib", 40));
+        for second in 0..20 {
+            world.now += SECOND;
+            let page = if meets_new_pages { second } else { 0 };
+            world.read_pages(pid, sized("/srv/table", 100), &[page]);
+        }
+        assert_eq!(world.engine.launches_to_follow(world.now).count(), 0);
+
+        world.send(0, Op::Probes { awake: false });
+        world.exit(pid);
+
+        world.start("/bin/server");
+        assert!(!is_unknown(&world), "with new pages: {meets_new_pages}");
+    }
+}
+
+#[test]
+fn a_cold_first_launch_is_known_though_a_miss_was_reported_before_the_waking() {
+    let mut world = World::new("");
+    world.send(0, Op::Probes { awake: false });
+    let pid = world.start("/bin/app");
+    let missed = File { flags: Flags::COLD | Flags::MISSES, ..file("/lib/first") };
+    world.read_pages(pid, missed, &[0]);
+    world.send(0, Op::Probes { awake: true });
+    world.read(pid, &numbered("/lib", 40));
+    world.exit(pid);
+
+    world.start("/bin/app");
+
+    assert!(!is_unknown(&world));
+    assert_eq!(world.requested("/lib").len(), 41);
 }
