@@ -1,10 +1,13 @@
 //! A program that does to files just what its arguments say, for fpd's tests and benchmark.
 //!
-//! The arguments are a list of steps. A step that fails ends the program with status 1.
+//! The words of the variable `STEPS`, and then the arguments, are a list of steps. fpd takes a file
+//! that an argument names for an input, so a test of anything else uses the variable. A step that
+//! fails ends the program with status 1.
 //!
 //! | Step | Does |
 //! | --- | --- |
 //! | `read F`, `range F OFFSET BYTES` | Reads all of a file, or a part |
+//! | `nibble F`, `read-and-drop F` | Reads all of it in tiny pieces, or drops it from the cache afterwards |
 //! | `map F OFFSET BYTES` | Touches that part through a mapping |
 //! | `open F`, `open-legacy F`, `openat2 F` | Only opens it, by each system call |
 //! | `absent F` | Fails to open it |
@@ -13,6 +16,7 @@
 //! | `lease F` | Takes a write lease. The kernel kills us if anyone breaks it |
 //! | `pause` | Prints `paused`, and waits for a line or the end of input |
 //! | `exec P STEPS…`, `thread-exec P STEPS…` | Becomes P, from the first thread or another |
+//! | `memfd-exec P STEPS…` | Becomes a copy of P that lies in a memfd |
 //! | `spawn P STEPS… end` | Runs P as a child, and waits |
 //! | `fork-as PID` | Leaves the remaining steps to a child with that pid, and waits |
 //! | `opens D FIRST FILES COUNT` | Opens and closes COUNT times, going round FILES numbered files |
@@ -23,9 +27,9 @@
 //!
 //! File N of a numbered folder D is `D/(N / 1000)/N`. This builds with plain `rustc`, so no crates.
 
-use std::env::{self, ArgsOs};
+use std::env;
 use std::error::Error;
-use std::ffi::{CString, OsString, c_int, c_long, c_void};
+use std::ffi::{CString, OsString, c_char, c_int, c_long, c_void};
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsRawFd, IntoRawFd};
@@ -41,6 +45,8 @@ type Result<T = ()> = std::result::Result<T, Box<dyn Error>>;
 
 unsafe extern "C" {
     safe fn setuid(uid: u32) -> c_int;
+    safe fn posix_fadvise(fd: c_int, offset: i64, length: i64, advice: c_int) -> c_int;
+    fn memfd_create(name: *const c_char, flags: u32) -> c_int;
     fn fcntl(fd: c_int, command: c_int, ...) -> c_int;
     fn mmap(at: *mut c_void, size: usize, prot: c_int, flags: c_int, fd: c_int, o: i64) -> *mut u8;
     fn syscall(number: c_long, ...) -> c_long;
@@ -51,6 +57,7 @@ const AT_FDCWD: c_long = -100;
 const F_SETLEASE: c_int = 1024;
 const F_WRLCK: c_int = 1;
 const MAP_SHARED: c_int = 1;
+const POSIX_FADV_DONTNEED: c_int = 4;
 const PROT_READ: c_int = 1;
 const SIGCHLD: u64 = 17;
 const SYS_CLONE3: c_long = 435;
@@ -58,8 +65,9 @@ const SYS_OPEN_X86_64: c_long = 2;
 const SYS_OPENAT2: c_long = 437;
 
 fn main() -> ExitCode {
-    let mut script = Script(env::args_os());
-    script.0.next();
+    let steps = env::var("STEPS").unwrap_or_default();
+    let words = steps.split_whitespace().map(OsString::from).chain(env::args_os().skip(1));
+    let mut script = Script(Vec::from_iter(words).into_iter());
     while let Some(step) = script.0.next() {
         if let Err(error) = script.run(&step.to_string_lossy()) {
             eprintln!("workload: {}: {error}", step.display());
@@ -69,7 +77,7 @@ fn main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-struct Script(ArgsOs);
+struct Script(std::vec::IntoIter<OsString>);
 
 impl Script {
     fn word(&mut self) -> Result<OsString> {
@@ -85,8 +93,13 @@ impl Script {
     }
 
     fn command(&mut self) -> Result<Command> {
-        let mut command = Command::new(self.word()?);
-        command.args(self.0.by_ref().take_while(|word| word != "end"));
+        let program = self.word()?;
+        self.command_for(program)
+    }
+
+    fn command_for(&mut self, program: OsString) -> Result<Command> {
+        let mut command = Command::new(program);
+        command.env_remove("STEPS").args(self.0.by_ref().take_while(|word| word != "end"));
         Ok(command)
     }
 
@@ -96,6 +109,22 @@ impl Script {
             "range" => {
                 let (file, offset) = (File::open(self.path()?)?, self.number()?);
                 file.read_exact_at(&mut vec![0; self.number()? as usize], offset)?;
+            }
+            "nibble" => {
+                let mut file = File::open(self.path()?)?;
+                while file.read(&mut [0; 64])? > 0 {}
+            }
+            "read-and-drop" => {
+                let mut file = File::open(self.path()?)?;
+                file.read_to_end(&mut Vec::new())?;
+                check((-posix_fadvise(file.as_raw_fd(), 0, 0, POSIX_FADV_DONTNEED)).into())?;
+            }
+            "memfd-exec" => {
+                // SAFETY: the name ends in NUL.
+                let copy =
+                    format!("/proc/self/fd/{}", unsafe { memfd_create(c"copy".as_ptr(), 0) });
+                fs::write(&copy, fs::read(self.path()?)?)?;
+                return Err(self.command_for(copy.into())?.exec().into());
             }
             "map" => touch(&File::open(self.path()?)?, self.number()?, self.number()?)?,
             "open" => drop(File::open(self.path()?)?),
@@ -147,6 +176,7 @@ impl Script {
                 for child in 0..children {
                     let numbers = [child * count % (files - count + 1), count, count];
                     let mut command = Command::new(&program);
+                    command.env_remove("STEPS");
                     finish(command.arg("opens").arg(&folder).args(numbers.map(|n| n.to_string())))?;
                 }
             }

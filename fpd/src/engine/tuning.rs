@@ -109,8 +109,10 @@ pub mod learning {
     /// What a job's weight keeps when a launch with its command line turns out to be another job.
     pub const FADE: f32 = 0.85;
     pub const MAX_WEIGHT: f32 = 8.0;
-    /// The weight of a job that a newer version has replaced, or that is only part of another.
-    pub const LEAST_WEIGHT: f32 = 0.1;
+    /// The weight of a job that is only part of another, or was never seen whole.
+    pub const LOW_WEIGHT: f32 = 0.1;
+    /// That of one which a newer version has replaced. Many of them together must not rival it.
+    pub const LEAST_WEIGHT: f32 = 0.001;
 }
 
 /// Which jobs stay, and which are warmed in idle time.

@@ -193,7 +193,8 @@ fn container(lab: &Lab, image: &str, file: &str) -> Command {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn a_fresh_container_benefits_from_an_earlier_one_of_its_image_and_from_no_other() -> Result<()> {
+fn a_fresh_container_benefits_from_an_earlier_one_of_its_image_also_after_an_update() -> Result<()>
+{
     let lab = Lab::running(&[])?;
     for image in ["one", "two"] {
         lab.program(format!("{image}/app"))?;
@@ -203,6 +204,5 @@ fn a_fresh_container_benefits_from_an_earlier_one_of_its_image_and_from_no_other
 
     lab.expect_learned(|| container(&lab, "one", "/data"), "one/data")?;
 
-    assert_eq!(lab.prefetched(|| container(&lab, "two", "/data"), "two/data")?, 0);
-    Ok(())
+    lab.expect_prefetch(|| container(&lab, "two", "/data"), "two/data")
 }

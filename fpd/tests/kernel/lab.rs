@@ -144,11 +144,12 @@ impl Lab {
         workload::install(&self.path(name))
     }
 
-    /// A program on the disk and its arguments, to be run there, inside the daemon's scope.
+    /// A program on the disk and its steps, to be run there, inside the daemon's scope.
     pub fn command(&self, script: &str) -> Command {
         let mut words = script.split_whitespace();
         let mut command = Command::new(self.path(words.next().unwrap_or_default()));
-        command.args(words).current_dir(&self.volume.path).in_cgroup(&self.scope);
+        command.env("STEPS", Vec::from_iter(words).join(" "));
+        command.current_dir(&self.volume.path).in_cgroup(&self.scope);
         command
     }
 

@@ -12,6 +12,7 @@ mod filesystems;
 mod guards;
 mod identity;
 mod idle;
+mod jobs;
 mod lab;
 mod machine;
 mod models;

@@ -26,7 +26,7 @@ fn a_plan_crosses_fork_and_exec() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn a_program_with_two_lives_gets_what_they_share_and_then_the_one_that_it_reveals() -> Result<()> {
+fn a_program_with_two_jobs_gets_what_they_share_and_then_the_one_that_it_reveals() -> Result<()> {
     let lab = Lab::running(&[])?;
     lab.files("shared left left-data right right-data")?;
     let life = |side| format!("app pause open {side} pause read shared read {side}-data");
@@ -48,7 +48,7 @@ fn a_program_with_two_lives_gets_what_they_share_and_then_the_one_that_it_reveal
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn a_sibling_program_benefits_once_it_follows_a_known_run() -> Result<()> {
+fn a_sibling_program_benefits_once_it_follows_a_known_job() -> Result<()> {
     let lab = Lab::running(&[])?;
     lab.files("a b c d e f data")?;
     lab.program("sibling")?;
@@ -113,13 +113,13 @@ fn pages_that_are_mapped_along_with_their_large_folio_are_learned_too() -> Resul
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn a_page_map_is_dropped_when_its_file_changes() -> Result<()> {
+fn a_page_map_is_dropped_when_its_file_becomes_another() -> Result<()> {
     let lab = Lab::running(&["budget.unmapped_file = '256 KiB'"])?;
     lab.file("data", 16 * MIB)?;
     let reading = |offset| format!("app pause range data {offset} {MIB}");
     lab.evict("data")?;
     lab.run(&*reading(8 * MIB))?;
-    lab.file("data", 17 * MIB)?;
+    lab.file("data", 24 * MIB)?;
 
     lab.evict("data")?;
     let paused = lab.hold(&*reading(12 * MIB))?;
@@ -205,7 +205,7 @@ fn queued_work_is_dropped_when_the_process_exits() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn queued_work_is_dropped_when_the_run_diverges() -> Result<()> {
+fn queued_work_is_dropped_when_the_launch_diverges() -> Result<()> {
     let (mut paused, lab) = start_a_long_plan("app pause open x open y open z pause")?;
     paused.advance()?;
     // A launch that falls silent ends too, so this one must not.

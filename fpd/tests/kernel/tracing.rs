@@ -16,6 +16,7 @@ use crate::lab::{ALICE, Lab, Result, json_lines};
 /// The events of `command` and its descendants.
 pub fn record(lab: &Lab, command: &Command) -> Result<Vec<Value>> {
     let mut record = lab.fpd.command(&["record", "-o", "trace.jsonl", "--"]);
+    record.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
     record.arg(command.get_program()).args(command.get_args()).current_dir(lab.path("")).read()?;
     Ok(json_lines(&fs::read_to_string(lab.path("trace.jsonl"))?))
 }

@@ -33,7 +33,7 @@ pub use recurrence::Recurrence;
 pub use snapshot::SavedJob;
 
 use super::settings::Settings;
-use super::tuning::learning::{FADE, LEAST_WEIGHT, MAX_WEIGHT};
+use super::tuning::learning::{FADE, LEAST_WEIGHT, LOW_WEIGHT, MAX_WEIGHT};
 use super::tuning::retention::{BOOT_SHARE, TRIM_TO};
 use super::tuning::{memory, plan};
 use comparison::Comparison;
@@ -116,10 +116,10 @@ impl Model {
             job.savings = old.savings;
             job.cut_short &= old.cut_short;
         } else if lighter {
-            job.usage.weight = LEAST_WEIGHT;
+            job.usage.weight = LOW_WEIGHT;
         }
         if job.cut_short {
-            job.usage.weight = LEAST_WEIGHT;
+            job.usage.weight = LOW_WEIGHT;
         }
         let inputs = launch.entries.iter().filter_map(|new| new.entry.argument).collect();
         job.arguments.learn(&launch.arguments, &inputs);
@@ -137,7 +137,7 @@ impl Model {
             Some(best) => job.id = best.candidate.job,
             None => {}
         }
-        if job.usage.weight > LEAST_WEIGHT && seen_whole {
+        if job.usage.weight > LOW_WEIGHT && seen_whole {
             self.fade_rivals(&job.identity, &digests);
         }
         self.admit(job).then_some(profile)

@@ -94,9 +94,9 @@ fn after_an_upgrade_the_old_version_stops_leading_at_once() {
 #[test]
 fn a_program_in_a_new_folder_inherits_its_job_at_the_exec() {
     let mut world = World::new("");
-    for revision in 1..6 {
+    for revision in 1..12 {
         let top = format!("/snap/editor/{revision}");
-        let paths = [numbered("/usr/lib", 10), numbered(&format!("{top}/share"), 200)].concat();
+        let paths = [numbered("/usr/lib", 10), numbered(&format!("{top}/share"), 40)].concat();
         let program = File { mtime: revision, ..file(&format!("{top}/bin/editor")) };
         let pid = world.start_as(program, &format!("{top}/bin/editor"));
         assert!(

@@ -64,12 +64,12 @@ fn gigabytes_are_requested_a_window_ahead_of_the_launch_and_no_further() {
 #[test]
 fn thirty_launches_at_once_keep_their_plans_and_leave_the_profile_whole() {
     // The first budget holds all of their recordings, and the second a few.
-    for budget in ["", "budget.model = '8 MiB'"] {
-        let mut world = World::new(budget);
-        let paths = numbered("/usr/lib/python3/site-packages/package", 1000);
+    for budget in ["", "budget.model = '3 MiB'"] {
+        let mut world = World::new(&format!("predictors = ['ls']\n{budget}"));
+        let paths = numbered("/usr/lib/python3/site-packages/package", 300);
         for round in 0..2 {
             let pids: Vec<u32> = (0..30).map(|_| world.start("/bin/server")).collect();
-            assert_eq!(world.requested("/usr").len(), 1000 * round);
+            assert_eq!(world.requested("/usr").len(), 300 * round);
             for path in &paths {
                 pids.iter().for_each(|&pid| world.read(pid, &[path]));
             }

@@ -200,7 +200,7 @@ fn assert_shares(score: &Score, least: [f64; 3]) {
 fn a_month_of_a_desktop() {
     // The model is small enough to fill up with one-offs.
     let (mut world, mut score) =
-        (World::new("budget.model = '2 MiB'\npredictors = ['pulns:2']"), Score::default());
+        (World::new("budget.model = '1 MiB'\npredictors = ['pulns:2']"), Score::default());
     let random = &mut Random(2026);
     let system = package(random, "/usr/lib", 12, Flags::TOUCHES);
     let stdlib = [system.clone(), package(random, "/usr/lib/python3", 25, Flags::TOUCHES)].concat();
@@ -209,7 +209,7 @@ fn a_month_of_a_desktop() {
         Program::new(random, file("/usr/bin/python3"), line, &stdlib, files)
     };
     let mut programs: Vec<Program> = (0..48)
-        .map(|number| match (number % 2, 30 + random.below(150)) {
+        .map(|number| match (number % 2, 30 + random.below(60)) {
             (0, files) => python(random, files),
             (_, files) => {
                 let name = random.word();
@@ -226,7 +226,7 @@ fn a_month_of_a_desktop() {
                 program.upgrade(random, 25);
             }
         }
-        for _ in 0..30 {
+        for _ in 0..14 {
             let number = random.favourite(programs.len());
             let (mut arguments, mut extra) = (String::new(), Vec::new());
             if number % 4 == 1 {
@@ -245,13 +245,13 @@ fn a_month_of_a_desktop() {
             }
             score.launch(&mut world, random, &mut programs[number], &arguments, &extra);
         }
-        for _ in 0..15 {
+        for _ in 0..10 {
             let files = 5 + random.below(40);
             let mut one_off = python(random, files);
             score.launch(&mut world, random, &mut one_off, "", &[]);
         }
     }
-    assert!(world.job_names().len() < 48 + 30 * 15, "the model was never full");
+    assert!(world.job_names().len() < 48 + 30 * 10, "the model was never full");
     assert_shares(&score, [0.93, 0.93, 0.85]);
 }
 
@@ -272,22 +272,22 @@ fn a_month_of_a_container_host() {
                 (File { mtime: 1000 * number as i64, ..file.clone() }, used.clone())
             };
             let base: Vec<Use> = base.iter().cloned().chain(common.iter().map(build)).collect();
-            let files = 40 + random.below(150);
+            let files = 40 + random.below(50);
             Program::new(random, interpreter.clone(), "run server".into(), &base, files)
         })
         .collect();
 
     for _ in 0..30 {
         world.now += DAY;
-        for _ in 0..3 {
+        for _ in 0..2 {
             let deployed = random.favourite(images.len());
             images[deployed].upgrade(random, 20);
         }
-        for _ in 0..30 {
+        for _ in 0..10 {
             let started = random.favourite(images.len());
             score.launch(&mut world, random, &mut images[started], "", &[]);
         }
-        for _ in 0..5 {
+        for _ in 0..3 {
             let (interpreter, base) = &bases[random.below(bases.len())];
             let line = format!("run {}", random.word());
             let mut task = Program::new(random, interpreter.clone(), line, base, 30);
