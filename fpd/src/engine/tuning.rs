@@ -113,6 +113,8 @@ pub mod learning {
     pub const LOW_WEIGHT: f32 = 0.1;
     /// That of one which a newer version has replaced. Many of them together must not rival it.
     pub const LEAST_WEIGHT: f32 = 0.001;
+    /// What the files that a launch shares with such a job count for.
+    pub const SUPERSEDED_LIKENESS: f32 = 0.9;
 }
 
 /// Which jobs stay, and which are warmed in idle time.

@@ -136,7 +136,8 @@ impl<R: Read> Read for Unpacked<R> {
                 self.1.cut_off.store(true, Relaxed);
                 Ok(0)
             }
-            Err(error) => {
+            // An error of the system comes from reading the file, and is not about its content.
+            Err(error) if error.raw_os_error().is_none() => {
                 Err(io::Error::new(error.kind(), format!("cannot decompress it: {error}")))
             }
             read => read,

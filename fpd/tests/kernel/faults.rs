@@ -196,7 +196,7 @@ fn an_overflow_is_counted_teaches_no_false_successor_and_leaks_no_process() -> R
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn neither_a_scan_nor_a_noisy_user_flushes_what_others_taught() -> Result<()> {
-    const BUDGET: u64 = 4 << 20;
+    const BUDGET: u64 = 1 << 20;
     let lab = Lab::running(&[&format!("budget.model = '{BUDGET} B'")])?;
     lab.files("data")?;
     lab.numbered("many", 20_000, 0)?;
@@ -204,14 +204,14 @@ fn neither_a_scan_nor_a_noisy_user_flushes_what_others_taught() -> Result<()> {
     lab.run((ALICE, SCRIPT))?;
 
     lab.run((ALICE, "backup opens many 0 20000 20000"))?;
-    for number in 0..40 {
+    for number in 0..60 {
         fs::hard_link(lab.path("backup"), lab.path(format!("noise{number}")))?;
-        lab.run((BOB, &*format!("noise{number} opens many {} 500 500", number * 500)))?;
+        lab.run((BOB, &*format!("noise{number} opens many {} 1200 1200", number * 300)))?;
     }
 
     let status = lab.settle()?;
     assert!(status.count("model/bytes") <= BUDGET, "{status:?}");
     assert!(lab.explained("noise0").is_err(), "old knowledge did not age out");
-    assert!(lab.explained("noise39")?.len() > 100);
+    assert!(lab.explained("noise59")?.len() > 100);
     lab.expect_prefetch((ALICE, SCRIPT), "data")
 }

@@ -40,7 +40,7 @@ fn the_budget_holds_when_changed_files_are_read_without_their_maps() -> Result<(
             .split(' ')
             .fold("app".into(), |script: String, name| format!("{script} range {name} 0 1")),
     )?;
-    names.split(' ').try_for_each(|name| lab.file(name, MIB + 1))?;
+    names.split(' ').try_for_each(|name| lab.file(name, MIB * 5 / 4))?;
 
     for ask in [
         |lab: &Lab| lab.fpd.client(&["warm", "app"]).read().map(drop),

@@ -154,7 +154,8 @@ fn odd_names_are_prefetched_survive_a_restart_and_stay_text() -> Result<()> {
     wait_until("a line about the file", || Ok(tail.log().contains(shown)))?;
     let explained = lab.fpd.client(&["explain"]).arg(&program).read()?;
     let status = lab.fpd.client(&["status"]).read()?;
-    assert!(explained.contains(shown) && status.contains(shown), "{explained}{status}");
+    // The status cuts a long name short.
+    assert!(explained.contains(shown) && status.contains(&shown[..12]), "{explained}{status}");
     for text in [tail.log(), explained, status, lab.daemon().log()] {
         assert!(!text.contains(['\x1b', '\u{fffd}']), "{text:?}");
     }

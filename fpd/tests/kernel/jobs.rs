@@ -84,7 +84,7 @@ fn tiny_reads_and_a_program_in_a_memfd_are_learned_whole_and_what_a_backup_drops
 #[ignore = "needs root: run cargo xtask test"]
 fn explain_with_no_program_lists_the_jobs_by_name() -> Result<()> {
     let lab = Lab::running(&[])?;
-    lab.files("shop.jar billing.jar")?;
+    ["shop.jar", "billing.jar"].iter().try_for_each(|jar| lab.file(jar, 8 * MIB))?;
     for jar in ["shop.jar", "shop.jar", "billing.jar"] {
         lab.run(|| with_arguments(&lab, &format!("read {jar}")))?;
     }

@@ -140,8 +140,8 @@ fn a_running_daemon_merges_an_imported_trace_with_what_it_knows() -> Result<()> 
     let lab = trained()?;
     lab.files("theirs")?;
     lab.program("other")?;
-    let mut record = lab.fpd.command(&["record", "-o", "trace", "--", "./other", "read", "theirs"]);
-    record.current_dir(lab.path("")).read()?;
+    let mut record = lab.fpd.command(&["record", "-o", "trace", "--", "./other"]);
+    record.env("STEPS", "read theirs").current_dir(lab.path("")).read()?;
 
     lab.fpd.model_command(&["import"]).arg(lab.path("trace")).read()?;
 
@@ -160,7 +160,7 @@ fn a_bad_import_changes_nothing() -> Result<()> {
     let renamed = good.replace("/app", "/new");
     for (bad, cause) in [
         (renamed[..renamed.rfind("{\"end").unwrap()].to_owned(), "cut off"),
-        (renamed.replace(r#""version":1"#, r#""version":99"#), "newer"),
+        (renamed.replace(r#""version":2"#, r#""version":99"#), "newer"),
         (renamed.replace("/data", &"/x".repeat(3000)), "longer"),
         (renamed.replace(r#""uid":0"#, r#""uid":-1"#), "line 2"),
     ] {
@@ -183,9 +183,10 @@ fn an_imported_model_is_subject_to_permissions_and_budgets() -> Result<()> {
     start_afresh(&mut lab)?;
     lab.restrict("secret", 0, 0o600)?;
     let mut lines = json_lines(&fs::read_to_string(&file)?);
-    for step in lines[1]["steps"].as_array_mut().unwrap() {
-        if step["path"] == lab.text("large") {
-            (step["size"], step["pages"]) = (u32::MAX.into(), json!([[0, u32::MAX]]));
+    for entry in lines[1]["entries"].as_array_mut().unwrap() {
+        if entry["path"] == lab.text("large") {
+            entry["size"] = u32::MAX.into();
+            entry["extents"] = json!([[0, u32::MAX, 9, 3]]);
         }
     }
     fs::write(&file, lines.iter().map(|line| format!("{line}\n")).collect::<String>())?;

@@ -60,11 +60,13 @@ impl Comparison {
         let launch_covers_job = !seen_whole || is_share(tally.used, tally.expected) && uses_enough;
         let belongs = launch.identity.kind == JobKind::Boot
             || job_covers_launch && launch_covers_job && (fit.is_good() || !job.cut_short);
+        // Of two versions that are much alike, the current one is the predecessor.
+        let standing = if job.usage.weight <= LEAST_WEIGHT { SUPERSEDED_LIKENESS } else { 1.0 };
         Self {
             upgraded: upgraded && launch.identity.kind != JobKind::Boot,
             belongs,
             lighter: !belongs && job_covers_launch && !matches!(fit, Fit::Differs(_)),
-            likeness: tally.shared as f32 + tally.used_waiting
+            likeness: standing * tally.shared as f32 + tally.used_waiting
                 - (tally.novel + tally.replaced + (tally.expected - tally.used)) as f32,
             candidate,
             profile,

@@ -99,11 +99,7 @@ fn a_program_in_a_new_folder_inherits_its_job_at_the_exec() {
         let paths = [numbered("/usr/lib", 10), numbered(&format!("{top}/share"), 40)].concat();
         let program = File { mtime: revision, ..file(&format!("{top}/bin/editor")) };
         let pid = world.start_as(program, &format!("{top}/bin/editor"));
-        assert!(
-            revision == 1 || world.requested("/")[1..][..paths.len()] == paths,
-            "{revision} {:?}",
-            &world.requested("/")[..14]
-        );
+        assert!(revision == 1 || world.requested("/")[1..].starts_with(&paths), "{revision}");
         world.read(pid, &paths);
         world.exit(pid);
     }

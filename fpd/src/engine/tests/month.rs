@@ -252,7 +252,7 @@ fn a_month_of_a_desktop() {
         }
     }
     assert!(world.job_names().len() < 48 + 30 * 10, "the model was never full");
-    assert_shares(&score, [0.93, 0.93, 0.85]);
+    assert_shares(&score, [0.95, 0.95, 0.93]);
 }
 
 #[test]
@@ -294,5 +294,5 @@ fn a_month_of_a_container_host() {
             score.launch(&mut world, random, &mut task, "", &[]);
         }
     }
-    assert_shares(&score, [0.9, 0.9, 0.8]);
+    assert_shares(&score, [0.95, 0.95, 0.93]);
 }

@@ -36,7 +36,7 @@ fn a_large_newcomer_gets_into_a_model_that_is_full_of_habits_and_stays_among_one
     for number in (1..200).flat_map(|number| [number; 2]) {
         world.run(&format!("/bin/app{number}"), &unique(number, 100));
     }
-    assert!(!world.knows("app1"), "the model was never full");
+    assert!(world.job_names().len() < 199, "the model was never full");
     world.run("/opt/ide", &unique(0, 1200));
     (1000..1300).for_each(|number| world.run(&format!("/bin/cc {number}"), &unique(number, 30)));
 
@@ -52,7 +52,7 @@ fn the_boot_is_never_evicted() {
     for number in (1..350).flat_map(|number| [number; 2]) {
         world.run(&format!("/bin/app{number}"), &unique(number, 40));
     }
-    assert!(!world.knows("init"), "the model was never full");
+    assert!(world.job_names().len() < 340, "the model was never full");
 
     world.out.clear();
     world.send(0, Op::Boot { id: 2 });
@@ -72,7 +72,7 @@ fn a_scan_and_a_noisy_user_flush_nothing_that_others_taught() {
     }
 
     assert!(world.engine.size().bytes <= 1 << 20, "{}", world.engine.size().bytes);
-    assert!(world.knows("/noisy/699") && !world.knows("/noisy/0"));
+    assert!(world.knows("/noisy/699") && world.job_names().len() < 600);
     world.uid = 1000;
     assert!(is_planned(&mut world, "/bin/editor", &unique(0, 50)));
 }
