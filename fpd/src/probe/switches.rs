@@ -11,7 +11,7 @@ use crate::trace::{Event, Op};
 
 /// At a waking, the mappings of so many of the latest launches are read, if they are this young.
 const LAUNCHES: usize = 8;
-const YOUNG_NANOS: u64 = 1_000_000_000;
+const YOUNG_NANOS: u64 = 5_000_000_000;
 
 /// Times are those of records.
 #[derive(Default)]

@@ -13,3 +13,4 @@ mod machine;
 mod package;
 mod sandbox;
 mod service;
+mod sleep;

@@ -164,11 +164,10 @@ impl Launch {
 
     /// It began while the probes were asleep, and they are awake from now on.
     pub fn resume(&mut self, now: u64) {
-        // A cold launch has had its first files reported by their misses.
-        let prompt = now.saturating_sub(self.started) <= PROMPT_WAKING;
-        if !self.coverage.start && (prompt || self.opens == 0) {
+        // Misses and mappings report some of the files that it met asleep. For an older launch, the
+        // many others between those would then seem unused.
+        if !self.coverage.start && now.saturating_sub(self.started) <= PROMPT_WAKING {
             self.coverage.end = true;
-            self.cut_short = !prompt;
         }
         self.recording.interrupt();
     }

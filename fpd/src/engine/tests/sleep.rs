@@ -83,3 +83,20 @@ fn a_cold_first_launch_is_known_though_a_miss_was_reported_before_the_waking() {
     assert!(!is_unknown(&world));
     assert_eq!(world.requested("/lib").len(), 41);
 }
+
+#[test]
+fn a_mapping_that_is_reported_at_a_late_waking_makes_no_later_file_seem_unused() {
+    let mut world = World::new("");
+    let paths = numbered("/lib", 40);
+    world.run("/bin/app", &paths);
+    for _ in 0..10 {
+        world.send(0, Op::Probes { awake: false });
+        let pid = world.start("/bin/app");
+        assert_eq!(world.requested("/lib"), paths);
+        world.now += SECOND / 2;
+        world.send(0, Op::Probes { awake: true });
+        world.read(pid, &paths[..2]);
+        world.read(pid, &paths[10..]);
+        world.exit(pid);
+    }
+}
