@@ -1,14 +1,14 @@
 //! The launch, boot or command that requests are served for.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use foldhash::HashSet;
 use parking_lot::Mutex;
 
 use super::Skip;
 use super::limits::LaunchLimits;
-use crate::engine::{Actor, Ancestors, LaunchId, Purpose, Request, RequestKey};
+use crate::engine::{Actor, LaunchId, Purpose, Request, RequestKey};
 
 /// The bytes that may still be read. The planner keeps to the same limit, but cannot know which
 /// files have changed, and so will be read without their page maps.
@@ -35,7 +35,8 @@ impl Budget {
 /// Shared by the event loop, the router and the workers.
 pub struct Requester {
     pub launch: LaunchId,
-    pub ancestors: Ancestors,
+    /// The launches that led to this one, as far as they have asked for something.
+    pub launchers: Vec<Weak<Requester>>,
     pub purpose: Purpose,
     /// As of its first batch. The job may have changed since.
     pub actor: Actor,
@@ -51,9 +52,9 @@ impl Requester {
     pub fn new(launch: LaunchId, purpose: Purpose, actor: Actor, budget: Budget) -> Self {
         Self {
             launch,
-            ancestors: Ancestors::default(),
+            launchers: Vec::new(),
             purpose,
-            limits: LaunchLimits::of(actor.pid),
+            limits: LaunchLimits::default(),
             actor,
             budget,
             planned_bytes: AtomicU64::new(0),
@@ -64,6 +65,7 @@ impl Requester {
 
     pub fn end(&self) {
         self.ended.store(true, Ordering::Relaxed);
+        *self.cancelled.lock() = HashSet::default();
     }
 
     pub fn cancel(&self, keys: &[RequestKey]) {

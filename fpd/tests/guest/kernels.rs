@@ -148,3 +148,19 @@ fn opens_that_fentry_skips_under_full_preemption_are_counted_as_lost() {
     assert!(seen < 200, "no open was skipped");
     assert!(lost >= 200 - seen, "{seen} of 200 opens were seen, and {lost} events lost");
 }
+
+#[test]
+#[ignore = "needs root and QEMU: run cargo xtask test"]
+fn cold_runs_of_a_real_program_are_neither_called_wasted_nor_backed_off_on_linux_6_1() {
+    let mut guest = bare(Kernel::Linux6_1);
+    guest.sh(
+        "start_daemon; for _ in {1..8}; do evict /usr/bin/perl; perl -e1; settle; done; sleep 2",
+    );
+
+    let status = guest.status();
+    let programs = status["programs"].as_array().unwrap();
+    let perl = programs.iter().find(|it| it["program"] == "/usr/bin/perl").expect("no perl");
+    let bytes = |key: &str| perl[key].as_u64().unwrap();
+    assert!(bytes("wasted_bytes") <= bytes("prefetched_bytes") / 10, "{status}");
+    assert!(bytes("unobserved_bytes") > 0 && perl["backed_off"] == false, "{status}");
+}

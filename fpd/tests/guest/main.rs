@@ -9,6 +9,7 @@ mod filesystems;
 mod guards;
 mod install;
 mod kernels;
+mod limits;
 mod machine;
 mod package;
 mod sandbox;

@@ -1,7 +1,12 @@
 //! The account of what was read: in all, by program, and its consequences.
 
+use std::num::NonZeroU64;
+use std::process::Command;
+
+use rustix::fs::{Advice, fadvise};
 use serde_json::Value;
-use xtask::lab::Status;
+use xtask::command::Run;
+use xtask::lab::{Confine, Status};
 
 use crate::lab::{Lab, MIB, Result, skipped};
 
@@ -13,7 +18,7 @@ fn tally(of: &Value) -> [u64; 3] {
 fn closed(lab: &Lab) -> Result<Status> {
     lab.daemon().status_when("the accounts to close", |status| {
         let [prefetched, useful, wasted] = tally(&status.0);
-        prefetched == useful + wasted
+        prefetched == useful + wasted + status.count("unobserved_bytes")
     })
 }
 
@@ -64,4 +69,97 @@ fn a_program_whose_prefetches_are_wasted_is_backed_off_and_later_tried_again() -
 
     (0..3).try_for_each(|_| lab.run("app read data"))?;
     lab.expect_prefetch("app pause read data", "data")
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn pages_that_are_evicted_before_their_use_are_not_called_useful() -> Result<()> {
+    for hook in ["auto", "misses"] {
+        let lab = Lab::running(&[&format!("page_hook = '{hook}'")])?;
+        lab.file("small", 64 << 10)?;
+        lab.file("large", 8 * MIB)?;
+        let script = "app pause read small read large";
+        lab.evict("small large")?;
+        lab.run(script)?;
+        lab.evict("small large")?;
+        let paused = lab.hold(script)?;
+        lab.expect_cached("large")?;
+        // Sooner than this, an absence is taken for a read that has yet to start.
+        std::thread::sleep(std::time::Duration::from_millis(50));
+
+        lab.evict("small")?;
+        let large = std::fs::File::open(lab.path("large"))?;
+        fadvise(large, 0, NonZeroU64::new(4 * MIB), Advice::DontNeed)?;
+        let resident = lab.cached("large")?;
+        lab.daemon().status_when("a look", |it| it.count("evicted_bytes") >= 3 * MIB)?;
+        paused.finish()?;
+
+        let status = closed(&lab)?;
+        let not_wasted = status.count("useful_bytes") + status.count("unobserved_bytes");
+        assert!(not_wasted.abs_diff(resident) < 64 << 10, "{hook}: {resident}, {status:?}");
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn where_only_misses_are_seen_an_open_is_not_use_and_an_unopened_file_is_waste() -> Result<()> {
+    let lab = Lab::running(&["page_hook = 'misses'"])?;
+    lab.files("opened unopened")?;
+    lab.evict("opened unopened")?;
+    lab.run("app pause read opened read unopened")?;
+    lab.evict("opened unopened")?;
+
+    lab.hold("app pause range opened 0 1")?.finish()?;
+
+    let status = closed(&lab)?;
+    assert_eq!((tally(&status.0), status.count("unobserved_bytes")), ([2 * MIB, 0, MIB], MIB));
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_real_program_whose_own_executable_is_cold_is_not_backed_off_where_only_misses_are_seen()
+-> Result<()> {
+    let lab = Lab::running(&["page_hook = 'misses'"])?;
+    Command::new("cp").arg("/usr/bin/perl").arg(lab.path("perl")).run()?;
+
+    for _ in 0..8 {
+        lab.evict("perl")?;
+        let mut perl = Command::new(lab.path("perl"));
+        perl.args(["-e", "select undef, undef, undef, 0.1"]).in_cgroup(&lab.scope).read()?;
+        lab.settle()?;
+    }
+
+    let status = closed(&lab)?;
+    assert!(status.count("wasted_bytes") <= status.count("prefetched_bytes") / 10, "{status:?}");
+    assert!(status.count("prefetched_bytes") > 0 && skipped(&status, "backed_off") == 0);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_wasteful_script_gets_no_other_script_of_its_interpreter_backed_off() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    for name in ["wasteful", "sound"] {
+        lab.file(format!("{name}.data"), 4 * MIB)?;
+        let script = format!(
+            "#!/usr/bin/perl\n$| = 1; print qq(paused\\n); <STDIN>;
+             open F, '{name}.data'; 1 while sysread F, $_, 65536;"
+        );
+        std::fs::write(lab.path("draft"), script)?;
+        Command::new("install").args(["draft", name]).current_dir(lab.path("")).run()?;
+    }
+    (0..2).try_for_each(|_| lab.run("sound"))?;
+
+    for _ in 0..3 {
+        (0..3).try_for_each(|_| lab.run("wasteful"))?;
+        assert!(lab.prefetched("wasteful", "wasteful.data")? > 0);
+        closed(&lab)?;
+    }
+
+    assert_eq!(of_program(&lab.settle()?, "/usr/bin/perl")["backed_off"], true);
+    lab.expect_prefetch("sound", "sound.data")?;
+    assert_eq!(lab.prefetched("wasteful", "wasteful.data")?, 0);
+    Ok(())
 }

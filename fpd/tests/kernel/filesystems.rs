@@ -132,6 +132,15 @@ fn the_upper_layer_of_an_overlay() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn an_overlay_on_an_overlay() -> Result<()> {
+    let mut lab = lab_with("lower/data")?;
+    let below = overlay(&lab, "lower", &lab.path(""), "below")?;
+    let mount = overlay(&lab, &lab.text(below.path()), &lab.path(""), "merged")?;
+    prefetches_in(&mut lab, mount.path()).map(drop)
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn an_overlay_of_two_filesystems() -> Result<()> {
     let mut lab = lab_with("lower/data")?;
     let upper = Volume::new(&lab.scratch, "upper", "ext4")?;

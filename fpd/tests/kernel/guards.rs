@@ -1,15 +1,15 @@
 //! Budgets, pauses and slow mounts.
 
-use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use xtask::command::Run;
 use xtask::lab::workload::Paused;
-use xtask::lab::{Disk, SlowFile, Speed, format, wait_until};
+use xtask::lab::{SlowFile, Speed, wait_until};
 
 use crate::lab::{Lab, MIB, Result, skipped};
 use crate::machine::Machine;
+use crate::slow_volume::SlowVolume;
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
@@ -62,16 +62,8 @@ fn the_budget_holds_when_changed_files_are_read_without_their_maps() -> Result<(
 fn at_an_exit_a_slow_disk_is_left_with_little_to_read_and_unmounts() -> Result<()> {
     let lab = Lab::running(&[])?;
     lab.file("content/data", 4 * MIB)?;
-    let image = lab.scratch.join("slow.img");
-    format(
-        &image,
-        16 * MIB,
-        Command::new("mkfs.ext4").args(["-qb", "4096", "-d"]).arg(lab.path("content")),
-    )?;
-    let speed = Speed { bytes_per_second: 2_000_000, ..Speed::ONE_MILLISECOND };
-    let slow = SlowFile::mount(&image, &lab.scratch.join("fuse"), speed)?;
-    let disk = Disk::attach_direct(slow.path())?;
-    let mount = disk.mount("ext4", &lab.path("slow"), "ro")?;
+    let slow =
+        SlowVolume::new(&lab, Speed { bytes_per_second: 2_000_000, ..Speed::ONE_MILLISECOND })?;
     lab.run("app read slow/data")?;
     lab.evict("slow/data")?;
     let paused = Paused::start(&mut lab.command("app pause"))?;
@@ -81,7 +73,7 @@ fn at_an_exit_a_slow_disk_is_left_with_little_to_read_and_unmounts() -> Result<(
     lab.settle()?;
 
     assert!(lab.cached("slow/data")? < 3 * MIB, "the workers went on reading");
-    mount.unmount()
+    slow.mount.unmount()
 }
 
 #[test]

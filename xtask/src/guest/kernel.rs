@@ -18,6 +18,8 @@ const SPARE_MODULES: &[&str] = &[
     "btrfs",
     "fuse",
     "loop",
+    "nfsd",
+    "nfsv4",
     "nls_ascii",
     "nls_cp437",
     "overlay",

@@ -143,7 +143,7 @@ impl Outcome {
             let files = count(self.not_evicted.len(), "file");
             writeln!(
                 out,
-                "Could not evict {bytes} of {files}, which are mapped by running programs,\nin a container or not on a local disk:"
+                "Could not evict {bytes} of {files}, which are mapped by running programs,\nin a container or not on a local disk. Files on ZFS cannot be made cold either:"
             )?;
             self.not_evicted
                 .iter()

@@ -6,7 +6,8 @@
 mod allowance;
 mod backoff;
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use foldhash::HashMap;
@@ -14,11 +15,12 @@ use foldhash::HashMap;
 pub use backoff::BackOff;
 
 use super::{Budget, Requester};
-use crate::engine::{Actor, Batch, JobId, LaunchId, Need, Purpose, Request, RequestKey};
+use crate::engine::{Actor, Ancestors, Batch, JobId, LaunchId, Need, Purpose, Request, RequestKey};
 use allowance::{Allowances, thin_out};
 
 /// The most requests that wait for a sign of cold.
 const MAX_PARKED: usize = 131_072;
+const ENDED: usize = 32;
 
 /// Whose allowance and whose back-off a launch counts towards.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -33,6 +35,8 @@ impl From<&Actor> for JobOfUser {
 #[derive(Default)]
 pub struct Admission {
     launches: HashMap<LaunchId, Launch>,
+    /// The latest to end, since an exec may be what ended them.
+    ended: VecDeque<Arc<Requester>>,
     allowances: Allowances,
     parked: usize,
 }
@@ -51,11 +55,12 @@ impl Admission {
     /// Returns the requests that may go now.
     pub fn admit(&mut self, batch: Batch, budget: Budget) -> (Arc<Requester>, Vec<Request>) {
         let Batch { launch: id, ancestors, actor, mut requests, .. } = batch;
+        let launchers = self.launchers(ancestors, actor.pid);
         let launch = self.launches.entry(id).or_default();
         launch.job = JobOfUser::from(&actor);
         let requester = launch.requester.get_or_insert_with(|| {
             let mut requester = Requester::new(id, Purpose::Launch, actor, budget);
-            requester.ancestors = ancestors;
+            requester.launchers = launchers;
             Arc::new(requester)
         });
         requester.ask_for(&requests);
@@ -72,6 +77,12 @@ impl Admission {
             launch.parked.append(&mut parked);
         }
         (requester.clone(), requests)
+    }
+
+    fn launchers(&self, ancestors: Ancestors, pid: u32) -> Vec<Weak<Requester>> {
+        let of = |id: &LaunchId| self.launches.get(id)?.requester.as_ref();
+        let before_exec = self.ended.iter().rfind(|earlier| earlier.actor.pid == pid);
+        ancestors.iter().flatten().filter_map(of).chain(before_exec).map(Arc::downgrade).collect()
     }
 
     /// Returns the requests that were parked.
@@ -100,6 +111,10 @@ impl Admission {
         };
         self.parked -= parked.len();
         requester.end();
+        if self.ended.len() == ENDED {
+            self.ended.pop_front();
+        }
+        self.ended.push_back(requester);
         if !cold {
             self.allowances.note_warm(job, Instant::now());
         }

@@ -23,6 +23,10 @@ const SMALLEST_READ: u64 = 16 << 10;
 const SLACK: Duration = Duration::from_millis(4);
 /// The most that one measurement multiplies the bytes in flight by.
 const MAX_GROWTH: f64 = 4.0;
+/// A latency that was measured too high makes for a long queue, which then hides the true one. So
+/// the disk is left to drain after this many bytes, and then after every so many windows.
+const FIRST_DRAIN: u64 = 2 << 20;
+const WINDOWS_PER_DRAIN: u64 = 64;
 const BATCHES_PER_WINDOW: u64 = 8;
 const PIECES_PER_WINDOW: u64 = 4;
 /// Pieces are powers of two from this size up, so that they split no block of a compressed file.
@@ -43,6 +47,8 @@ pub struct Pacer {
     unbatched: u64,
     /// The running total of the batches that have arrived.
     delivered: u64,
+    /// Once so much has been delivered, one read goes alone.
+    drain_at: u64,
     /// The numbers of the batches in flight, oldest first.
     in_flight: Vec<u64>,
     batches: u64,
@@ -58,6 +64,8 @@ pub struct Batch {
     delivered_before: u64,
     /// So little was in flight that its time is the disk's own.
     unloaded: bool,
+    /// The disk was drained for it.
+    alone: bool,
 }
 
 impl Default for Pacer {
@@ -67,6 +75,7 @@ impl Default for Pacer {
             committed: 0,
             unbatched: 0,
             delivered: 0,
+            drain_at: FIRST_DRAIN,
             in_flight: Vec::new(),
             batches: 0,
             newest: None,
@@ -81,7 +90,11 @@ impl Pacer {
     }
 
     pub fn has_room(&self) -> bool {
-        self.committed == 0 || self.committed + self.unbatched < self.window
+        self.committed == 0 || !self.is_draining() && self.committed + self.unbatched < self.window
+    }
+
+    fn is_draining(&self) -> bool {
+        self.delivered >= self.drain_at
     }
 
     /// How many workers may look up and open files at once.
@@ -96,7 +109,8 @@ impl Pacer {
 
     /// Sets room aside for the first of so many pages. Returns its size in bytes.
     pub fn reserve(&mut self, pages: u32) -> u64 {
-        let piece = 1 << (self.window / PIECES_PER_WINDOW).max(SMALLEST_PIECE).ilog2();
+        let window = if self.is_draining() { 0 } else { self.window };
+        let piece = 1 << (window / PIECES_PER_WINDOW).max(SMALLEST_PIECE).ilog2();
         let bytes = (u64::from(pages) * PAGE).clamp(SMALLEST_READ, piece);
         self.committed += bytes;
         bytes
@@ -123,6 +137,7 @@ impl Pacer {
             number: self.batches,
             bytes,
             delivered_before: self.delivered,
+            alone: self.is_draining() && self.in_flight.len() == 1,
             unloaded: self.committed <= MIN_WINDOW && busy <= MIN_WORKERS,
         })
     }
@@ -133,6 +148,9 @@ impl Pacer {
         self.in_flight.retain(|&number| number != batch.number);
         self.committed -= batch.bytes;
         self.delivered += batch.bytes;
+        if batch.alone {
+            self.drain_at = self.delivered + WINDOWS_PER_DRAIN * self.window;
+        }
         let Some(took) = took else { return };
 
         // A batch that a later one has overtaken was slow for a reason of its own, as on a volume
@@ -144,6 +162,8 @@ impl Pacer {
         let known = self.latency.get();
         if known.is_zero() {
             self.latency.set(took);
+        } else if batch.alone && took < known {
+            self.latency.set(took.max(known / 4));
         } else if batch.unloaded || was_oldest && took < known || took - queued > 2 * known + SLACK
         {
             self.latency.set((3 * known + took) / 4);
@@ -173,7 +193,7 @@ mod tests {
 
     /// Keeps a model disk supplied for five seconds. It serves `rate` bytes a second in order, and
     /// its Nth read then takes `latency(N)`. Returns the share of that rate that was used, and the
-    /// longest that a newcomer would have queued.
+    /// longest that a newcomer would have queued after the first second.
     fn drive(rate: f64, pages: u32, latency: impl Fn(u64) -> Duration) -> (f64, Duration) {
         let end = Duration::from_secs(5);
         let mut pacer = Pacer::default();
@@ -186,7 +206,9 @@ mod tests {
                 pacer.release(bytes);
                 reads += 1;
                 busy_until = busy_until.max(now) + Duration::from_secs_f64(bytes as f64 / rate);
-                longest_queue = longest_queue.max(busy_until - now);
+                if now > end / 5 {
+                    longest_queue = longest_queue.max(busy_until - now);
+                }
                 let piece = PageRange::head((bytes / PAGE) as u32).into();
                 if let Some(batch) = pacer.send(&piece, false, 1) {
                     arrivals.insert((busy_until + latency(reads), reads), (batch, now));
@@ -214,6 +236,12 @@ mod tests {
     fn a_disk_of_little_bandwidth_gets_little_at_a_time() {
         let (used, queue) = drive(8e6, 256, |_| MS);
         assert!(used > 0.95 && queue < 100 * MS, "{used}, {queue:?}");
+    }
+
+    #[test]
+    fn a_slow_start_does_not_leave_a_long_queue_for_good() {
+        let (_, queue) = drive(8e6, 256, |read| if read <= 4 { 150 * MS } else { MS });
+        assert!(queue < 150 * MS, "{queue:?}");
     }
 
     #[test]

@@ -6,7 +6,6 @@
 //! page, opens the file again, and looks whether the page is still there, or comes faster now.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use hashlink::LruCache;
@@ -26,6 +25,8 @@ const FASTER_IN_A_ROW: u32 = 2;
 /// files of a launch are often ones that the server has just read, so a few failures prove little.
 const FAILURES: u32 = 8;
 const TRIAL_EVERY: u32 = 13;
+/// A mount that is no longer asked for may be gone, and is not reported for ever.
+const REPORTED_FOR: Duration = Duration::from_secs(86_400);
 const MOUNTS: usize = 256;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -49,7 +50,8 @@ pub struct Payoff {
     mount: Arc<Mount>,
     /// Held during a trial, so that no other read of ours disturbs it. A hung server holds it too.
     record: Mutex<Record>,
-    fruitless: AtomicBool,
+    /// When it was last found to gain nothing, unless it has gained since.
+    fruitless: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -84,7 +86,9 @@ impl Payoffs {
 
     pub fn fruitless(&self) -> Vec<Vec<u8>> {
         let mounts = self.0.lock();
-        let stopped = mounts.iter().filter(|(_, it)| it.fruitless.load(Ordering::Relaxed));
+        let stopped = mounts
+            .iter()
+            .filter(|(_, it)| it.fruitless.lock().is_some_and(|at| at.elapsed() < REPORTED_FOR));
         stopped.map(|(_, payoff)| payoff.mount.point.clone()).collect()
     }
 }
@@ -94,7 +98,7 @@ impl Payoff {
     pub fn judge(&self, try_it: impl FnOnce() -> Result<Trial, Skip>) -> Result<Cache, Skip> {
         let mut record = self.record.lock();
         let verdict = record.judge(try_it, Instant::now());
-        self.fruitless.store(record.refused >= FAILURES, Ordering::Relaxed);
+        *self.fruitless.lock() = (record.refused >= FAILURES).then(Instant::now);
         verdict
     }
 }

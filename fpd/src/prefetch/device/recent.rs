@@ -48,7 +48,7 @@ impl Recent {
             .filter(|(_, at)| at.elapsed() < FRESH)
             .and_then(|(earlier, _)| earlier.upgrade());
         earlier.is_some_and(|earlier| {
-            requester.ancestors.contains(&Some(earlier.launch))
+            requester.launchers.iter().any(|launcher| launcher.as_ptr() == Arc::as_ptr(&earlier))
                 && earlier.actor.uid == requester.actor.uid
                 && !earlier.has_ended()
         })
@@ -63,26 +63,21 @@ mod tests {
 
     #[test]
     fn only_a_live_ancestor_of_the_same_user_stands_in_for_a_launch() {
-        let requester = |parent, uid| {
-            let actor = Actor {
-                pid: 1,
-                uid,
-                comm: Default::default(),
-                program: Arc::default(),
-                ..Actor::default()
-            };
-            let mut requester =
-                Requester::new(LaunchId(parent + 1), Purpose::Launch, actor, Budget::new(0));
-            requester.ancestors[0] = Some(LaunchId(parent));
+        let launch = |parent: Option<&Arc<Requester>>, uid| {
+            let actor = Actor { uid, ..Actor::default() };
+            let mut requester = Requester::new(LaunchId(1), Purpose::Launch, actor, Budget::new(0));
+            requester.launchers.extend(parent.map(Arc::downgrade));
             Arc::new(requester)
         };
-        let (served, parent, request) = (Recent::default(), requester(0, 0), (RequestKey(1), 1));
+        let recent = Recent::default();
+        let parent = launch(None, 0);
+        let request = (RequestKey(1), 1);
         let later = Instant::now() + Duration::from_secs(60);
-        served.0.lock().insert(request, (Arc::downgrade(&parent), later));
-        assert!(served.has(&requester(1, 0), request));
-        assert!(!served.has(&requester(1, 1000), request));
-        assert!(!served.has(&requester(7, 0), request));
+        recent.0.lock().insert(request, (Arc::downgrade(&parent), later));
+        assert!(recent.has(&launch(Some(&parent), 0), request));
+        assert!(!recent.has(&launch(Some(&parent), 1000), request));
+        assert!(!recent.has(&launch(Some(&launch(None, 0)), 0), request));
         parent.end();
-        assert!(!served.has(&requester(1, 0), request));
+        assert!(!recent.has(&launch(Some(&parent), 0), request));
     }
 }

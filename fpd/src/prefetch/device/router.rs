@@ -87,6 +87,7 @@ pub fn start(shared: Arc<Shared>) -> Result<SyncSender<(Arc<Requester>, Vec<Requ
 impl Router {
     fn run(mut self, batches: Receiver<(Arc<Requester>, Vec<Request>)>) {
         for (requester, requests) in batches {
+            self.shared.limiter.note_launch(&requester);
             let known = self.views.remove(&requester.launch);
             let fresh = known.filter(|view| view.taken.elapsed() < VIEW_LIFE);
             match fresh.or_else(|| self.view(&requester)) {

@@ -123,8 +123,8 @@ impl Holdings {
         self.blocks.remove(&key).map(|mut holding| holding.take(key.2, PageRange::ALL))
     }
 
-    pub fn get(&self, key: Key) -> Option<&Holding> {
-        self.blocks.get(&key)
+    pub fn bytes(&self, key: Key) -> u64 {
+        self.blocks.get(&key).map_or(0, |holding| holding.pages.bytes())
     }
 
     /// Those of the fetched pages that are not held already.

@@ -26,6 +26,8 @@ use totals::Totals;
 /// wait for an hour.
 const GRACE: u64 = 2 * SECOND;
 const WARMED_LIFE: u64 = 3600 * SECOND;
+/// An account closes at once if no more than its bytes divided by this still wait.
+const NEGLIGIBLE_SHARE: u64 = 16;
 /// A worker reports pages just before it asks for them. This long after, they are in the cache.
 const IN_CACHE_AFTER: u64 = SECOND / 50;
 /// Two live launches that find a page missing within this time found the same absence.
@@ -238,9 +240,10 @@ impl Ledger {
         if self.launches.get(&account.actor.pid) == Some(&launch) {
             self.launches.remove(&account.actor.pid);
         }
-        let waits =
-            |&key: &Key| self.holdings.get(key).is_some() && !self.was_opened(key.0, account);
-        let closes = if account.keys.iter().any(waits) { now + GRACE } else { now };
+        let unopened = account.keys.iter().filter(|key| !self.was_opened(key.0, account));
+        let waiting: u64 = unopened.map(|&key| self.holdings.bytes(key)).sum();
+        let is_worth_waiting = waiting > account.tally.prefetched / NEGLIGIBLE_SHARE;
+        let closes = if is_worth_waiting { now + GRACE } else { now };
         self.accounts.entry(launch).and_modify(|account| {
             account.closes = Some(closes);
             account.active = if exited { now } else { account.active };

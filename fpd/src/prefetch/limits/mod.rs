@@ -7,12 +7,14 @@
 mod memory;
 mod rate;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
+use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use super::sys::cgroup::{CgroupLimits, Hierarchies, ReadLimit};
+use super::admission::JobOfUser;
+use super::sys::cgroup::{CgroupLimits, Hierarchies, ReadLimit, membership_of};
 use super::sys::credentials::Credentials;
 use super::sys::disk::Disk;
 use super::{Requester, Skip};
@@ -24,17 +26,15 @@ use rate::Rates;
 /// A launch's cgroups are read again after this long: limits change, and processes are moved.
 const REFRESH: Duration = Duration::from_millis(100);
 
-/// The limits of one launch's cgroups. They are read only once it is found to need something.
-pub struct LaunchLimits {
-    /// 0 for work that belongs to no process.
-    pid: u32,
-    last_read: Mutex<Option<(Instant, Arc<CgroupLimits>)>>,
-}
+const LAUNCHERS: usize = 256;
 
-impl LaunchLimits {
-    pub fn of(pid: u32) -> Self {
-        Self { pid, last_read: Mutex::default() }
-    }
+/// What is known of one launch's cgroups. Work that belongs to no process has none.
+#[derive(Default)]
+pub struct LaunchLimits {
+    /// The cgroups that it was in at its first batch.
+    first_membership: OnceLock<Option<Vec<u8>>>,
+    /// They are read only once the launch is found to need something.
+    last_read: Mutex<Option<(Instant, Arc<CgroupLimits>)>>,
 }
 
 pub enum Verdict {
@@ -43,13 +43,43 @@ pub enum Verdict {
     WaitUntil(Instant),
 }
 
-#[derive(Default)]
 pub struct Limiter {
     hierarchies: OnceLock<Hierarchies>,
     accounts: Mutex<(Rates, MemoryShares)>,
+    /// For each job that starts programs in other cgroups than its own, their latest limits.
+    launchers: Mutex<LruCache<JobOfUser, CgroupLimits>>,
+}
+
+impl Default for Limiter {
+    fn default() -> Self {
+        Self {
+            hierarchies: OnceLock::new(),
+            accounts: Mutex::default(),
+            launchers: Mutex::new(LruCache::new(LAUNCHERS)),
+        }
+    }
 }
 
 impl Limiter {
+    /// A plan takes in the programs that its launch will start. A launcher such as `systemd-run
+    /// --scope` confines those only later, so its next plans are held to their limits too.
+    pub fn note_launch(&self, requester: &Requester) {
+        let first_membership = &requester.limits.first_membership;
+        if requester.actor.pid == 0 || first_membership.get().is_some() {
+            return;
+        }
+        let Some(own) = first_membership.get_or_init(|| membership_of(requester.actor.pid)) else {
+            return;
+        };
+        for launcher in requester.launchers.iter().filter_map(Weak::upgrade) {
+            if matches!(launcher.limits.first_membership.get(), Some(Some(theirs)) if theirs != own)
+            {
+                let limits = self.hierarchies().limits_of(own);
+                self.launchers.lock().insert((&launcher.actor).into(), limits);
+            }
+        }
+    }
+
     /// Charges what it allows to all limits, or else to none.
     pub fn admit(
         &self,
@@ -59,7 +89,7 @@ impl Limiter {
         pages: &PageSet,
         bytes_per_second: u64,
     ) -> Result<Verdict, Skip> {
-        let limits = self.limits_of(&requester.limits);
+        let limits = self.limits_of(requester);
         // Where the disk is not known, a limit on any disk may be meant for it.
         let applies =
             |limit: &&ReadLimit| disk.devices.is_empty() || disk.devices.contains(&limit.device);
@@ -79,18 +109,26 @@ impl Limiter {
         Ok(Verdict::Read(pages))
     }
 
-    fn limits_of(&self, launch: &LaunchLimits) -> Arc<CgroupLimits> {
-        let mut last_read = launch.last_read.lock();
-        let known = last_read.as_ref().map(|(_, limits)| limits.clone());
-        if launch.pid == 0 || last_read.as_ref().is_some_and(|(at, _)| at.elapsed() < REFRESH) {
-            return known.unwrap_or_default();
+    fn limits_of(&self, requester: &Requester) -> Arc<CgroupLimits> {
+        let LaunchLimits { first_membership, last_read } = &requester.limits;
+        let Some(Some(first_membership)) = first_membership.get() else { return Arc::default() };
+        let mut last_read = last_read.lock();
+        if let Some((_, limits)) = last_read.as_ref().filter(|(at, _)| at.elapsed() < REFRESH) {
+            return limits.clone();
         }
         // The worker has the user's credentials, and a cgroup's folder may be closed to them.
         let _ = Credentials::of(0, 0).assume();
-        let found = self.hierarchies.get_or_init(Hierarchies::find).limits_of(launch.pid);
         // A launch can outlive its first process.
-        let limits = found.map(Arc::new).or(known).unwrap_or_default();
-        *last_read = Some((Instant::now(), limits.clone()));
-        limits
+        let membership = membership_of(requester.actor.pid);
+        let mut limits =
+            self.hierarchies().limits_of(membership.as_ref().unwrap_or(first_membership));
+        if let Some(of_children) = self.launchers.lock().get(&(&requester.actor).into()) {
+            limits.add(of_children);
+        }
+        last_read.insert((Instant::now(), Arc::new(limits))).1.clone()
+    }
+
+    fn hierarchies(&self) -> &Hierarchies {
+        self.hierarchies.get_or_init(Hierarchies::find)
     }
 }

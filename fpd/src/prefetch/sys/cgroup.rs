@@ -47,6 +47,20 @@ pub struct CgroupLimits {
     pub reads: Vec<ReadLimit>,
 }
 
+impl CgroupLimits {
+    /// Takes in the limits of further cgroups.
+    pub fn add(&mut self, other: &Self) {
+        let known: Vec<CgroupId> = self
+            .memory
+            .iter()
+            .map(|it| it.cgroup)
+            .chain(self.reads.iter().map(|it| it.cgroup))
+            .collect();
+        self.memory.extend(other.memory.iter().filter(|it| !known.contains(&it.cgroup)).cloned());
+        self.reads.extend(other.reads.iter().filter(|it| !known.contains(&it.cgroup)).cloned());
+    }
+}
+
 #[derive(Clone, Copy, PartialEq)]
 enum Controller {
     /// All of v2.
@@ -95,12 +109,11 @@ impl Hierarchies {
         Self(Controller::ALL.into_iter().filter_map(hierarchy).collect())
     }
 
-    /// The limits of the process's cgroups and of their ancestors, or `None` if it is gone. Those
-    /// that the daemon is under too are left out, since the kernel holds the daemon to them.
-    pub fn limits_of(&self, pid: u32) -> Option<CgroupLimits> {
-        let theirs = std::fs::read(format!("/proc/{pid}/cgroup")).ok()?;
+    /// The limits of these cgroups and of their ancestors. Those that the daemon is under too are
+    /// left out, since the kernel holds the daemon to them.
+    pub fn limits_of(&self, membership: &[u8]) -> CgroupLimits {
         let ours = self.folders(&std::fs::read("/proc/self/cgroup").unwrap_or_default());
-        Some(read_limits(self.folders(&theirs).into_iter().filter(|it| !ours.contains(it))))
+        read_limits(self.folders(membership).into_iter().filter(|it| !ours.contains(it)))
     }
 
     /// The folders of the cgroups that `/proc/PID/cgroup` names, and of their ancestors.
@@ -119,6 +132,11 @@ impl Hierarchies {
         }
         folders
     }
+}
+
+/// The text that names the process's cgroups, or `None` if it is gone.
+pub fn membership_of(pid: u32) -> Option<Vec<u8>> {
+    std::fs::read(format!("/proc/{pid}/cgroup")).ok()
 }
 
 /// The memory limits that the daemon itself is under.

@@ -1,0 +1,218 @@
+//! The limits of a launch's cgroups, and of the daemon's own.
+//!
+//! These use whichever version of cgroups has the controller here. A guest test covers v2.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::ensure;
+use rustix::fs::{major, minor};
+use xtask::lab::workload::Paused;
+use xtask::lab::{Cgroup, Confine, wait_until};
+
+use crate::lab::{Lab, MIB, Result, skipped};
+use crate::slow_volume::Files;
+
+/// A cgroup that has limits, and a child of it for processes to be in.
+struct Limited {
+    folder: PathBuf,
+    is_v1: bool,
+}
+
+impl Limited {
+    /// In v2 it lies in `cgroup`. There is none if neither version offers the controller.
+    fn new(cgroup: &Cgroup, v1_name: &str, v2_file: &str) -> Result<Option<Self>> {
+        let memberships = fs::read_to_string("/proc/self/cgroup")?;
+        let own = memberships.lines().find_map(|line| line.split_once(&format!(":{v1_name}:/")));
+        let limited = match own {
+            Some((_, own)) => {
+                let own = Path::new("/sys/fs/cgroup").join(v1_name).join(own);
+                let folder = tempfile::Builder::new().prefix("fpd-lab-").tempdir_in(own)?.keep();
+                Self { folder, is_v1: true }
+            }
+            None if cgroup.path().join(v2_file).exists() => {
+                Self { folder: cgroup.path().into(), is_v1: false }
+            }
+            None => {
+                let reason =
+                    format!("this test cannot run: our cgroup's children get no {v2_file}");
+                ensure!(std::env::var_os("CI").is_none(), reason);
+                eprintln!("{reason}");
+                return Ok(None);
+            }
+        };
+        fs::create_dir(limited.child())?;
+        Ok(Some(limited))
+    }
+
+    fn memory(cgroup: &Cgroup, bytes: u64) -> Result<Option<Self>> {
+        let limited = Self::new(cgroup, "memory", "memory.max")?;
+        limited.iter().try_for_each(|limited| limited.set_memory(bytes))?;
+        Ok(limited)
+    }
+
+    fn set_memory(&self, bytes: u64) -> Result<()> {
+        let file = if self.is_v1 { "memory.limit_in_bytes" } else { "memory.max" };
+        Ok(fs::write(self.folder.join(file), bytes.to_string())?)
+    }
+
+    /// `unit` is `bps` or `iops`.
+    fn set_reads(&self, device: u64, unit: &str, rate: u64) -> Result<()> {
+        let device = format!("{}:{}", major(device), minor(device));
+        let (file, line) = if self.is_v1 {
+            (format!("blkio.throttle.read_{unit}_device"), format!("{device} {rate}"))
+        } else {
+            ("io.max".into(), format!("{device} r{unit}={rate}"))
+        };
+        Ok(fs::write(self.folder.join(file), line)?)
+    }
+
+    fn child(&self) -> PathBuf {
+        self.folder.join("child")
+    }
+
+    fn start(&self, lab: &Lab, script: &str) -> Result<Paused> {
+        Paused::start(lab.command(script).in_cgroup(self.child()))
+    }
+}
+
+impl Drop for Limited {
+    fn drop(&mut self) {
+        if self.is_v1 {
+            let members = fs::read_to_string(self.child().join("cgroup.procs")).unwrap_or_default();
+            for pid in members.lines() {
+                let _ = fs::write(self.folder.with_file_name("cgroup.procs"), pid);
+            }
+            for folder in [&self.child(), &self.folder] {
+                let _ = wait_until("a cgroup to empty", || Ok(fs::remove_dir(folder).is_ok()));
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_launch_that_outgrows_its_memory_limit_gets_little_and_one_that_fits_gets_all() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    let files = Files { folder: "data", count: 32 }.make(&lab, MIB)?;
+    lab.run(&*files.script("app"))?;
+    let Some(limited) = Limited::memory(&lab.scope, 16 * MIB)? else { return Ok(()) };
+    files.evict(&lab)?;
+
+    let paused = limited.start(&lab, &files.script("app"))?;
+
+    assert!(skipped(&lab.settle()?, "memory_limit") > 0);
+    assert!((1..=2 * MIB).contains(&files.cached(&lab)?));
+    paused.finish()?;
+    assert!(files.cached(&lab)? <= 18 * MIB);
+
+    limited.set_memory(128 * MIB)?;
+    files.evict(&lab)?;
+    let _paused = limited.start(&lab, &files.script("app"))?;
+    files.expect_cached(&lab)
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn the_launches_of_a_cgroup_get_half_its_memory_limit_between_them() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    let names = ["a", "b", "c", "d"];
+    for name in names {
+        lab.file(name, 8 * MIB)?;
+        lab.program(format!("{name}-app"))?;
+        lab.run(&*format!("{name}-app pause read {name}"))?;
+        lab.evict(name)?;
+    }
+    let Some(limited) = Limited::memory(&lab.scope, 24 * MIB)? else { return Ok(()) };
+
+    let mut cached = Vec::new();
+    for name in names {
+        let _paused = limited.start(&lab, &format!("{name}-app pause read {name}"))?;
+        lab.settle()?;
+        cached.push(lab.cached(name)?);
+    }
+
+    assert!(cached[0] > 7 * MIB && cached.iter().sum::<u64>() <= 12 * MIB, "{cached:?}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn the_plan_of_a_launcher_that_confines_its_child_comes_to_keep_the_childs_limit() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    let files = Files { folder: "data", count: 32 }.make(&lab, MIB)?;
+    let Some(limited) = Limited::memory(&lab.scope, 16 * MIB)? else { return Ok(()) };
+    let launcher = || {
+        let enter = format!("echo 0 > {}/cgroup.procs", limited.child().display());
+        let script = format!("echo paused; read _; {enter}; exec ./{}", files.script("app"));
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-c", &script]).current_dir(lab.path("")).in_cgroup(&lab.scope);
+        shell
+    };
+    for _ in 0..2 {
+        let mut paused = lab.hold(launcher)?;
+        paused.advance()?;
+        lab.settle()?;
+        paused.finish()?;
+    }
+    files.evict(&lab)?;
+
+    let _paused = lab.hold(launcher)?;
+
+    assert!((1..=2 * MIB).contains(&files.cached(&lab)?), "{:?}", lab.settle()?);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_launchs_limits_on_bytes_and_requests_a_second_hold_and_delay_nobody_else() -> Result<()> {
+    for (unit, rate, count, bytes) in [("bps", 2 * MIB, 4, MIB), ("iops", 20, 40, 4096)] {
+        let lab = Lab::running(&[])?;
+        let files = Files { folder: "data", count }.make(&lab, bytes)?;
+        lab.files("theirs")?;
+        lab.program("other")?;
+        lab.run(&*files.script("app"))?;
+        lab.run("other pause read theirs")?;
+        files.evict(&lab)?;
+        lab.evict("theirs")?;
+        let Some(limited) = Limited::new(&lab.scope, "blkio", "io.max")? else { return Ok(()) };
+        limited.set_reads(lab.path("").metadata()?.dev(), unit, rate)?;
+
+        let start = Instant::now();
+        let _paused = limited.start(&lab, &files.script("app"))?;
+        let _other = Paused::start(&mut lab.command("other pause read theirs"))?;
+
+        lab.expect_cached("theirs")?;
+        files.expect_cached(&lab)?;
+        // Two seconds' worth, of which a burst and one piece may come ahead of their time.
+        assert!(start.elapsed().as_secs_f64() > 1.6, "{unit}: {:?}", start.elapsed());
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_daemon_whose_own_memory_limit_evicts_its_work_says_so() -> Result<()> {
+    let lab = Lab::running(&[])?;
+    let files = Files { folder: "data", count: 96 }.make(&lab, MIB)?;
+    lab.run(&*files.script("app"))?;
+    files.evict(&lab)?;
+    // In v1 what it has allocated so far stays charged to its former cgroup.
+    let Some(limited) = Limited::memory(lab.daemon().cgroup(), 64 * MIB)? else { return Ok(()) };
+    fs::write(limited.child().join("cgroup.procs"), lab.daemon().pid().to_string())?;
+
+    let paused = lab.hold(&*files.script("app"))?;
+    let resident = files.cached(&lab)?;
+    paused.finish()?;
+
+    let status = lab.settle()?;
+    assert!(
+        resident < 64 * MIB && status.count("useful_bytes") <= resident + 2 * MIB,
+        "{status:?}"
+    );
+    assert!(status.count("evicted_bytes") >= 30 * MIB, "{status:?}");
+    assert!(status.0["problems"].to_string().contains("own memory limit of 64"), "{status:?}");
+    Ok(())
+}
