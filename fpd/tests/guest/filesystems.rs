@@ -52,7 +52,7 @@ const SERVE_NFS: &str = r#"
     modprobe --all nfsd nfsv4; mount -t nfsd nfsd /proc/fs/nfsd
     perl -e 'socket my $s, 2, 2, 0; ioctl $s, 0x8914, my $up = pack "a16 s x22", "lo", 1 or die $!'
     cd /proc/fs/nfsd; echo '-3 +4' > versions; echo 'tcp 2049' > portlist; echo 2 > threads
-    echo Y > v4_end_grace
+    echo Y > v4_end_grace || : it is over already
     cd /proc/net/rpc; never=2147483647
     echo "nfsd 127.0.0.1 $never guest" > auth.unix.ip/channel
     echo "guest /srv/export $never 9219 65534 65534 0" > nfsd.export/channel

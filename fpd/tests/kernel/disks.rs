@@ -36,8 +36,8 @@ fn a_hundred_busy_overlays_share_their_disks_workers_and_none_is_skipped() -> Re
 
     (0..100).try_for_each(|number| lab.expect_cached(format!("lower{number}/data")))?;
     assert_eq!(skipped(&lab.settle()?, "queue_full"), 0);
-    // One disk gets 16, and some more for a moment in which it seems slow.
-    assert!(workers(&lab)? < 64, "{} workers", workers(&lab)?);
+    // That is the most for one disk, which on a loaded machine can seem slow.
+    assert!(workers(&lab)? <= 128 + 16, "{} workers", workers(&lab)?);
     Ok(())
 }
 
@@ -110,7 +110,7 @@ fn the_time_saved_follows_the_disks_latency_and_is_nothing_for_a_warm_launch() -
     let status =
         lab.daemon().status_when("a helped launch", |it| it.count("launches_helped") == 1)?;
     let saved = status.0["saved_seconds"].as_f64().unwrap();
-    assert!((0.95..5.0).contains(&saved), "{saved}");
+    assert!((0.9..3.0).contains(&saved), "{saved}");
     assert_eq!(status.0["jobs"][0]["saved_seconds"], saved);
     Ok(())
 }

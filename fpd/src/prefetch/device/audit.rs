@@ -17,6 +17,10 @@ use crate::prefetch::Requester;
 /// Pieces of files below this size are not checked.
 pub const SMALLEST_FILE: u64 = 256 << 10;
 const MAX_PIECES: usize = 8192;
+/// A read has surely arrived after this long, and so many times the disk's latency. `mincore` does
+/// not show pages that are on their way.
+const ARRIVAL: Duration = Duration::from_millis(100);
+const ARRIVAL_LATENCIES: u32 = 8;
 const PIECES_AT_ONCE: usize = 32;
 /// The pause between two looks is this share of the oldest piece's age, within these bounds.
 const PAUSES_PER_AGE: u32 = 4;
@@ -30,7 +34,7 @@ pub struct Piece {
     pub path: Arc<[u8]>,
     pub ino: u64,
     pub pages: PageSet,
-    /// By then it has surely been read. `mincore` does not show pages that are on their way.
+    /// When it was asked for. In the audit, when it has surely been read.
     pub arrived_by: Instant,
     /// Dead once the ledger no longer waits for the pages' use.
     pub waiting: Weak<()>,
@@ -55,7 +59,8 @@ impl Audit {
         self.pieces.is_empty()
     }
 
-    pub fn add(&mut self, piece: Piece) {
+    pub fn add(&mut self, mut piece: Piece, latency: Duration) {
+        piece.arrived_by += ARRIVAL + ARRIVAL_LATENCIES * latency;
         if self.pieces.len() < MAX_PIECES {
             self.pieces.push_back(piece);
         }

@@ -18,10 +18,13 @@ use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;
 use crate::prefetch::sys::mounts::{MountRules, Mounts};
 use crate::prefetch::sys::open::{Place, Resolved};
+use crate::prefetch::sys::thread::run_delay;
 use crate::trace::PAGE;
 
 /// The most entries that are listed of one folder.
 const MAX_ENTRIES: usize = 16_384;
+/// No disk is faster.
+const SHORTEST_READ: Duration = Duration::from_micros(10);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Task {
@@ -86,8 +89,7 @@ impl Task {
             fadvise(&file, offset(chunk.start), length, Advice::WillNeed)?;
         }
         let Some(last) = pages.ranges().last().filter(|_| wait) else { return Ok(None) };
-        read_page(&file, last.end - 1)?;
-        Ok(Some(start.elapsed()))
+        Ok(Some(time_read(&file, last.end - 1, start)?))
     }
 
     /// Finds out whether a page that we read is of any use to whoever opens the file next.
@@ -95,10 +97,7 @@ impl Task {
         let found = self.place.find(&self.path)?;
         // The last is the least likely to have been read by the launch already.
         let page = self.wanted(&found).ranges().last().ok_or(Skip::Missing)?.end - 1;
-        let timed_read = |file: OwnedFd| {
-            let start = Instant::now();
-            read_page(&file, page).map(|()| start.elapsed())
-        };
+        let timed_read = |file: OwnedFd| time_read(&file, page, Instant::now());
         let first = timed_read(found.open(FileType::RegularFile, &self.leased)?)?;
         let file = found.open(FileType::RegularFile, &self.leased)?;
         let pages = PageRange { start: page, end: page + 1 }.into();
@@ -119,12 +118,15 @@ fn offset(page: u32) -> u64 {
     u64::from(page) * PAGE
 }
 
-/// Returns once the page is cached.
-fn read_page(file: &OwnedFd, page: u32) -> Result<(), Skip> {
+/// Waits until the page is cached. Returns the time since `start`, less what this thread then had
+/// to wait for a processor.
+fn time_read(file: &OwnedFd, page: u32, start: Instant) -> Result<Duration, Skip> {
     // RANDOM holds for our descriptor only, and keeps this read from starting readahead.
     fadvise(file, 0, None, Advice::Random)?;
+    let delay_before = run_delay();
     pread(file, &mut [0u8], offset(page))?;
-    Ok(())
+    let took = start.elapsed();
+    Ok(took.saturating_sub(run_delay().saturating_sub(delay_before)).max(SHORTEST_READ))
 }
 
 /// Which of the pages are not cached, provided that the path still names this inode.

@@ -8,13 +8,14 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::audit::{Audit, Piece};
 use super::backlog::{Backlog, Open, Work};
-use super::pacer::{Batch, Pacer};
+use super::pacer::{Batch, Pacer, USUAL_WORKERS};
 use super::recent::Recent;
 use super::worker;
 use crate::engine::PageSet;
 use crate::prefetch::outcome::Latency;
 use crate::prefetch::shared::{Shared, Throttle};
 use crate::prefetch::sys::mounts::Mount;
+use crate::prefetch::sys::thread::processors_are_overloaded;
 use crate::prefetch::{Requester, Skip};
 
 /// Each worker of a network or FUSE mount has a process of its own.
@@ -27,6 +28,7 @@ const ALL_WORKERS: usize = 320;
 const MAX_REQUESTS: usize = 98_304;
 const REMOTE_REQUESTS: usize = 24_576;
 const IDLE_EXIT: Duration = Duration::from_secs(5);
+const OVERLOAD_RECHECK: Duration = Duration::from_millis(5);
 const STACK: usize = 256 << 10;
 
 pub struct DeviceQueue {
@@ -47,6 +49,8 @@ struct State {
     workers: usize,
     busy: usize,
     holds: usize,
+    /// When a further worker was last refused for want of processors.
+    overloaded_at: Option<Instant>,
 }
 
 /// What a worker does next.
@@ -85,7 +89,7 @@ impl DeviceQueue {
             shared,
             remote,
             recent: Recent::default(),
-            latency: state.pacer.latency().clone(),
+            latency: state.pacer.least_latency().clone(),
             state: Mutex::new(state),
             changed: Condvar::new(),
         }
@@ -161,7 +165,8 @@ impl DeviceQueue {
         let wait = self.remote.is_some() || self.shared.is(Throttle::Yielding);
         let busy = state.busy;
         held.batch = state.pacer.send(pages, wait, busy);
-        audited.into_iter().for_each(|piece| state.audit.add(piece));
+        let latency = state.pacer.latency();
+        audited.into_iter().for_each(|piece| state.audit.add(piece, latency));
         held.batch.is_some()
     }
 
@@ -207,6 +212,16 @@ impl DeviceQueue {
             && self.shared.workers.load(Ordering::Relaxed) >= ALL_WORKERS
         {
             return false;
+        }
+        if state.workers >= USUAL_WORKERS {
+            let now = Instant::now();
+            if state.overloaded_at.is_some_and(|at| now - at < OVERLOAD_RECHECK) {
+                return false;
+            }
+            if processors_are_overloaded() {
+                state.overloaded_at = Some(now);
+                return false;
+            }
         }
         let queue = self.clone();
         let thread = std::thread::Builder::new().name("fpd-worker".into()).stack_size(STACK);

@@ -1,7 +1,7 @@
 //! A thread that serves one disk's requests.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::audit::{self, Piece};
 use super::backlog::Work;
@@ -15,10 +15,6 @@ use crate::prefetch::outcome::{Fetched, InodeTag};
 use crate::prefetch::sys::thread::{Usage, set_idle_priority};
 use crate::prefetch::{Outcome, Requester, Skip};
 use crate::trace::PAGE;
-
-/// A read has surely arrived after this long, and so many times the disk's latency.
-const ARRIVAL: Duration = Duration::from_millis(50);
-const ARRIVAL_LATENCIES: u32 = 8;
 
 pub fn run(queue: &Arc<DeviceQueue>) {
     let mut reader = Reader::default();
@@ -188,7 +184,7 @@ impl Serving<'_> {
             path: request.path.clone(),
             ino: missing.ino,
             pages: pages.clone(),
-            arrived_by: Instant::now() + ARRIVAL + ARRIVAL_LATENCIES * self.queue.latency.get(),
+            arrived_by: Instant::now(),
             waiting: Arc::downgrade(waiting),
         });
         self.queue.shared.report(Outcome::Fetched(Fetched {

@@ -104,11 +104,13 @@ pub struct Ledger {
 impl Ledger {
     /// The launch has a plan, or has met an uncached file. The latest job that is named counts.
     pub fn begin(&mut self, launch: LaunchId, actor: &Actor, started: u64) {
-        self.launches.insert(actor.pid, launch);
-        let account = self.account(launch, actor, Purpose::Launch, started);
-        if account.actor != *actor {
-            account.actor = Actor { program: account.actor.program.clone(), ..actor.clone() };
+        if !self.knows(launch) {
+            self.launches.insert(actor.pid, launch);
         }
+        let known = &mut self.account(launch, actor, Purpose::Launch, started).actor;
+        // The program's row of the totals, and the way back from the process, must stay the same.
+        let program = if known.program.is_empty() { &actor.program } else { &known.program };
+        *known = Actor { pid: known.pid, program: program.clone(), ..actor.clone() };
     }
 
     pub fn knows(&self, launch: LaunchId) -> bool {

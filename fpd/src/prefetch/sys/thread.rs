@@ -1,6 +1,9 @@
-//! The calling thread's use of the disks.
+//! The calling thread's use of the disks, and its waiting for a processor.
 
 use nix::sys::resource::{UsageWho, getrusage};
+use procfs::{Current, LoadAverage};
+use std::sync::LazyLock;
+use std::time::Duration;
 
 const SECTOR: u64 = 512;
 /// No filesystem reads its metadata in smaller blocks.
@@ -28,6 +31,19 @@ impl Usage {
         let waits = now.sleeps.saturating_sub(self.sleeps).min(bytes / SMALLEST_BLOCK);
         (bytes, waits as u32)
     }
+}
+
+/// The running total of the time for which the thread was ready, but had no processor.
+pub fn run_delay() -> Duration {
+    let stat = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+    Duration::from_nanos(stat.split(' ').nth(1).and_then(|it| it.parse().ok()).unwrap_or(0))
+}
+
+/// Whether so many threads wait for a processor that another would only wait too.
+pub fn processors_are_overloaded() -> bool {
+    static PROCESSORS: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    LoadAverage::current().is_ok_and(|load| load.cur as usize > 4 * *PROCESSORS + 8)
 }
 
 /// Sets the calling thread's I/O priority to the idle class, or back to the default.
