@@ -196,6 +196,9 @@ impl Core {
         for statement in self.ledger.settle(now) {
             let actor = statement.actor.clone();
             self.back_off.judge(&actor, statement.tally);
+            if !statement.saved.is_zero() {
+                self.engine.credit(actor.job, statement.saved);
+            }
             self.subscribers.publish(now, &actor, &Item::Launch(statement.into()));
         }
     }

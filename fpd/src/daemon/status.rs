@@ -2,10 +2,12 @@
 
 use std::cmp::Reverse;
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::core::Core;
 use super::report::job_name;
+use crate::engine::{self, JobId};
 use crate::prefetch::JobTotal;
 use crate::text::escape;
 
@@ -67,7 +69,7 @@ pub struct Status {
     pub problems: Vec<String>,
     /// Network and FUSE mounts on which prefetching has stopped. Only root is told their paths.
     pub stopped_mounts: Vec<StoppedMount>,
-    /// The jobs with the most time saved. Users other than root see only their own.
+    /// The jobs with the most time saved, and those that are backed off. Users other than root see only their own.
     pub jobs: Vec<JobStatus>,
     /// The programs with the most prefetched bytes. Users other than root see only their own.
     pub programs: Vec<ProgramStatus>,
@@ -174,6 +176,7 @@ impl Core {
                 launches_helped: ledger.launches_helped,
                 saved_seconds: ledger.saved.as_secs_f64(),
             },
+            lifetime: engine.lifetime().into(),
             prefetched_bytes: ledger.total.prefetched,
             useful_bytes: ledger.total.useful,
             wasted_bytes: ledger.total.wasted,
@@ -216,24 +219,45 @@ impl Core {
         top.collect()
     }
 
+    /// Those of this run of the daemon, and those that the model remembers having helped.
     fn top_jobs(&self, peer: u32) -> Vec<JobStatus> {
-        let mut jobs: Vec<&JobTotal> =
-            self.ledger.jobs().filter(|job| peer == 0 || job.actor.uid == peer).collect();
-        jobs.sort_by_key(|job| Reverse(job.saved));
-        let top = jobs.into_iter().take(TOP).map(|job| JobStatus {
-            job: job_name(&job.actor),
-            uid: job.actor.uid,
-            savings: Savings {
-                launches_helped: job.launches_helped,
-                saved_seconds: job.saved.as_secs_f64(),
-            },
-            lifetime: Savings::default(),
-            prefetched_bytes: job.tally.prefetched,
-            useful_bytes: job.tally.useful,
-            wasted_bytes: job.tally.wasted,
-            unobserved_bytes: job.tally.unobserved,
-            backed_off: self.back_off.holds_job(&job.actor),
-        });
-        top.collect()
+        let mut jobs: HashMap<(JobId, u32), JobStatus> = HashMap::default();
+        for (id, name, uid, savings) in self.engine.savings_by_job() {
+            let job = JobStatus {
+                job: escape(name),
+                uid,
+                lifetime: savings.into(),
+                ..JobStatus::default()
+            };
+            jobs.insert((id, uid), job);
+        }
+        for JobTotal { actor, tally, launches_helped, saved } in self.ledger.jobs() {
+            let savings =
+                Savings { launches_helped: *launches_helped, saved_seconds: saved.as_secs_f64() };
+            // The model may have forgotten the job, or have it as another user's.
+            let job = jobs.entry((actor.job, actor.uid)).or_insert_with(|| JobStatus {
+                job: job_name(actor),
+                uid: actor.uid,
+                lifetime: savings,
+                ..JobStatus::default()
+            });
+            job.savings = savings;
+            job.prefetched_bytes = tally.prefetched;
+            job.useful_bytes = tally.useful;
+            job.wasted_bytes = tally.wasted;
+            job.unobserved_bytes = tally.unobserved;
+            job.backed_off = self.back_off.holds_job(actor);
+        }
+        let mut jobs: Vec<JobStatus> =
+            jobs.into_values().filter(|job| peer == 0 || job.uid == peer).collect();
+        jobs.sort_by(|a, b| b.lifetime.saved_seconds.total_cmp(&a.lifetime.saved_seconds));
+        let shown = jobs.into_iter().enumerate().filter(|(at, job)| *at < TOP || job.backed_off);
+        shown.map(|(_, job)| job).take(2 * TOP).collect()
+    }
+}
+
+impl From<engine::Savings> for Savings {
+    fn from(savings: engine::Savings) -> Self {
+        Self { launches_helped: savings.launches, saved_seconds: savings.seconds }
     }
 }

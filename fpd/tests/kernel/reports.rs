@@ -53,6 +53,26 @@ fn status_tells_the_same_story_in_words_in_json_and_in_metrics() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn the_time_saved_outlives_a_restart_in_all_and_by_job() -> Result<()> {
+    let mut lab = Lab::running(&[])?;
+    lab.files("data")?;
+    lab.expect_learned("app pause read data", "data")?;
+    let before =
+        lab.daemon().status_when("a helped launch", |it| it.count("launches_helped") == 1)?;
+
+    lab.start(&[])?;
+
+    let after = lab.settle()?;
+    assert_eq!((after.count("launches_helped"), after.count("lifetime/launches_helped")), (0, 1));
+    let saved = before.0["saved_seconds"].as_f64().unwrap();
+    for lifetime in [&after.0["lifetime"], &after.0["jobs"][0]["lifetime"]] {
+        assert!((lifetime["saved_seconds"].as_f64().unwrap() - saved).abs() < 1e-6, "{after:?}");
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn the_textfile_follows_the_counters() -> Result<()> {
     let mut lab = Lab::new()?;
     let file = lab.scratch.join("fpd.prom");
