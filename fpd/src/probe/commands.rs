@@ -62,7 +62,8 @@ impl Commands {
         let before = self.processes.remove(&pid).unwrap_or_default();
         let arguments =
             || text.strip_suffix(b"\0").unwrap_or(text).split(|&byte| byte == 0).enumerate();
-        let digests = digests(arguments().map(|(_, argument)| argument));
+        // `./tool`, `tool` and `/usr/bin/tool` start the same job.
+        let digests = digests(arguments().map(|(at, it)| if at == 0 { base_name(it) } else { it }));
         let mut named = Vec::new();
         for (index, argument) in arguments().skip(1) {
             if let Some(path) = path_in(argument).filter(|_| named.len() < 2 * NAMED_PATHS) {
@@ -195,6 +196,7 @@ mod tests {
     fn digests_never_change_and_the_last_covers_the_rest_of_a_long_line() {
         let commands = &mut Commands::default();
         assert_eq!(*start(commands, "a 123456789").arguments, [0xe8, 0xcb]);
+        assert_eq!(*start(commands, "/bin/a 123456789").arguments, [0xe8, 0xcb]);
         let long = "x ".repeat(100);
         let [one, two] = ["1", "2"].map(|last| start(commands, &format!("{long}{last}")).arguments);
         assert_eq!((one.len(), one != two), (MAX_ARGUMENTS, true));

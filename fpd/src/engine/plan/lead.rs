@@ -50,7 +50,7 @@ impl Lead {
         let program = Move::of_file(&known.program, &launch.program).map(|it| on_trial(it, 1));
         let folder = Move::of_folder(&known.folder, &launch.folder).map(|it| on_trial(it, 0));
         let same_family = known.family() == launch.family();
-        // A program that has moved has another first argument.
+        // The arguments of a program that has moved often name its new folder.
         let fits = fit.is_good() || program.is_some();
         Self {
             job: job.id,
