@@ -103,6 +103,22 @@ fn pages_that_are_evicted_before_their_use_are_not_called_useful() -> Result<()>
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn where_only_misses_are_seen_an_open_is_not_use_and_an_unopened_file_is_waste() -> Result<()> {
+    let lab = Lab::running(&["page_hook = 'misses'"])?;
+    lab.files("opened unopened")?;
+    lab.evict("opened unopened")?;
+    lab.run("app pause read opened read unopened")?;
+    lab.evict("opened unopened")?;
+
+    lab.hold("app pause range opened 0 1")?.finish()?;
+
+    let status = closed(&lab)?;
+    assert_eq!((tally(&status.0), status.count("unobserved_bytes")), ([2 * MIB, 0, MIB], MIB));
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_real_program_whose_own_executable_is_cold_is_not_backed_off_where_only_misses_are_seen()
 -> Result<()> {
     let lab = Lab::running(&["page_hook = 'misses'"])?;
