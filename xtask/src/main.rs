@@ -34,15 +34,8 @@ enum Task {
     Dist(xtask::dist::Options),
     /// Check that the crates build as they would be published
     CheckCrates,
-    /// Measure a guest's boot on a slow disk, with and without fpd (needs root)
-    BenchBoot {
-        /// The disk's limit
-        #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
-        reads_per_second: u32,
-        /// How often each case is booted
-        #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
-        rounds: u32,
-    },
+    /// Measure a fresh machine's boot on a lazy volume and on a fast disk (needs root)
+    BenchBoot(boot::Options),
     /// Boot a guest, and run each line of standard input in it (needs root)
     Guest {
         #[arg(long, default_value = "6.1")]
@@ -69,9 +62,7 @@ impl Task {
             Self::Prepare => tasks::prepare(),
             Self::Dist(options) => xtask::dist::run(&options),
             Self::CheckCrates => tasks::check_crates(),
-            Self::BenchBoot { reads_per_second, rounds } => {
-                boot::measure(tasks::dist()?, reads_per_second, rounds)
-            }
+            Self::BenchBoot(options) => boot::measure(&options),
             Self::Guest { kernel, init, files } => tasks::shell(kernel, init, files),
             Self::BuildEbpf { clippy: false } => probes::build(),
             Self::BuildEbpf { clippy: true } => probes::clippy(),

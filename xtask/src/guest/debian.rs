@@ -25,7 +25,7 @@ const RELEASE: &str = "bookworm";
 
 /// The pristine image, with users `one` (1000) and `two` (1001), and further `packages`. One that
 /// is written as `NAME/RELEASE` makes it an image of that release of Debian.
-pub(super) fn image(packages: &[&str]) -> Result<PathBuf> {
+pub fn image(packages: &[&str]) -> Result<PathBuf> {
     let named = packages.iter().find_map(|package| package.split_once('/'));
     let release = named.map_or(RELEASE, |(_, release)| release);
     let name = super::cache_name("debian-12", &[RECIPE, &[release], packages].concat());
@@ -45,7 +45,7 @@ pub(super) fn image(packages: &[&str]) -> Result<PathBuf> {
 }
 
 /// Copies `image` to `disk`, with `files` added in `/opt`.
-pub(super) fn copy(image: &Path, disk: &Path, files: &[PathBuf]) -> Result<()> {
+pub fn copy(image: &Path, disk: &Path, files: &[PathBuf]) -> Result<()> {
     Command::new("cp").arg("--sparse=always").arg(image).arg(disk).run()?;
     for file in files {
         // debugfs exits with 0 whatever happens.

@@ -25,6 +25,7 @@ use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
 use crate::setup;
+pub use debian::{copy as copy_image, image};
 pub use kernel::Kernel;
 
 pub const PACKAGES: &[&str] =
@@ -72,17 +73,31 @@ pub struct Throttle {
     pub bytes_per_second: u64,
 }
 
+/// A root disk of the caller's own, and what else its boot needs.
+#[derive(Default)]
+pub struct Disk {
+    /// Options of QEMU's `-drive`, with the file.
+    pub drive: String,
+    pub qemu_arguments: Vec<String>,
+    pub kernel_arguments: String,
+}
+
 impl Machine {
     pub fn boot(&self) -> Result<Guest> {
-        self.boot_with(&[])
+        self.start(None, &[])
     }
 
     /// Boots a guest whose clock advances by a nanosecond for each instruction.
     pub fn boot_counting_instructions(&self) -> Result<Guest> {
-        self.boot_with(&["-icount", "shift=0"])
+        self.start(None, &["-icount", "shift=0"])
     }
 
-    fn boot_with(&self, qemu_options: &[&str]) -> Result<Guest> {
+    /// Boots `disk`, and not a fresh copy of Debian.
+    pub fn boot_from(&self, disk: &Disk) -> Result<Guest> {
+        self.start(Some(disk), &[])
+    }
+
+    fn start(&self, disk: Option<&Disk>, qemu_options: &[&str]) -> Result<Guest> {
         setup::apt(PACKAGES)?;
         let kernel = self.kernel.fetch()?;
         let (emulator, image): (&[&str], _) = if self.kernel.is_arm64() {
@@ -96,7 +111,9 @@ impl Machine {
         };
         // Removed once QEMU holds the files open, so nothing stays behind however we end.
         let scratch = tempfile::Builder::new().prefix("guest-").tempdir_in(setup::cache_dir())?;
-        debian::copy(&image, &scratch.path().join("root.img"), &self.files)?;
+        if disk.is_none() {
+            debian::copy(&image, &scratch.path().join("root.img"), &self.files)?;
+        }
         File::create(scratch.path().join("blank.img"))?.set_len(512 << 20)?;
         let console = File::create_new(scratch.path().join("console"))?;
 
@@ -104,6 +121,9 @@ impl Machine {
             let (reads, bytes) = (limit.reads_per_second, limit.bytes_per_second);
             format!(",throttling.iops-read={reads},throttling.bps-read={bytes}")
         });
+        let copy =
+            Disk { drive: format!("file=root.img,cache=unsafe{throttle}"), ..Disk::default() };
+        let disk = disk.unwrap_or(&copy);
         let mut qemu = Command::new("setpriv");
         qemu.current_dir(&scratch)
             .args(["--pdeathsig", "KILL"])
@@ -113,9 +133,10 @@ impl Machine {
             .args(["-nodefaults", "-display", "none", "-m", "768", "-serial", "file:console"])
             .args(["-chardev", "stdio,id=agent,signal=off", "-device", "virtio-serial"])
             .args(["-device", "virtserialport,chardev=agent"])
-            .args(["-drive", &format!("file=root.img,format=raw,if=virtio,cache=unsafe{throttle}")])
+            .args(["-drive", &format!("{},format=raw,if=virtio", disk.drive)])
             .args(["-drive", "file=blank.img,format=raw,if=virtio,cache=unsafe"])
-            .args(["-append", &self.command_line()])
+            .args(["-append", &format!("{} {}", self.command_line(), disk.kernel_arguments)])
+            .args(&disk.qemu_arguments)
             .arg("-kernel")
             .arg(kernel.join("vmlinuz"))
             .arg("-initrd")
@@ -190,6 +211,14 @@ impl Guest {
         // This script never answers, so the next answer is the new agent's greeting.
         writeln!(self.requests, "systemctl --no-block reboot; sleep infinity")?;
         self.answer().context("the guest did not come back").map(drop)
+    }
+
+    /// Shuts down through systemd, which leaves the disk clean.
+    pub fn power_off(mut self) -> Result<()> {
+        writeln!(self.requests, "systemctl --no-block poweroff; sleep infinity")?;
+        let ended = self.lines.recv_timeout(PATIENCE) == Err(mpsc::RecvTimeoutError::Disconnected);
+        ensure!(ended, "the guest did not stop; the console ends with:\n{}", self.console_end()?);
+        Ok(())
     }
 
     fn answer(&mut self) -> Result<(u8, String)> {
