@@ -11,8 +11,10 @@
 //! So a cold launch is reported from its first uncached file on, however long the daemon takes to
 //! attach the other hooks.
 
+use core::ffi::c_void;
 use core::mem::replace;
 
+use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use fpd_common::record::{Header, flag, kind};
@@ -27,7 +29,7 @@ use super::ring::{self, NO_HEADER, Urgency};
 use super::{controls, open, pages};
 
 /// The file that missed is sought among this many of the process's descriptors.
-const DESCRIPTORS: u64 = 256;
+const DESCRIPTORS: u32 = 256;
 
 #[btf_tracepoint(function = "mm_filemap_add_to_page_cache")]
 pub fn cache_missed(context: BtfTracePointContext) -> u32 {
@@ -74,19 +76,29 @@ pub fn cache_missed(context: BtfTracePointContext) -> u32 {
     pages::report_miss(folio)
 }
 
-/// The task's open file whose pages `mapping` holds, or null.
-#[inline(never)]
+/// A search of a task's descriptors for the file whose pages `mapping` holds.
+struct Search {
+    files: Address,
+    mapping: Address,
+    found: Address,
+}
+
+/// That file, or null. The verifier would go through a plain loop once for each descriptor.
+#[inline(always)]
 fn open_file(task: Address, mapping: Address) -> Address {
     let table = task.follow(Field::TaskFiles).follow(Field::FilesTable);
-    let (files, size) = (table.follow(Field::TableFds), table.get::<u32>(Field::TableSize));
-    for descriptor in 0..DESCRIPTORS {
-        if descriptor >= size.into() {
-            break;
-        }
-        let file = Address(files.plus(descriptor * 8).read());
-        if file.0 != 0 && super::file::cache_of(file) == mapping {
-            return file;
-        }
+    let count = table.get::<u32>(Field::TableSize).min(DESCRIPTORS);
+    let mut search = Search { files: table.follow(Field::TableFds), mapping, found: Address(0) };
+    // SAFETY: `try_descriptor` takes this context, which outlives the call.
+    unsafe { helpers::bpf_loop(count, try_descriptor as *mut c_void, (&raw mut search).cast(), 0) };
+    search.found
+}
+
+extern "C" fn try_descriptor(descriptor: u32, search: &mut Search) -> u64 {
+    let file = Address(search.files.plus(u64::from(descriptor) * 8).read());
+    if file.0 == 0 || super::file::cache_of(file) != search.mapping {
+        return 0;
     }
-    Address(0)
+    search.found = file;
+    1
 }

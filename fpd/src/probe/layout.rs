@@ -1,10 +1,15 @@
 //! Where the running kernel keeps the fields that the probes read.
 
+use std::fs::File;
+use std::io::Write;
+use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use btf_rs::{Btf, Struct, Type};
+use btf_rs::{Backend, Btf, Struct, Type};
+use foldhash::HashMap;
 use fpd_common::settings::{ABSENT, BTRFS_SOURCES, FIELDS, Field, SOURCES, Source};
+use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::link::{Cast, id};
 
@@ -29,8 +34,11 @@ impl Layout {
         );
         let btf = read_btf()?;
         let mut offsets = [ABSENT; FIELDS];
+        // Each search by name goes through all the types.
+        let mut by_name = HashMap::default();
         for (slot, source) in offsets.iter_mut().zip(SOURCES) {
-            *slot = locate(&btf, source).unwrap_or(ABSENT);
+            let types = by_name.entry(source.structure).or_insert_with(|| types_of(&btf, source));
+            *slot = locate(&btf, types, source).unwrap_or(ABSENT);
             ensure!(
                 *slot != ABSENT || !source.required,
                 "this kernel's struct {} lacks {}; boot Linux 6.1 or later",
@@ -51,8 +59,14 @@ impl Layout {
 }
 
 fn read_btf() -> Result<Btf> {
-    // `from_file` would make a system call for each of some 100,000 types.
-    let parse = || anyhow::Ok(Btf::from_bytes(&std::fs::read(VMLINUX)?)?);
+    // Few of its 100,000 types are needed, so it is mapped and not parsed. Before Linux 6.16, only
+    // a copy can be mapped.
+    let parse = || {
+        let mut copy = File::from(memfd_create("btf", MemfdFlags::CLOEXEC)?);
+        copy.write_all(&std::fs::read(VMLINUX)?)?;
+        let path = format!("/proc/self/fd/{}", copy.as_raw_fd());
+        anyhow::Ok(Btf::from_file_with_backend(path, Backend::Mmap)?)
+    };
     let kernel = parse()
         .with_context(|| format!("cannot read the BTF at {VMLINUX}; boot another kernel"))?;
     // A module's BTF extends the kernel's.
@@ -69,12 +83,17 @@ pub(super) fn btrfs_offsets() -> Option<[u32; 3]> {
 }
 
 fn locate_btrfs(btf: &Btf) -> Option<[u32; 3]> {
-    let [inode, root, device] = BTRFS_SOURCES.map(|source| locate(btf, &source));
+    let [inode, root, device] =
+        BTRFS_SOURCES.map(|source| locate(btf, &types_of(btf, &source), &source));
     Some([inode?, root?, device?])
 }
 
-fn locate(btf: &Btf, source: &Source) -> Option<u32> {
-    btf.resolve_types_by_name(source.structure).ok()?.into_iter().find_map(|found| {
+fn types_of(btf: &Btf, source: &Source) -> Vec<Type> {
+    btf.resolve_types_by_name(source.structure).unwrap_or_default()
+}
+
+fn locate(btf: &Btf, types: &[Type], source: &Source) -> Option<u32> {
+    types.iter().find_map(|found| {
         let Type::Struct(outer) = found else { return None };
         if source.members.is_empty() {
             return u32::try_from(outer.size()).ok();
