@@ -99,7 +99,7 @@ pub fn test(args: &[OsString]) -> Result<()> {
 
 /// Boots a guest, and runs each line of our input there.
 pub fn shell(kernel: Kernel, init: Init, files: Vec<PathBuf>) -> Result<()> {
-    let mut guest = Machine { kernel, init, packages: &[], files, throttle: None }.boot()?;
+    let mut guest = Machine { kernel, init, packages: &[], files }.boot()?;
     eprintln!("The guest is up. Each line is a script of its own.");
     for line in io::stdin().lock().lines() {
         match line?.trim() {

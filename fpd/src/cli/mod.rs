@@ -11,6 +11,7 @@ mod generate;
 mod install;
 mod model;
 mod names;
+mod read_boot;
 mod reader;
 mod reading;
 mod record;
@@ -61,6 +62,8 @@ enum Command {
     Generate(generate::Args),
     #[command(hide = true)]
     Reader(reader::Args),
+    #[command(hide = true)]
+    ReadBoot(read_boot::Args),
 }
 
 impl Command {
@@ -84,6 +87,7 @@ impl Command {
             Self::Uninstall(args) => uninstall::run(args),
             Self::Generate(args) => generate::run(args),
             Self::Reader(args) => reader::run(args),
+            Self::ReadBoot(args) => read_boot::run(args),
         }
     }
 }

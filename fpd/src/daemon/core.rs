@@ -171,7 +171,9 @@ impl Core {
     }
 
     pub fn submit(&mut self, batch: Batch, budget: Budget) {
-        if self.config.dry_run {
+        let needless =
+            batch.purpose == Purpose::Boot && !super::boot::is_worth_reading(&self.config);
+        if self.config.dry_run || needless {
             return;
         }
         // The papers' policy reads whole files, which is wasteful by design.

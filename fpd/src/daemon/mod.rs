@@ -2,6 +2,7 @@
 //!
 //! One thread runs the event loop. The main thread runs the socket, the timers and the signals.
 
+pub mod boot;
 pub mod config;
 pub mod core;
 pub mod event_loop;
@@ -40,12 +41,11 @@ use self::core::Core;
 use crate::engine::Policy;
 use crate::probe::{self, Probes, Scope};
 use crate::text::escape;
-use crate::trace::{Event, Op};
 use config::Config;
 use event_loop::EventLoop;
 use recorder::Recorder;
 use service::Service;
-use socket::server::{self, Socket};
+use socket::server::Socket;
 use store::{Claim, Store};
 
 /// The flags of `fpd run`. They override the file, also after a reload.
@@ -101,15 +101,20 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
             config.state_dir.display()
         );
     };
-    server::check_free(&config.socket)?;
+    let socket = Socket::bind(&config.socket)?;
+    store.announce(&config.socket);
+    let report = (options.scope == Scope::System).then(boot::Report::take).flatten();
+    // The first boot is learned from as early as can be. Later ones need the CPU more than we do.
+    let known = report.as_ref().is_some_and(|report| report.known);
+    let early = !known || boot::wait_for_free_cpu(&socket).await?;
     let engine = store.load(&config.settings())?;
     let (saved, programs) = (engine.revision(), engine.size().programs);
     let mut core = Core::new(config.clone(), engine)?;
     // The boot's reads need not wait for the probes, which take a while to load.
-    let mut boot = boot(&config, &options.scope);
+    let mut boot = boot::event(&config, &options.scope);
     core.feed(boot.as_mut_slice());
     let probes = Probes::start(&options.scope, config.open_hook, config.page_hook)?;
-    let socket = Socket::bind(&config.socket)?;
+    core.ledger.warmed += report.as_ref().map_or(0, |report| report.read_bytes);
     core.recorder = options.record.as_deref().map(Recorder::start).transpose()?;
     core.recorder.iter_mut().for_each(|recorder| recorder.record(boot.as_slice()));
     let hooks = probes.hooks.clone();
@@ -123,7 +128,9 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
         let window = u64::try_from(config.boot.window.as_nanos()).unwrap_or(u64::MAX);
         event_loop.lock().sleep.hold_until(window);
     }
-    store.announce(&config.socket);
+    if let Some(boot) = boot.filter(|_| report.is_some()) {
+        boot::note_cached_files(&event_loop, &config, &boot, early);
+    }
     heap::trim();
 
     let (open_hook, page_hook, policy) = (hooks.open, hooks.pages, config.policy.name());
@@ -151,12 +158,4 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
         recorder.finish();
     }
     saved
-}
-
-/// The event that starts the boot's prefetching and learning, if the boot is still going on.
-fn boot(config: &Config, scope: &Scope) -> Option<Event> {
-    let (uptime, id) =
-        machine::boot().filter(|_| config.boot.enabled && *scope == Scope::System)?;
-    let start = probe::now().saturating_sub(uptime.as_nanos() as u64);
-    (uptime < config.boot.window).then(|| Event::system(start, Op::Boot { id }))
 }

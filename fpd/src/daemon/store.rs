@@ -112,6 +112,29 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<Engine> {
     Ok(engine)
 }
 
+/// The saved model's boots, which are its first jobs. Needs no claim. The checksum at the model's end
+/// is not reached, so they are trusted no more than an import.
+pub fn read_boots(folder: &Path) -> Result<Vec<SavedJob>> {
+    let path = folder.join(MODEL);
+    let file = match File::open(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        opened => opened,
+    };
+    let mut boots = Vec::new();
+    let mut past_boots = false;
+    let take = |job: SavedJob| {
+        past_boots = !job.is_boot();
+        anyhow::ensure!(!past_boots, "the rest is not wanted");
+        boots.push(job);
+        Ok(())
+    };
+    let read = file.map_err(Into::into).and_then(Source::new).and_then(|source| source.read(take));
+    if !past_boots {
+        read.with_context(|| format!("cannot read the model {}", path.display()))?;
+    }
+    Ok(boots)
+}
+
 /// Leaves jobs for the daemon that owns `folder`.
 pub fn offer_import(folder: &Path, jobs: impl Iterator<Item = SavedJob>) -> Result<()> {
     write(&folder.join(IMPORT), jobs, None)

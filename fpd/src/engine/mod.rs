@@ -18,6 +18,7 @@ use std::time::Duration;
 use anyhow::Result;
 use foldhash::HashSet;
 
+pub use live::CachedFile;
 pub use model::explain::Explanation;
 pub use model::selection::Selection;
 pub use model::{JobId, JobKind, PageRange, PageSet, SavedJob, SavedRun, Savings, digest};
@@ -131,6 +132,14 @@ impl Engine {
         if self.model.settings.policy == Policy::Lookahead {
             let batches = self.warm(&ids, Purpose::Boot, self.model.settings.launch_bytes);
             out.extend(batches.into_iter().map(Action::Fetch));
+        }
+    }
+
+    /// Takes what is cached as evidence of what the boot read before it was traced. Unless it is
+    /// `early` in the boot, that only confirms what earlier boots have read.
+    pub fn note_cached_files(&mut self, files: Vec<CachedFile>, early: bool) {
+        if let Some(boot) = &mut self.live.boot {
+            boot.note_cached(files, early, &self.model);
         }
     }
 
@@ -269,8 +278,11 @@ impl Engine {
         }
     }
 
+    /// Boots come first, so that they can be read from a saved model without the rest of it.
     pub fn job_ids(&self) -> Vec<JobId> {
-        self.model.jobs.iter().map(|job| job.id).collect()
+        let (boots, others): (Vec<_>, Vec<_>) =
+            self.model.jobs.iter().partition(|job| job.identity.kind == JobKind::Boot);
+        boots.into_iter().chain(others).map(|job| job.id).collect()
     }
 
     pub fn saved_job(&self, id: JobId) -> Option<SavedJob> {
@@ -278,7 +290,7 @@ impl Engine {
     }
 
     pub fn saved_jobs(&self) -> impl Iterator<Item = SavedJob> {
-        self.model.jobs.iter().filter_map(SavedJob::of)
+        self.job_ids().into_iter().filter_map(|id| self.saved_job(id))
     }
 
     /// Adds a job of our own saved model. Call [`Self::retrain`] after the last.

@@ -17,11 +17,14 @@ use anyhow::{Context, Result, bail, ensure};
 use manuals::Manual;
 
 const UNIT_TEXT: &str = include_str!("../../fpd.service");
+const BOOT_UNIT_TEXT: &str = include_str!("../../fpd-boot.service");
 const CONFIG_TEXT: &str = include_str!("../../fpd.toml");
 const MARK: &str = "# Written by `fpd install`. Change it with `systemctl edit fpd`.\n";
 
 const SERVICE: &str = "fpd.service";
 const UNIT: &str = "/etc/systemd/system/fpd.service";
+const BOOT_SERVICE: &str = "fpd-boot.service";
+const BOOT_UNIT: &str = "/etc/systemd/system/fpd-boot.service";
 const PACKAGE_UNITS: [&str; 2] =
     ["/usr/lib/systemd/system/fpd.service", "/lib/systemd/system/fpd.service"];
 const PACKAGE_BINARY: &str = "/usr/bin/fpd";
@@ -46,11 +49,15 @@ pub fn install(manuals: &[Manual]) -> Result<Start> {
         "a package provides fpd already; start it with `systemctl enable --now fpd`, or remove it"
     );
     ensure!(
-        is_ours() || Path::new(UNIT).symlink_metadata().is_err(),
+        is_ours(UNIT) || Path::new(UNIT).symlink_metadata().is_err(),
         "{UNIT} was not written by `fpd install`; move it away first"
     );
 
-    write(Path::new(UNIT), 0o644, unit_text().as_bytes())?;
+    write(Path::new(UNIT), 0o644, unit_text(UNIT_TEXT).as_bytes())?;
+    // An administrator may have masked or replaced it.
+    if is_ours(BOOT_UNIT) || Path::new(BOOT_UNIT).symlink_metadata().is_err() {
+        write(Path::new(BOOT_UNIT), 0o644, unit_text(BOOT_UNIT_TEXT).as_bytes())?;
+    }
     let binary = File::open("/proc/self/exe").context("cannot read fpd's own binary")?;
     write(Path::new(BINARY), 0o755, binary)?;
     for manual in manuals {
@@ -72,7 +79,7 @@ pub fn install(manuals: &[Manual]) -> Result<Start> {
 /// `purge` is set.
 pub fn uninstall(manuals: &[Manual], purge: bool) -> Result<Vec<&'static str>> {
     need_root("uninstall")?;
-    let (ours, packaged) = (is_ours(), is_packaged());
+    let (ours, packaged) = (is_ours(UNIT), is_packaged());
     if !ours {
         ensure!(!packaged, "a package provides fpd; remove it with your package manager");
         ensure!(
@@ -109,11 +116,12 @@ fn remove_service(manuals: &[Manual]) -> Result<()> {
     if systemd_runs() {
         systemctl(&["stop", SERVICE])?;
         // This fails only for a unit that is not loaded, which has nothing to reset.
-        let _ = systemctl(&["reset-failed", SERVICE]);
+        let _ = systemctl(&["reset-failed", SERVICE, BOOT_SERVICE]);
     }
     systemctl(&["disable", "--no-reload", SERVICE])?;
     let manuals = manuals.iter().map(|manual| Path::new(SHARE).join(&manual.path));
-    for file in manuals.chain([BINARY.into(), UNIT.into()]) {
+    let boot_unit = is_ours(BOOT_UNIT).then(|| BOOT_UNIT.into());
+    for file in manuals.chain(boot_unit).chain([BINARY.into(), UNIT.into()]) {
         remove(&file, |path| fs::remove_file(path))?;
     }
     if systemd_runs() {
@@ -128,8 +136,8 @@ fn restart() -> Result<()> {
     systemctl(&["is-active", SERVICE])
 }
 
-fn unit_text() -> String {
-    MARK.to_owned() + &UNIT_TEXT.replace(PACKAGE_BINARY, BINARY)
+fn unit_text(packaged: &str) -> String {
+    MARK.to_owned() + &packaged.replace(PACKAGE_BINARY, BINARY)
 }
 
 fn need_root(command: &str) -> Result<()> {
@@ -142,8 +150,8 @@ fn need_root(command: &str) -> Result<()> {
     bail!("this needs root: run `sudo {fpd} {command}`")
 }
 
-fn is_ours() -> bool {
-    fs::read(UNIT).is_ok_and(|text| text.starts_with(MARK.as_bytes()))
+fn is_ours(unit: &str) -> bool {
+    fs::read(unit).is_ok_and(|text| text.starts_with(MARK.as_bytes()))
 }
 
 fn is_packaged() -> bool {
@@ -201,9 +209,10 @@ mod tests {
 
     #[test]
     fn the_installed_unit_names_only_the_installed_binary() {
-        let unit = unit_text();
-        assert!(unit.contains("\nExecStart=/usr/local/bin/fpd run\n"));
-        assert!(!unit.contains(PACKAGE_BINARY));
+        for unit in [UNIT_TEXT, BOOT_UNIT_TEXT].map(unit_text) {
+            assert!(unit.contains("\nExecStart=/usr/local/bin/fpd r"));
+            assert!(!unit.contains(PACKAGE_BINARY));
+        }
     }
 
     #[test]

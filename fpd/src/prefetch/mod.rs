@@ -6,10 +6,13 @@
 //! | `device` | a router thread, and each disk's workers | Queues, paces and serves them |
 //! | `limits` | the workers | Keeps to the rate limit, and to the limits of the launch's cgroups |
 //! | `ledger` | the event loop | Books what became of the pages |
+//! | `bulk`, `cached` | | Read a whole boot at once, and find what one has read |
 //! | `sys` | | Asks the kernel |
 
 mod admission;
 mod bucket;
+pub mod bulk;
+pub mod cached;
 mod device;
 mod ledger;
 mod limits;

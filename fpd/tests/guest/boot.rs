@@ -4,26 +4,86 @@ use xtask::guest::Kernel;
 
 use crate::machine::{Lent, MIB, bare, debian, service};
 
+/// The commands of the page's steps. Each but the last ends where the machine is restarted.
+fn steps_of_the_page() -> Vec<String> {
+    let page = include_str!("../../../docs/first-boot.md");
+    let blocks = page.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
+    let commands = blocks.collect::<String>().replace("poweroff\n", "reboot\n");
+    commands.split("reboot\n").map(|step| format!("cd /srv\n{step}")).collect()
+}
+
 #[test]
 #[ignore = "needs root and QEMU: run cargo xtask test"]
-fn the_service_starts_early_and_reads_ahead_what_the_last_boot_read() {
+fn an_image_that_is_baked_as_the_page_says_reads_its_boot_and_first_job_ahead() {
+    let [install, train, check] = &steps_of_the_page()[..] else { panic!("the page has changed") };
     let mut guest = debian();
-    guest.sh(
-        "make_file one /home/one/used 1; make_file one /home/one/unused 1; evict /home/one/used
-              boot=true configure 'boot.window = \"1h\"'
-              dpkg --force-confold --install /opt/fpd_1_*.deb
-              as one /opt/reader /home/one/used <<< go; settle",
-    );
+    // One file is read before fpd starts, and only in the boot that is learned.
+    guest.sh(r#"cd /srv; cp /opt/fpd_1_*.deb .
+        for file in used unused secret; do make_file one /home/one/$file 1; done
+        make_file root /srv/early 1; touch -d yesterday /srv/early
+        echo 'setpriv --reuid one --regid one --clear-groups cat /home/one/{used,secret} > /dev/null' > first-job
+        chmod +x first-job
+        printf '%s\n' '[Unit]' DefaultDependencies=no Before=fpd.service \
+            After=systemd-remount-fs.service '[Service]' Type=oneshot \
+            'ExecStart=/usr/bin/cksum /srv/early' > /etc/systemd/system/early.service
+        systemctl add-wants sysinit.target early.service"#);
 
+    guest.sh(&format!(
+        "{install}boot=true configure 'boot.window = \"1h\"' 'boot.on_fast_disks = true'"
+    ));
+    guest.reboot();
+    guest.sh(&format!(
+        "await 'fpd status > /dev/null'\n{train}
+         rm /etc/systemd/system/{{,sysinit.target.wants/}}early.service
+         echo 'exclude.paths = [\"/home/one/secret\"]' >> /etc/fpd/fpd.toml"
+    ));
     guest.reboot();
 
-    guest.sh(&format!("await '(( $(resident /home/one/used) == {MIB} ))'; settle"));
-    assert_eq!(guest.number("resident /home/one/unused"), 0);
-    assert!(guest.status()["warmed_bytes"].as_u64() >= Some(MIB));
-    let started = guest.number("systemctl show --value -p ExecMainStartTimestampMonotonic fpd");
+    guest.sh("await 'fpd status > /dev/null'");
+    let said = guest.sh(check);
+    assert!(said.contains(" ahead for "), "{said}");
+    let resident =
+        "echo $(for file in /srv/early /home/one/{used,unused,secret}; do resident $file; done)";
+    assert_eq!(guest.sh(resident), format!("{MIB} {MIB} 0 0"));
+    assert!(guest.status()["warmed_bytes"].as_u64() >= Some(2 * MIB));
+    let started =
+        guest.number("systemctl show --value -p ExecMainStartTimestampMonotonic fpd-boot");
     let ordinary_services_may_start =
         guest.number("systemctl show --value -p ActiveEnterTimestampMonotonic sysinit.target");
-    assert!(started < ordinary_services_may_start);
+    assert!(0 < started && started < ordinary_services_may_start);
+    assert_eq!(
+        guest.sh("systemctl show --value -p Before fpd-boot | xargs -n1 | sort | xargs"),
+        "fpd.service shutdown.target"
+    );
+
+    the_reader_keeps_to_rights_settings_and_forget(&mut guest);
+}
+
+/// Runs what the unit runs, which saves a boot for each case.
+fn the_reader_keeps_to_rights_settings_and_forget(guest: &mut Lent) {
+    guest.sh("systemctl stop fpd; cp /etc/fpd/fpd.toml /srv/trained.toml
+              evict /home/one/used; mkdir /run/fpd; fpd read-boot; rm -r /run/fpd
+              await '(( $(resident /home/one/used) ))'");
+    let mut reads_after = |change: &str| {
+        let read = guest.number(&format!(
+            "cp /srv/trained.toml /etc/fpd/fpd.toml; chown one /home/one; evict /home/one/used
+             setting() {{ echo \"$1\" >> /etc/fpd/fpd.toml; }}; {change}
+             mkdir /run/fpd; fpd read-boot > /dev/null; rm -r /run/fpd
+             resident /home/one/used"
+        ));
+        read > 0
+    };
+    for change in [
+        "chown two /home/one",
+        "setting 'exclude.users = [\"one\"]'",
+        "setting 'dry_run = true'",
+        "setting 'guard.min_available = \"64 GiB\"'",
+        "setting 'polcy = 1'",
+    ] {
+        assert!(!reads_after(change), "{change}");
+    }
+    assert!(!reads_after("fpd forget --state-dir /var/lib/fpd --user one > /dev/null"));
+    assert!(!reads_after("truncate -s 300 /var/lib/fpd/model"));
 }
 
 #[test]
@@ -32,9 +92,14 @@ fn nothing_waits_for_a_daemon_that_hangs_or_needs_one_that_fails() {
     let mut guest = service();
     assert_eq!(guest.sh("systemctl show --value -p Before -p RequiredBy fpd"), "shutdown.target");
 
-    guest.sh("drop_in 'ExecStartPre=/bin/sleep infinity' TimeoutStartSec=infinity");
+    // The daemon's start waits behind a reader that hangs, so this boot has both unfinished.
+    guest.sh("cd /etc/systemd/system; mkdir fpd-boot.service.d
+              printf '%s\\n' '[Service]' 'ExecStartPre=/bin/sleep infinity' TimeoutStartSec=infinity \\
+                  SystemCallFilter= > fpd-boot.service.d/test.conf");
     guest.reboot();
-    assert_eq!(guest.sh("systemctl is-active multi-user.target fpd"), "active\nactivating");
+    let states = guest.sh("systemctl is-active multi-user.target fpd-boot fpd");
+    assert_eq!(states, "active\nactivating\ninactive");
+    guest.sh("rm -r /etc/systemd/system/fpd-boot.service.d; systemctl stop fpd fpd-boot");
 
     guest.sh("systemctl stop fpd; drop_in Restart=no; configure 'polcy = 1'");
     guest.refuses("systemctl start fpd");

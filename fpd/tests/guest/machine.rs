@@ -84,7 +84,7 @@ fn lend(kernel: Kernel, init: Init) -> Lent {
     let idle = IDLE.lock().unwrap().extract_if(.., |(other, _)| *other == kind).next();
     let boot = || {
         let files = if kernel.is_arm64() { ARM64_FILES.clone() } else { FILES.clone() };
-        Machine { kernel, init, packages: &[], files, throttle: None }.boot().unwrap()
+        Machine { kernel, init, packages: &[], files }.boot().unwrap()
     };
     Lent { kind, guest: Some(idle.map_or_else(boot, |(_, guest)| guest)) }
 }

@@ -49,7 +49,7 @@ if [ "$1" = 0 ]; then
     systemctl --no-reload --quiet disable fpd.service || :
     if [ -d /run/systemd/system ]; then
         systemctl stop fpd.service || :
-        systemctl reset-failed fpd.service 2>/dev/null || :
+        systemctl reset-failed fpd.service fpd-boot.service 2>/dev/null || :
     fi
 fi
 

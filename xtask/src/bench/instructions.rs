@@ -38,13 +38,7 @@ pub fn measure(rig: &Rig) -> Result<Vec<Counts>> {
     let program = rig.scratch.join("workload");
     workload::install(&program)?;
     let files = vec![rig.fpd.binary().to_owned(), program];
-    let machine = Machine {
-        kernel: Kernel::Linux6_12,
-        init: Init::Bare,
-        packages: &[],
-        files,
-        throttle: None,
-    };
+    let machine = Machine { kernel: Kernel::Linux6_12, init: Init::Bare, packages: &[], files };
     let mut guest = machine.boot_counting_instructions()?;
     guest.sh(&format!("ln -s {:?} /usr/local/bin/fpd; {FILES}", guest_path(rig)?))?;
 

@@ -23,13 +23,8 @@ const SERVER: &[&str] = &[
     "rsyslog",
 ];
 
-pub const MACHINE: Machine = Machine {
-    kernel: Kernel::Linux6_1,
-    init: Init::Systemd,
-    packages: SERVER,
-    files: Vec::new(),
-    throttle: None,
-};
+pub const MACHINE: Machine =
+    Machine { kernel: Kernel::Linux6_1, init: Init::Systemd, packages: SERVER, files: Vec::new() };
 
 /// Logs a user in, who runs `first-job.sh`.
 pub const FIRST_JOB: &str = "su --login one --command 'sh -e /opt/first-job.sh'";

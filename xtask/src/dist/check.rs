@@ -49,8 +49,7 @@ pub fn run(packages: &Packages, folder: &Path) -> Result<()> {
     let scripts = workspace_root().join("fpd/tests/guest");
     let mut files: Vec<PathBuf> = packages.files().into_iter().cloned().collect();
     files.extend([scripts.join("helpers.sh"), scripts.join("reader"), folder.join(MANIFEST_FILE)]);
-    let boot =
-        |kernel, init, packages| Machine { kernel, init, packages, files, throttle: None }.boot();
+    let boot = |kernel, init, packages| Machine { kernel, init, packages, files }.boot();
 
     if packages.architecture == Architecture::Arm64 {
         let guest = &mut boot(Kernel::Arm6_12, Init::Bare, &[])?;

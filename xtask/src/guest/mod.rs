@@ -63,14 +63,6 @@ pub struct Machine {
     pub packages: &'static [&'static str],
     /// Files of the host that the guest finds in `/opt`.
     pub files: Vec<PathBuf>,
-    /// Limits the root disk's reads.
-    pub throttle: Option<Throttle>,
-}
-
-#[derive(Clone, Copy)]
-pub struct Throttle {
-    pub reads_per_second: u32,
-    pub bytes_per_second: u64,
 }
 
 /// A root disk of the caller's own, and what else its boot needs.
@@ -117,12 +109,7 @@ impl Machine {
         File::create(scratch.path().join("blank.img"))?.set_len(512 << 20)?;
         let console = File::create_new(scratch.path().join("console"))?;
 
-        let throttle = self.throttle.map_or_else(String::new, |limit| {
-            let (reads, bytes) = (limit.reads_per_second, limit.bytes_per_second);
-            format!(",throttling.iops-read={reads},throttling.bps-read={bytes}")
-        });
-        let copy =
-            Disk { drive: format!("file=root.img,cache=unsafe{throttle}"), ..Disk::default() };
+        let copy = Disk { drive: "file=root.img,cache=unsafe".into(), ..Disk::default() };
         let disk = disk.unwrap_or(&copy);
         let mut qemu = Command::new("setpriv");
         qemu.current_dir(&scratch)

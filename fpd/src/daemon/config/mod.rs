@@ -106,6 +106,7 @@ pub struct Boot {
     pub enabled: bool,
     #[serde(deserialize_with = "values::time")]
     pub window: Duration,
+    pub on_fast_disks: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -195,7 +196,7 @@ impl Default for Guard {
 
 impl Default for Boot {
     fn default() -> Self {
-        Self { enabled: true, window: Duration::from_secs(180) }
+        Self { enabled: true, window: Duration::from_secs(180), on_fast_disks: false }
     }
 }
 

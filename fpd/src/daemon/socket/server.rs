@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::{BufMut, BytesMut};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::io::{AsyncWriteExt, Interest};
@@ -34,7 +35,7 @@ pub struct Socket {
 }
 
 /// Fails unless `path` is free, or a socket that a dead daemon left.
-pub fn check_free(path: &Path) -> Result<()> {
+fn check_free(path: &Path) -> Result<()> {
     let Ok(found) = path.symlink_metadata() else { return Ok(()) };
     ensure!(
         found.file_type().is_socket(),
@@ -65,6 +66,12 @@ impl Socket {
         };
         let listener = bind().with_context(|| format!("cannot listen on {}", path.display()))?;
         Ok(Self { listener, path: path.into() })
+    }
+
+    /// Whether a client waits to be served.
+    pub fn has_client(&self) -> bool {
+        let mut listener = [PollFd::new(&self.listener, PollFlags::IN)];
+        poll(&mut listener, Some(&Timespec::default())) == Ok(1)
     }
 
     pub async fn serve(self, service: Arc<Service>) {

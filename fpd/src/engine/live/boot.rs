@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::recording::Recording;
+use super::untraced::{CachedFile, Untraced};
 use crate::engine::model::{Coverage, Entry, Identity, JobKind, Model, Observation, Traits, Usage};
 use crate::engine::tuning::SECOND;
 use crate::engine::tuning::live::BOOT_USERS;
@@ -19,6 +20,8 @@ pub struct Boot {
     /// No event has been lost.
     pub whole: bool,
     recordings: BTreeMap<u32, Recording>,
+    /// Unknown to a daemon that was not started by the boot.
+    untraced: Option<Untraced>,
 }
 
 impl Boot {
@@ -29,6 +32,7 @@ impl Boot {
             until: started.saturating_add(length),
             whole: true,
             recordings: BTreeMap::new(),
+            untraced: None,
         }
     }
 
@@ -48,6 +52,15 @@ impl Boot {
             recording.note(&Entry { argument: None, ..entry.clone() }, file);
         }
         first
+    }
+
+    pub fn note_cached(&mut self, files: Vec<CachedFile>, early: bool, model: &Model) {
+        self.untraced = Some(Untraced::new(files, early, model));
+        if early && model.settings.covers_user(0) {
+            self.recordings
+                .entry(0)
+                .or_insert_with(|| Recording::new(model.memory(LIVE_SHARE / 2.0)));
+        }
     }
 
     pub fn touch(&mut self, uid: u32, touch: Touch) {
@@ -73,6 +86,13 @@ impl Boot {
                 origin: self.id,
                 ..Identity::default()
             };
+            let mut entries = recording.finish();
+            if let Some(untraced) = &self.untraced {
+                entries = untraced.before(entries, uid, model);
+            }
+            if entries.is_empty() {
+                continue;
+            }
             let id = model.jobs.new_id();
             model.learn(Observation {
                 id,
@@ -84,7 +104,7 @@ impl Boot {
                     last: self.started / SECOND,
                     ..Usage::default()
                 },
-                entries: recording.finish(),
+                entries,
                 coverage: Coverage { start: true, end: whole, lookups: true },
                 cut_short: false,
                 candidates: Vec::new(),

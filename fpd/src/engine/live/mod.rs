@@ -5,6 +5,7 @@ mod launch;
 mod launches;
 mod process;
 mod recording;
+mod untraced;
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use hashlink::{LinkedHashMap, LruCache};
 
 pub use boot::Boot;
 pub use launches::Launches;
+pub use untraced::CachedFile;
 
 use super::model::{
     ChildCommand, Entry, EntryKind, Identity, JobKind, Model, Stamp, Traits, digest,

@@ -116,6 +116,10 @@ impl SavedJob {
         })
     }
 
+    pub fn is_boot(&self) -> bool {
+        self.kind == JobKind::Boot
+    }
+
     /// The job without the paths that `unwanted` picks, or nothing if that picks its program or
     /// the script that it is named after.
     pub fn without(mut self, unwanted: impl Fn(&[u8]) -> bool) -> Option<Self> {

@@ -1,5 +1,6 @@
 //! The engine on made-up events. Tests with real probes are in the crate's `tests` folder.
 
+mod boot;
 mod bounds;
 mod changes;
 mod jobs;

@@ -99,6 +99,14 @@ impl Mounts {
         wanted.then_some(location).ok_or(Skip::Filesystem)
     }
 
+    /// The mount of `path`, if it may be read there and nothing on the way could hang.
+    pub fn locate_local(&self, path: &[u8], rules: &MountRules) -> Option<&Arc<Mount>> {
+        let Location { mount, remote } = self.locate(path, rules).ok()?;
+        let is_local =
+            |layer: &Vec<u8>| self.walk(layer, rules).is_ok_and(|it| it.remote.is_none());
+        (remote.is_none() && mount.layers.iter().all(is_local)).then_some(mount)
+    }
+
     /// Where `path` lies, unless the way there crosses a mount that needs an opt-in and has none.
     pub fn walk(&self, path: &[u8], rules: &MountRules) -> Result<Location<'_>, Skip> {
         let mut current = &self.root;

@@ -47,6 +47,11 @@ impl From<Errno> for Skip {
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 impl Place {
+    /// Under our own root.
+    pub fn at_home(credentials: Credentials, mount: Arc<Mount>) -> Self {
+        Self { root: "/".into(), at_home: true, credentials, mount }
+    }
+
     pub fn find(&self, path: &[u8]) -> Result<Resolved, Skip> {
         self.credentials.assume()?;
         let inside = path
