@@ -14,6 +14,8 @@ use anyhow::{Context, Result};
 const PORT: u16 = 0x608;
 const TICKS_PER_SECOND: f64 = 3_579_545.0;
 const MASK: u64 = (1 << 24) - 1;
+/// A QEMU that is killed keeps its socket open until its reads are answered, and those wait for us.
+const PATIENCE: Duration = Duration::from_secs(20);
 
 /// Reads the timer through QEMU's qtest protocol.
 pub struct GuestClock {
@@ -36,6 +38,7 @@ impl GuestClock {
             Some(qemu) => qemu,
             None => self.qemu.insert(BufReader::new(self.listener.accept()?.0)),
         };
+        qemu.get_ref().set_read_timeout(Some(PATIENCE))?;
         qemu.get_mut().write_all(format!("inl {PORT}\n").as_bytes())?;
         let mut answer = String::new();
         qemu.read_line(&mut answer)?;
