@@ -121,8 +121,8 @@ impl Script {
             }
             "memfd-exec" => {
                 // SAFETY: the name ends in NUL.
-                let copy =
-                    format!("/proc/self/fd/{}", unsafe { memfd_create(c"copy".as_ptr(), 0) });
+                let memfd = unsafe { memfd_create(c"copy".as_ptr(), 0) };
+                let copy = format!("/proc/self/fd/{memfd}");
                 fs::write(&copy, fs::read(self.path()?)?)?;
                 return Err(self.command_for(copy.into())?.exec().into());
             }
