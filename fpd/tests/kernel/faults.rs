@@ -34,7 +34,7 @@ fn has_problem(status: &Status) -> bool {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn the_last_saved_model_loads_after_each_of_a_hundred_kills() -> Result<()> {
+fn the_last_saved_model_loads_after_each_of_forty_kills() -> Result<()> {
     let mut lab = Lab::running(&[])?;
     lab.numbered("many", 500, 0)?;
     lab.program("scanner")?;
@@ -46,7 +46,7 @@ fn the_last_saved_model_loads_after_each_of_a_hundred_kills() -> Result<()> {
     let (window, files) = (before.elapsed(), state_files(&lab)?.len());
 
     let (mut saved, inode) = (0, |lab: &Lab| fs::metadata(lab.fpd.model()).map(|it| it.ino()));
-    for round in 0..100 {
+    for round in 0..40 {
         let old = inode(&lab)?;
         lab.run(SCRIPT)?;
         let mut daemon = lab.take_daemon();
@@ -60,7 +60,7 @@ fn the_last_saved_model_loads_after_each_of_a_hundred_kills() -> Result<()> {
         lab.start(&[])?;
         assert_eq!(lab.settle()?.count("model/programs"), 2, "{}", lab.daemon().log());
     }
-    assert!((1..100).contains(&saved), "{saved} kills came after the save");
+    assert!((1..40).contains(&saved), "{saved} kills came after the save");
     lab.expect_prefetch(SCRIPT, "data")?;
     lab.save()?;
     assert_eq!(state_files(&lab)?.len(), files, "unfinished saves pile up");

@@ -42,7 +42,7 @@ fn it_needs_no_daemon_evicts_only_what_was_used_and_names_what_stayed() -> Resul
     assert_eq!(lab.cached("bystander")?, MIB);
 
     let text = trial(&lab, script).read()?;
-    for word in ["cold", "prefetched", "warm", "enalty", "Could not evict", &lab.text("mapped")] {
+    for word in ["cold", "prefetched", "warm", "fpd read", "Could not evict", &lab.text("mapped")] {
         assert!(text.contains(word), "{text}");
     }
     Ok(())
