@@ -19,8 +19,8 @@ use crate::prefetch::sys::mounts::Mount;
 const TRUSTED: Duration = Duration::from_secs(30);
 /// A second read counts as faster if it takes under half as long, and saves this much.
 const LEAST_GAIN: Duration = Duration::from_micros(500);
-/// One faster read may be chance. So many in a row are not.
-const FASTER_IN_A_ROW: u32 = 2;
+/// On a busy machine, one or two faster reads may be chance. So many in a row are not.
+const FASTER_IN_A_ROW: u32 = 4;
 /// After so many trials without a gain, only one request in `TRIAL_EVERY` is another. The first
 /// files of a launch are often ones that the server has just read, so a few failures prove little.
 const FAILURES: u32 = 8;
@@ -166,6 +166,6 @@ mod tests {
         assert_eq!(hundred(&mut record, Trial::Kept, now), (100, 1));
         let later = now + TRUSTED;
         assert_eq!(hundred(&mut record, Trial::Dropped(5 * MS, 4 * MS), later), (0, 15));
-        assert_eq!(hundred(&mut record, Trial::Dropped(5 * MS, MS), later), (95, 2));
+        assert_eq!(hundred(&mut record, Trial::Dropped(5 * MS, MS), later), (93, 4));
     }
 }
