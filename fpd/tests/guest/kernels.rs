@@ -129,14 +129,15 @@ fn tracepoints_take_over_where_fentry_attaches_and_sees_nothing() {
 #[ignore = "needs root and QEMU: run cargo xtask test"]
 fn opens_that_fentry_skips_under_full_preemption_are_counted_as_lost() {
     let mut guest = bare(Kernel::Linux6_1);
-    // The first program is nearly always inside the probe, which walks up the deep path. The second
-    // preempts it each time that it wakes.
+    // The first program is often inside the probe, which walks up the deep path. The second starts
+    // once the first is in its loop, and preempts it each time that it wakes.
     let counts = guest.sh(
         r#"mount -t debugfs none /sys/kernel/debug; echo full > /sys/kernel/debug/sched/preempt
            deep=/srv$(printf '/d%.0s' {1..500}); mkdir -p $deep; touch $deep/busy /srv/counted
            configure 'open_hook = "fentry"'; start_daemon --record /srv/trace.jsonl
-           (cd $deep; exec nice perl -e 'open F, "<busy" while 1') & busy=$!
-           chrt -f 1 perl -e 'select(undef, undef, undef, 0.005), open F, "</srv/counted" for 1..200'
+           (cd $deep; exec perl -e 'mkdir "/srv/looping"; open F, "<busy" while 1') & busy=$!
+           until [ -d /srv/looping ]; do sleep 0.2; done
+           chrt -f 1 perl -e 'select(undef, undef, undef, 0.005), open F, "</srv/counted" for 1..1000'
            kill $busy; settle; fpd status --json > /srv/status; stop_daemon
            echo voluntary > /sys/kernel/debug/sched/preempt; umount /sys/kernel/debug
            grep '"op":"open"' /srv/trace.jsonl | grep -c /srv/counted"#,
@@ -145,8 +146,9 @@ fn opens_that_fentry_skips_under_full_preemption_are_counted_as_lost() {
     let seen: u64 = counts.lines().last().unwrap().parse().unwrap();
     let status: serde_json::Value = serde_json::from_str(&guest.sh("cat /srv/status")).unwrap();
     let lost = status["lost_events"].as_u64().unwrap();
-    assert!(seen < 200, "no open was skipped");
-    assert!(lost >= 200 - seen, "{seen} of 200 opens were seen, and {lost} events lost");
+    eprintln!("{seen} of 1000 opens were seen, and {lost} events lost");
+    assert!(seen < 1000, "no open was skipped");
+    assert!(lost >= 1000 - seen, "skipped opens were not counted");
 }
 
 #[test]

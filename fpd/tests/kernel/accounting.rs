@@ -76,8 +76,11 @@ fn a_program_whose_prefetches_are_wasted_is_backed_off_and_later_tried_again() -
 fn pages_that_are_evicted_before_their_use_are_not_called_useful() -> Result<()> {
     for hook in ["auto", "misses"] {
         let lab = Lab::running(&[&format!("page_hook = '{hook}'")])?;
-        lab.file("small", 64 << 10)?;
-        lab.file("large", 8 * MIB)?;
+        // Only the open tells that the small file is gone. Workers look at the large one again.
+        lab.file("small", 248 << 10)?;
+        lab.file("large", 4 * MIB)?;
+        // Some machines reclaim a few idle pages every second.
+        let slack = 160 << 10;
         let script = "app pause read small read large";
         lab.evict("small large")?;
         lab.run(script)?;
@@ -89,14 +92,16 @@ fn pages_that_are_evicted_before_their_use_are_not_called_useful() -> Result<()>
 
         lab.evict("small")?;
         let large = std::fs::File::open(lab.path("large"))?;
-        fadvise(large, 0, NonZeroU64::new(4 * MIB), Advice::DontNeed)?;
+        fadvise(large, 0, NonZeroU64::new(2 * MIB), Advice::DontNeed)?;
+        let gone = 4 * MIB - lab.cached("large")?;
+        assert!(gone > MIB, "{hook}: only {gone} bytes could be evicted");
+        lab.daemon().status_when("a look", |it| it.count("evicted_bytes") + 32_768 >= gone)?;
         let resident = lab.cached("large")?;
-        lab.daemon().status_when("a look", |it| it.count("evicted_bytes") >= 3 * MIB)?;
         paused.finish()?;
 
         let status = closed(&lab)?;
         let not_wasted = status.count("useful_bytes") + status.count("unobserved_bytes");
-        assert!(not_wasted.abs_diff(resident) < 64 << 10, "{hook}: {resident}, {status:?}");
+        assert!(not_wasted.abs_diff(resident) < slack, "{hook}: {resident}, {status:?}");
     }
     Ok(())
 }
