@@ -5,6 +5,10 @@ use bytemuck::{Pod, Zeroable};
 /// The longest path that is reported whole.
 pub const MAX_PATH: usize = 4095;
 
+/// A `CGROUP` record has so many names. Each has this many bytes, and ends at its first zero.
+pub const CGROUP_LEVELS: usize = 4;
+pub const CGROUP_NAME: usize = 128;
+
 /// Values of [`Header::kind`].
 pub mod kind {
     /// A [`super::FileRecord`], then the path's components from the last to the first, each
@@ -31,6 +35,9 @@ pub mod kind {
     pub const DISCARD: u32 = 10;
     /// The header alone: the process has begun to miss the cache while the probes sleep.
     pub const MISS: u32 = 11;
+    /// A [`super::FileRecord`] of which only the header is set. Then the names of the cgroup of the
+    /// exec that follows and of its nearest ancestors, innermost first.
+    pub const CGROUP: u32 = 12;
 }
 
 /// Bits of [`FileRecord::flags`].

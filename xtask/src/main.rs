@@ -15,6 +15,8 @@ use xtask::{boot, probes, tasks};
 enum Task {
     /// Measure cold starts and overhead, beside other tools
     Bench(Box<xtask::bench::Options>),
+    /// Measure a container's first start from a lazily loaded image
+    BenchContainer(xtask::bench::container::Options),
     /// Build and start the daemon, through sudo when not root
     #[command(disable_help_flag = true)]
     Run {
@@ -57,6 +59,7 @@ impl Task {
     fn run(self) -> Result<()> {
         match self {
             Self::Bench(options) => xtask::bench::run(&options),
+            Self::BenchContainer(options) => xtask::bench::container::run(&options),
             Self::Run { args } => tasks::run(&args),
             Self::Test { args } => tasks::test(&args),
             Self::Prepare => tasks::prepare(),

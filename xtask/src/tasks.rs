@@ -16,17 +16,20 @@ use crate::{dist, setup, workspace_root};
 /// The tools that tests on the host's own kernel use.
 const TEST_PACKAGES: &[&str] = &[
     "btrfs-progs",
+    "crun",
     "e2fsprogs",
     "fuse3",
     "g++",
     "libcap2-bin",
     "openssh-sftp-server",
+    "podman",
     "rclone",
     "squashfs-tools",
     "sshfs",
     "strace",
     "sudo",
     "tmux",
+    "uidmap",
     "xfsprogs",
     "zstd",
 ];

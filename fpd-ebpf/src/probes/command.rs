@@ -1,26 +1,31 @@
-//! What a program was started with: its working folder, its arguments and its rights.
+//! What a program was started with: its working folder, its cgroup, its arguments and its rights.
 //!
-//! Both records come just before the `EXEC` that they belong to, so that its plan need not wait.
+//! These records come just before the `EXEC` that they belong to, so that its plan need not wait.
 
 use aya_ebpf::helpers::generated as helpers;
-use fpd_common::record::{MAX_PATH, flag, kind};
+use fpd_common::record::{CGROUP_LEVELS, CGROUP_NAME, MAX_PATH, flag, kind};
 use fpd_common::settings::Field;
 
 use super::file::Draft;
-use super::kernel::Typed;
+use super::kernel::{Typed, has};
 use super::ring::Urgency;
 
 /// The capabilities that lead to closed files: `CHOWN`, `DAC_OVERRIDE`, `DAC_READ_SEARCH`, `FOWNER`,
 /// `SETGID`, `SETUID`, `SYS_PTRACE` and `SYS_ADMIN`.
 const OPENS_CLOSED_FILES: u32 = 0b1100_1111 | 1 << 19 | 1 << 21;
 
-/// Sends `FOLDER` and `ARGUMENTS`. The draft's header must be filled in.
+/// Sends `FOLDER`, `CGROUP` and `ARGUMENTS`. The draft's header must be filled in.
 #[inline(always)]
 pub fn report(draft: &mut Draft, task: Typed) {
     draft.record.header.kind = kind::FOLDER;
     draft.record.flags = 0;
     draft.walk.resolve(task, task.follow(Field::TaskFs).address().at(Field::FsFolder));
     draft.send(Urgency::Lazy);
+
+    if has(Field::TaskCgroups) {
+        name_cgroups(draft, task);
+        draft.send(Urgency::Lazy);
+    }
 
     let memory = task.address().follow(Field::TaskMm);
     let start: u64 = memory.get(Field::MmArgStart);
@@ -36,6 +41,26 @@ pub fn report(draft: &mut Draft, task: Typed) {
     draft.record.header.kind = kind::ARGUMENTS;
     describe_rights(draft, task);
     draft.send(Urgency::Lazy);
+}
+
+/// The daemon could not ask `/proc` instead: the process may be gone by then, and the answer can
+/// wait for the lock that a starting container holds.
+#[inline(always)]
+fn name_cgroups(draft: &mut Draft, task: Typed) {
+    let mut cgroup = task.address().follow(Field::TaskCgroups).follow(Field::SetCgroup);
+    for level in 0..CGROUP_LEVELS {
+        let name = cgroup.follow(Field::CgroupNode).follow(Field::KernfsName);
+        // SAFETY: every slot lies within `text`. The helper checks the source, and where that is
+        // none, as above the topmost cgroup, it fills the slot with zeros.
+        unsafe {
+            let slot = draft.walk.text.as_mut_ptr().add(level * CGROUP_NAME).cast();
+            helpers::bpf_probe_read_kernel_str(slot, CGROUP_NAME as u32, name.0 as *const _);
+        }
+        // The parent is named by its member `self`, which comes first in it.
+        cgroup = cgroup.follow(Field::CgroupParent);
+    }
+    draft.record.header.kind = kind::CGROUP;
+    draft.walk.len = (CGROUP_LEVELS * CGROUP_NAME) as u64;
 }
 
 /// `AT_SECURE` would say much the same, but a security module also sets it for whole sessions.

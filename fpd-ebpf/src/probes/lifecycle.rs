@@ -3,7 +3,7 @@
 //! | Hook | Yields |
 //! | --- | --- |
 //! | `sched_process_fork` | `FORK`, except for a thread |
-//! | `sched_process_exec` | `FOLDER`, `ARGUMENTS` and `EXEC`, then `LOAD` if there is an ELF interpreter |
+//! | `sched_process_exec` | `FOLDER`, `CGROUP`, `ARGUMENTS` and `EXEC`, then `LOAD` if there is an ELF interpreter |
 //! | `sched_process_exit` | `EXIT`, for the last thread |
 
 use core::ffi::c_void;

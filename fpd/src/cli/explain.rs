@@ -22,7 +22,7 @@ const SHOWN_FILES: usize = 20;
 /// List the known jobs, or show what the jobs of one program would read
 #[derive(clap::Args)]
 pub struct Args {
-    /// A program or script by name or path, a job by its name, or `boot` [default: list all jobs]
+    /// A program or script by name or path, a job or service by its name, or `boot` [default: list all jobs]
     program: Option<OsString>,
     /// Only this user's launches, by name or uid
     #[arg(long)]
@@ -79,8 +79,8 @@ fn list_jobs(explanation: &Explanation, out: &mut impl Write) -> io::Result<()> 
             .unwrap_or_default()
             .to_zoned_datetime(TimeZone::system());
         let episode = (job.kind == JobKind::Episode).then_some("later on");
-        let notes: Vec<&str> =
-            episode.into_iter().chain(job.container.then_some("container")).collect();
+        let place = job.unit.as_deref().or(job.container.then_some("container"));
+        let notes: Vec<&str> = episode.into_iter().chain(place).collect();
         let notes =
             if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) };
         vec![

@@ -24,6 +24,11 @@ pub fn shown(typed: &OsStr) -> String {
     escape(typed.as_bytes())
 }
 
+/// A job with the container or service that it runs in.
+pub fn job(name: &str, unit: Option<&str>) -> String {
+    unit.map_or(name.into(), |unit| format!("{name} ({unit})"))
+}
+
 pub fn user(uid: u32) -> String {
     let found = nix::unistd::User::from_uid(uid.into()).ok().flatten();
     found.map_or(uid.to_string(), |user| escape(user.name.as_bytes()))

@@ -43,8 +43,17 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let Args { config, state_dir, socket, cgroup, policy, dry_run, record, host_root } = args;
-    host_root.as_deref().map(daemon::host_root::enter).transpose()?;
+    let image_models = host_root.as_deref().map_or(Ok(None), daemon::host_root::enter)?;
     let scope = cgroup.map_or(Scope::System, Scope::Cgroup);
-    daemon::run(&Options { config, state_dir, socket, policy, dry_run, scope, record })?;
+    daemon::run(&Options {
+        config,
+        state_dir,
+        socket,
+        policy,
+        dry_run,
+        scope,
+        record,
+        image_models,
+    })?;
     Ok(ExitCode::SUCCESS)
 }

@@ -15,6 +15,7 @@ mod machine;
 mod main_loop;
 pub mod metrics;
 pub mod model_file;
+mod model_folders;
 mod monitor;
 mod orders;
 mod pending_users;
@@ -57,6 +58,8 @@ pub struct Options {
     pub dry_run: bool,
     pub scope: Scope,
     pub record: Option<PathBuf>,
+    /// A folder of models besides the configured ones.
+    pub image_models: Option<PathBuf>,
 }
 
 impl Options {
@@ -107,7 +110,9 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     // The first boot is learned from as early as can be. Later ones need the CPU more than we do.
     let known = report.as_ref().is_some_and(|report| report.known);
     let early = !known || boot::wait_for_free_cpu(&socket).await?;
-    let engine = store.load(&config.settings())?;
+    let mut engine = store.load(&config.settings())?;
+    let folders = config.model_folders.iter().chain(&options.image_models).cloned().collect();
+    model_folders::merge(folders, &config.settings(), &store, &mut engine);
     let (saved, programs) = (engine.revision(), engine.size().programs);
     let mut core = Core::new(config.clone(), engine)?;
     // The boot's reads need not wait for the probes, which take a while to load.

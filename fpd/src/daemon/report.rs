@@ -14,6 +14,9 @@ pub struct Report {
     pub uid: u32,
     pub program: String,
     pub comm: String,
+    /// The container or service that the process runs in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unit: Option<String>,
     #[serde(flatten)]
     pub what: What,
 }
@@ -70,10 +73,14 @@ pub fn job_name(actor: &Actor) -> String {
     escape(if actor.job_name.is_empty() { actor.comm.as_bytes() } else { &actor.job_name })
 }
 
+pub fn unit(actor: &Actor) -> Option<String> {
+    (!actor.unit.is_empty()).then(|| escape(&actor.unit))
+}
+
 impl Report {
     pub fn new(ts: u64, actor: &Actor, what: What) -> Self {
         let (program, comm) = (escape(&actor.program), escape(actor.comm.as_bytes()));
-        Self { ts, pid: actor.pid, uid: actor.uid, program, comm, what }
+        Self { ts, pid: actor.pid, uid: actor.uid, program, comm, unit: unit(actor), what }
     }
 }
 

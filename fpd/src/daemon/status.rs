@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::core::Core;
-use super::report::job_name;
+use super::report::{job_name, unit};
 use crate::engine::{self, JobId};
 use crate::prefetch::JobTotal;
 use crate::text::escape;
@@ -114,6 +114,8 @@ pub struct Savings {
 #[serde(default)]
 pub struct JobStatus {
     pub job: String,
+    /// The container or service of its latest launch in this run of the daemon.
+    pub unit: Option<String>,
     pub uid: u32,
     #[serde(flatten)]
     pub savings: Savings,
@@ -241,6 +243,7 @@ impl Core {
                 lifetime: savings,
                 ..JobStatus::default()
             });
+            job.unit = unit(actor);
             job.savings = savings;
             job.prefetched_bytes = tally.prefetched;
             job.useful_bytes = tally.useful;

@@ -15,6 +15,8 @@ use crate::engine::{Engine, SavedJob, Savings, Settings};
 const MODEL: &str = "model";
 /// A checked model that waits for the running daemon to merge it.
 const IMPORT: &str = "import";
+/// Which models of `model_folders` the model has taken in.
+const MERGED: &str = "merged";
 /// Where the owner's socket is, so that a command which is given this folder can find it.
 const OWNER: &str = "owner";
 
@@ -85,6 +87,21 @@ impl Store {
 
     pub fn save(&self, jobs: impl Iterator<Item = SavedJob>, savings: Savings) -> Result<()> {
         write(&self.folder.join(MODEL), jobs, Some(savings))
+    }
+
+    /// What was last noted, unless the model that took them in is gone.
+    pub fn merged_models(&self) -> Option<Vec<u8>> {
+        if !self.folder.join(MODEL).exists() {
+            let _ = std::fs::remove_file(self.folder.join(MERGED));
+            return None;
+        }
+        std::fs::read(self.folder.join(MERGED)).ok()
+    }
+
+    pub fn note_merged_models(&self, list: &[u8]) -> Result<()> {
+        let path = self.folder.join(MERGED);
+        replace(&path, |file| io::Write::write_all(file, list))
+            .with_context(|| format!("cannot save {}", path.display()))
     }
 
     /// Hands each job of the waiting import to `take`, and removes the file.

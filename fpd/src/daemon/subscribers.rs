@@ -152,6 +152,7 @@ impl Feed {
         if let lines @ 1.. = self.dropped.swap(0, Ordering::Relaxed) {
             let (program, comm) = Default::default();
             reports.push(Report {
+                unit: None,
                 ts: crate::probe::now(),
                 pid: 0,
                 uid: self.uid,

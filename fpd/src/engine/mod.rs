@@ -179,6 +179,11 @@ impl Engine {
         selection.jobs(&self.model)
     }
 
+    /// These jobs, and all that their launches start.
+    pub fn with_children(&self, ids: &[JobId]) -> Vec<JobId> {
+        plan::with_children(&self.model, ids).into_iter().collect()
+    }
+
     /// With `reader`, only the files that this user's own jobs opened with that user's rights are shown.
     pub fn explain(&self, ids: &[JobId], reader: Option<u32>) -> Explanation {
         model::explain::explain(&self.model, ids, reader)

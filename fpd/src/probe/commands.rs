@@ -25,8 +25,9 @@ const NAME: u64 = 1;
 struct Started {
     /// Hashes of the paths and file names in its arguments, in order, with each argument's digest.
     named: Arc<[(u64, u8)]>,
-    /// The working folder, from one record to the next.
+    /// The working folder and the unit, from one record to the next.
     folder: Arc<[u8]>,
+    unit: Arc<[u8]>,
     /// The group that a setgid program gave it. The programs that it executes may keep that.
     granted_group: Option<u32>,
     privileged: bool,
@@ -57,6 +58,11 @@ impl Commands {
         self.processes.insert(pid, Started { folder: folder.into(), ..before });
     }
 
+    pub fn set_unit(&mut self, pid: u32, unit: Arc<[u8]>) {
+        let before = self.processes.remove(&pid).unwrap_or_default();
+        self.processes.insert(pid, Started { unit, ..before });
+    }
+
     /// `text` holds the arguments, each followed by a zero. The last may be cut short.
     pub fn start(&mut self, pid: u32, text: &[u8], rights: &Rights) -> Command {
         let before = self.processes.remove(&pid).unwrap_or_default();
@@ -78,11 +84,12 @@ impl Commands {
         let started = Started {
             named: named.into(),
             folder: Arc::default(),
+            unit: Arc::default(),
             granted_group: granted.then_some(rights.group),
             privileged: granted || rights.raised,
         };
         self.processes.insert(pid, started);
-        Command { folder: before.folder, arguments: digests.into() }
+        Command { folder: before.folder, unit: before.unit, arguments: digests.into() }
     }
 
     pub fn fork(&mut self, parent: u32, child: u32) {

@@ -102,6 +102,11 @@ impl Decoder {
                 self.commands.set_folder(header.pid, path);
                 return None;
             }
+            kind::CGROUP => {
+                let unit = super::units::name(split::<FileRecord>(record)?.1);
+                self.commands.set_unit(header.pid, unit);
+                return None;
+            }
             kind::ARGUMENTS => {
                 let (FileRecord { flags, dev: group, .. }, text) = split(record)?;
                 let raised = flags & flag::PRIVILEGED != 0;

@@ -9,6 +9,7 @@ mod link;
 mod mappings;
 mod running;
 mod switches;
+mod units;
 mod waiter;
 
 use std::os::fd::AsFd;

@@ -8,6 +8,9 @@ pub const MAX_PATH: usize = 4095;
 /// The most digests in a [`Command`].
 pub const MAX_ARGUMENTS: usize = 32;
 
+/// The longest name of a container or service, in bytes.
+pub const MAX_UNIT: usize = 255;
+
 /// The unit of [`Touch`], whatever the machine's own page size.
 pub const PAGE: u64 = 4096;
 
@@ -74,6 +77,8 @@ pub enum Op {
 pub struct Command {
     /// The working folder. Empty where it is not known.
     pub folder: Arc<[u8]>,
+    /// The container or service that it runs in, if any. At most [`MAX_UNIT`] bytes.
+    pub unit: Arc<[u8]>,
     /// An 8-bit digest of each argument, the program's own name first. At most [`MAX_ARGUMENTS`].
     pub arguments: Arc<[u8]>,
 }

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::formats::{self, Format, Parser, Skip};
-use super::{Comm, Command, Event, File, Flags, MAX_ARGUMENTS, Op, Touch};
+use super::{Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_UNIT, Op, Touch};
+use crate::text::{escape, unescape};
 
 pub const FORMAT: Format =
     Format { name: "JSON Lines", recognises, parser: || Box::new(JsonLines) };
@@ -55,6 +56,8 @@ struct Line<'a> {
     id: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     digests: Option<Vec<u8>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unit: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     named_by: Option<u8>,
 }
@@ -83,10 +86,11 @@ fn whole<'de, D: serde::Deserializer<'de>, T: TryFrom<u64>>(
 pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
     let (op, mut line) = match &event.op {
         Op::Open(file) => ("open", Line::of(file)),
-        Op::Command(Command { folder, arguments }) => {
+        Op::Command(Command { folder, unit, arguments }) => {
             let (path, path_hex) = spell(folder);
             let digests = Some(arguments.to_vec());
-            ("command", Line { path, path_hex, digests, ..Line::default() })
+            let unit = (!unit.is_empty()).then(|| escape(unit));
+            ("command", Line { path, path_hex, digests, unit, ..Line::default() })
         }
         Op::Exec(file) => ("exec", Line::of(file)),
         Op::Load(file) => ("load", Line::of(file)),
@@ -175,7 +179,11 @@ impl<'a> Line<'a> {
             Some(path) => formats::file(&path)?.path,
             None => Default::default(),
         };
-        Ok(Command { folder, arguments: digests.into() })
+        let unit = unescape(self.unit.as_deref().unwrap_or_default());
+        if unit.len() > MAX_UNIT {
+            return Err("has too long a unit");
+        }
+        Ok(Command { folder, unit: unit.into(), arguments: digests.into() })
     }
 
     fn event(&self) -> Result<Event, Skip> {

@@ -21,7 +21,9 @@ mod strace;
 mod tests;
 mod writer;
 
-pub use event::{Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, Op, PAGE, Touch};
+pub use event::{
+    Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, MAX_UNIT, Op, PAGE, Touch,
+};
 pub use input::{Input, Meter};
 pub use reader::Reader;
 pub use writer::Writer;

@@ -6,6 +6,7 @@
 mod accounting;
 mod apparatus;
 mod configuration;
+mod containers;
 mod disks;
 mod exporter;
 mod faults;
@@ -17,6 +18,7 @@ mod jobs;
 mod lab;
 mod limits;
 mod machine;
+mod model_folders;
 mod models;
 mod packages;
 mod planning;

@@ -16,6 +16,7 @@ use crate::command::{Run, as_root, is_root};
 use crate::{setup, tasks, workspace_root};
 
 mod chart;
+pub mod container;
 mod cost;
 mod disk_check;
 mod footprint;

@@ -10,7 +10,8 @@ use crate::guest::{Guest, Init, Kernel, Machine};
 use crate::workspace_root;
 
 /// Debian 12's podman knows neither DaemonSets nor `hostPID`.
-const GUEST_PACKAGES: &[&str] = &["podman/trixie", "catatonit", "crun", "prometheus", "rpm"];
+const GUEST_PACKAGES: &[&str] =
+    &["podman/trixie", "catatonit", "crun", "prometheus", "rpm", "util-linux-extra"];
 
 const LEARNS: &str = "make_file one /home/one/data 1
     train one /home/one/data; prefetches one /home/one/data";
@@ -56,6 +57,7 @@ pub fn run(packages: &Packages, folder: &Path) -> Result<()> {
         return step(guest, "on arm64, the image's daemon prefetches", &[UNPACKED_IMAGE, LEARNS]);
     }
     let guest = &mut boot(Kernel::Linux6_12, Init::Systemd, GUEST_PACKAGES)?;
+    guest.sh("systemctl disable --now prometheus")?;
     let remove = "fpd uninstall --purge";
     step(guest, "the tarball's service prefetches", &[TARBALL, LEARNS, remove])?;
     let install = "dpkg --install /opt/fpd_*.deb; configure; systemctl reload fpd";

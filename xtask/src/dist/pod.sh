@@ -38,36 +38,56 @@ serves_host() {
 }
 
 in_container() {
-    podman run --rm --interactive --volume /usr:/usr:ro --volume /opt:/opt:ro localhost/app \
-        /opt/reader /data
+    podman run --rm --interactive --volume /usr:/usr:ro --volume /opt:/opt:ro ${limit:-} \
+        localhost/app /opt/reader "/${2##*/}"
 }
 
 serves_container() {
     mkdir /srv/app
     ln -s usr/lib usr/lib64 /srv/app
     make_file root /srv/app/data 1
+    make_file root /srv/app/large 32
     tar -c -C /srv/app . | podman import - localhost/app
-    local data launcher=in_container
-    data=$(podman image inspect --format '{{.GraphDriver.Data.UpperDir}}' localhost/app)/data
+    ln -s "$(podman image inspect --format '{{.GraphDriver.Data.UpperDir}}' localhost/app)" /srv/layer
     sync
-    train root "$data"
-    prefetches root "$data"
+    local launcher=in_container
+    train root /srv/layer/data
+    prefetches root /srv/layer/data
+    fpd explain reader | grep -E 'podman:[0-9a-f]{12}'
 }
 
-# Prometheus joins the pod's network, which has only a loopback device.
+# The pod has a cgroup namespace of its own, from which the other container's limit is out of sight.
+keeps_to_limit() {
+    local launcher=in_container limit=
+    train root /srv/layer/large
+    prefetches root /srv/layer/large
+    limit=--memory=16m
+    (($(cached_ahead root /srv/layer/large) <= 16 << 20))
+}
+
+# get PORT PATH: asks a server in the pod's network, which has only a loopback device.
+get() {
+    nsenter --net --target "$exporter" bash -c \
+        'exec 3<> "/dev/tcp/127.0.0.1/$1"; printf "GET %s HTTP/1.0\r\n\r\n" "$2" >&3; cat <&3' get "$@"
+}
+
 is_scraped() {
-    local inside=(nsenter --net --target "$(daemon_pid exporter)")
-    echo '{global: {scrape_interval: 3s, scrape_timeout: 3s},
+    local exporter
+    exporter=$(daemon_pid exporter)
+    get 9750 /metrics | grep ^fpd_events_total
+    echo '{global: {scrape_interval: 10s},
            scrape_configs: [{job_name: fpd, static_configs: [{targets: ["127.0.0.1:9750"]}]}]}' \
         > /srv/prometheus.yml
-    "${inside[@]}" prometheus --config.file /srv/prometheus.yml --storage.tsdb.path /srv/tsdb \
-        --web.listen-address 127.0.0.1:9090 &> /srv/prometheus.log &
-    await "${inside[*]} promtool query instant http://127.0.0.1:9090 'fpd_prefetched_bytes_total > 0' \
-        2>&1 | grep '^fpd_prefetched_bytes_total'"
+    nsenter --net --target "$exporter" prometheus --config.file /srv/prometheus.yml \
+        --storage.tsdb.path /srv/tsdb --web.listen-address 127.0.0.1:9090 &> /srv/prometheus.log &
+    await 'get 9090 /-/ready 2> /dev/null | grep "200 OK"'
+    await 'get 9090 "/api/v1/query?query=fpd_events_total" | grep __name__' ||
+        { get 9090 /api/v1/targets; return 1; }
     kill $!
 }
 
 remembers() {
+    await 'fpd status &> /dev/null'
     prefetches one /home/one/data
 }
 

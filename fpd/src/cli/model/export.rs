@@ -1,18 +1,20 @@
 //! `fpd model export`.
 
+use std::ffi::OsString;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
 use super::privacy::Privacy;
+use crate::cli::names;
 use crate::cli::table::count;
 use crate::daemon::config::Config;
 use crate::daemon::model_file;
 use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
 use crate::daemon::store::{self, Claim, Store};
-use crate::engine::SavedJob;
+use crate::engine::{Engine, JobId, SavedJob, Selection};
 use crate::launcher::sudo::give_to_caller;
 
 /// Write the model to a portable file
@@ -21,6 +23,9 @@ pub struct Args {
     /// Where to write, or - for standard output; a name ending in .zst is compressed
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
+    /// Export only this program, script or service, with what it starts; may be repeated
+    #[arg(long)]
+    program: Vec<OsString>,
     /// Also export other users' home folders, and all else that only they may read
     #[arg(long)]
     all_homes: bool,
@@ -45,14 +50,29 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
         folder.display()
     );
     let privacy = Privacy::of_this_machine();
-    let jobs = engine
-        .saved_jobs()
+    let jobs = chosen(&engine, &args.program)?
+        .into_iter()
+        .filter_map(|id| engine.saved_job(id))
         .filter_map(|job| job.without(|path| !args.all_homes && privacy.is_private(path)));
     let written = write(jobs, &args.output)
         .with_context(|| format!("cannot write {}", args.output.display()))?;
     let left_out = if args.all_homes { "" } else { ", without other users' private files" };
     eprintln!("fpd: exported {}{left_out}", count(written, "job"));
     Ok(())
+}
+
+/// The jobs of these programs, or all jobs if none is named.
+fn chosen(engine: &Engine, programs: &[OsString]) -> Result<Vec<JobId>> {
+    if programs.is_empty() {
+        return Ok(engine.job_ids());
+    }
+    let mut ids = Vec::new();
+    for program in programs {
+        let found = engine.select(&Selection { programs: names::program(program), uid: None });
+        ensure!(!found.is_empty(), names::unknown(program));
+        ids.extend(found);
+    }
+    Ok(engine.with_children(&ids))
 }
 
 fn write(jobs: impl Iterator<Item = SavedJob>, path: &Path) -> io::Result<u64> {

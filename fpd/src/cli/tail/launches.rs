@@ -3,6 +3,7 @@
 use console::{Style, style};
 
 use super::cells::{self, Cells};
+use crate::cli::names;
 use crate::cli::table::{percent, seconds};
 use crate::daemon::report::{LaunchReport, Report, What};
 use crate::text::size;
@@ -30,7 +31,8 @@ pub fn line(cells: &mut Cells, report: &Report) -> Option<String> {
     let took = seconds(launch.seconds);
     let has_room = cells.columns().is_none_or(|columns| columns >= WITH_REMARKS);
     let result = result(launch, has_room);
-    Some(row(cells, [&time, &launch.job, &user, &took], &Style::new().bold(), &result))
+    let job = names::job(&launch.job, report.unit.as_deref());
+    Some(row(cells, [&time, &job, &user, &took], &Style::new().bold(), &result))
 }
 
 fn result(launch: &LaunchReport, with_remark: bool) -> String {

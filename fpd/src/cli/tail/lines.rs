@@ -69,6 +69,7 @@ mod tests {
             uid: 0,
             program: String::new(),
             comm: String::new(),
+            unit: None,
             what,
         };
         let predicted = |id| {

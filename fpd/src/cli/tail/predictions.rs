@@ -50,6 +50,7 @@ pub fn line(cells: &mut Cells, report: &Report, used: Option<bool>) -> Option<St
         user: cells.user(report.uid),
         ..Row::default()
     };
+    let for_unit = report.unit.as_ref().map(|unit| format!(" for {unit}")).unwrap_or_default();
     let row = match report.what.clone() {
         What::Prediction { trigger, path, predictor, weight, .. } => Row {
             after: trigger,
@@ -61,7 +62,7 @@ pub fn line(cells: &mut Cells, report: &Report, used: Option<bool>) -> Option<St
         },
         What::Plan { trigger, predictor, weight, requests, bytes } => Row {
             after: trigger,
-            predicted: format!("{} in {}", size(bytes), count(requests, "request")),
+            predicted: format!("{} in {}{for_unit}", size(bytes), count(requests, "request")),
             predictor,
             weight: format!("{weight:6.2}"),
             outcome: "planned",

@@ -25,6 +25,7 @@ pub fn review(config: &mut Config, file: &toml::Table) -> Vec<String> {
     review.times(file);
     review.own_file("state_dir", &config.state_dir);
     review.own_file("socket", &config.socket);
+    config.model_folders.iter().for_each(|folder| review.own_file("model_folders", folder));
     if config.metrics.textfile != *"" {
         review.own_file("metrics.textfile", &config.metrics.textfile);
     }

@@ -93,6 +93,7 @@ impl Live {
         let old = self.processes.get(&event.pid);
         let mut identity = identify(event, file);
         identity.folder = command.folder.clone();
+        identity.unit = command.unit.clone();
         identity.origin = old.map_or(0, |old| digest(&[&old.identity.program, &old.latest]));
         // A program in a memfd has no path, so it goes by that of its launcher.
         let nameless = file.flags.contains(Flags::PARTIAL);

@@ -37,6 +37,8 @@ pub struct JobSummary {
     pub uid: u32,
     pub kind: JobKind,
     pub container: bool,
+    /// The container or service that it last ran in.
+    pub unit: Option<String>,
     /// It has rights that its user lacks, so only root is shown its files.
     pub privileged: bool,
     pub count: u32,
@@ -99,6 +101,7 @@ fn summarise(job: &Job, with_folder: bool) -> JobSummary {
         uid: identity.uid,
         kind: identity.kind,
         container: identity.foreign,
+        unit: (!identity.unit.is_empty()).then(|| escape(&identity.unit)),
         privileged: identity.privileged,
         count: job.usage.count,
         last_seen: job.usage.last,

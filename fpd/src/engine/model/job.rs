@@ -55,6 +55,9 @@ pub struct Identity {
     pub origin: u32,
     /// The working folder. Empty where it is not known.
     pub folder: Arc<[u8]>,
+    /// The container or service that it runs in, if any. It is only shown: each container has a
+    /// new name, and is the same job.
+    pub unit: Arc<[u8]>,
 }
 
 /// All jobs whose programs have one name, wherever those lie.
@@ -219,7 +222,8 @@ impl Job {
 
     /// About how much memory it takes.
     pub fn bytes(&self) -> usize {
-        let names = self.identity.program.len() + self.identity.folder.len();
+        let names =
+            self.identity.program.len() + self.identity.folder.len() + self.identity.unit.len();
         2 * size_of::<Self>() + names + self.packed.bytes() + size_of_val(self.files.ids())
     }
 

@@ -16,7 +16,7 @@ use crate::trace::{Comm, PAGE};
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Selection {
-    /// Paths or names of programs or scripts, or names of jobs, escaped.
+    /// Paths or names of programs or scripts, or names of jobs, containers or services, escaped.
     pub programs: Vec<String>,
     pub uid: Option<u32>,
 }
@@ -40,7 +40,10 @@ fn is_named(job: &Job, name: &[u8]) -> bool {
     let opens_it = || job.files.contains(FileKey::of(name, identity.foreign).id());
     let script =
         identity.comm == Comm::new(base_name(name)) && (!name.contains(&b'/') || opens_it());
-    script || [&identity.program, base_name(&identity.program), &job.summary.name].contains(&name)
+    let is_its_unit = !name.is_empty() && *identity.unit == *name;
+    script
+        || is_its_unit
+        || [&identity.program, base_name(&identity.program), &job.summary.name].contains(&name)
 }
 
 /// The jobs that save the most waiting for each byte that is warmed, as far as they fit in `bytes`,

@@ -15,7 +15,7 @@ use super::recurrence::Recurrence;
 use crate::engine::tuning::learning::MAX_WEIGHT;
 use crate::engine::tuning::profile::{MAX_ENTRIES, MAX_EXTENTS};
 use crate::text::{base_name, escape, unescape};
-use crate::trace::{Comm, MAX_ARGUMENTS, MAX_PATH};
+use crate::trace::{Comm, MAX_ARGUMENTS, MAX_PATH, MAX_UNIT};
 
 /// Names are escaped by [`escape`]. The fields are those of [`Job`] and its [`Identity`].
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -36,6 +36,8 @@ pub struct SavedJob {
     pub(super) origin: u32,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) folder: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) unit: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) arguments: Arguments,
     pub(super) usage: Usage,
@@ -108,6 +110,7 @@ impl SavedJob {
             } else {
                 String::new()
             },
+            unit: escape(&identity.unit),
             arguments: job.arguments.clone(),
             usage: job.usage.clone(),
             savings: job.savings,
@@ -146,7 +149,10 @@ impl SavedJob {
         self.usage.after.shrink_to_fit();
         let weight = self.usage.weight;
         self.usage.weight = if weight.is_finite() { weight.clamp(0.0, MAX_WEIGHT) } else { 1.0 };
+        let unit = unescape(&self.unit);
+        ensure!(unit.len() <= MAX_UNIT, "a unit is longer than {MAX_UNIT} bytes");
         let identity = Identity {
+            unit: unit.into(),
             kind: self.kind,
             program: checked(&self.program)?.into(),
             stamp: self.stamp,

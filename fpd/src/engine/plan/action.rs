@@ -64,6 +64,8 @@ pub struct Actor {
     pub job: JobId,
     /// What people would call that job, such as `python3 pytest`.
     pub job_name: Arc<[u8]>,
+    /// The container or service that it runs in, if any.
+    pub unit: Arc<[u8]>,
     /// It runs with rights that its user lacks, as a setgid program does. That user must not be
     /// told the names of its files.
     pub privileged: bool,
@@ -80,6 +82,7 @@ impl Actor {
             foreign: identity.foreign,
             job,
             job_name,
+            unit: identity.unit.clone(),
             privileged: identity.privileged,
         }
     }

@@ -18,4 +18,4 @@ pub use planner::Planner;
 pub use recent_files::{RecentFiles, file_id};
 pub use requests::{Amount, Basis, Wanted};
 pub use vote::{Ballots, Vote, Voter};
-pub use warming::{preview, warm};
+pub use warming::{preview, warm, with_children};

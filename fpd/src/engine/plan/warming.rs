@@ -1,12 +1,12 @@
 //! Plans for jobs that nobody has launched yet: for a boot, idle time, `fpd warm` and `fpd explain`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::action::{Actor, Purpose, Request};
 use super::matching::{Matcher, Sought};
 use super::requests::{Amount, Requests};
 use super::walk::{Restrictions, View, Walk};
-use crate::engine::model::{Digests, Job, JobId, JobKind, Model};
+use crate::engine::model::{Digests, Identity, Job, JobId, JobKind, Model, Traits};
 
 /// The requests that warm these jobs, up to `bytes` for each user. A container's jobs are left out,
 /// since their paths mean nothing without a process to resolve them.
@@ -51,6 +51,30 @@ pub fn preview(model: &Model, job: &Job, own_jobs_only: bool) -> (Vec<Request>, 
         requests.new
     };
     (requests_for(Matcher::at_exec(model, &sought)), requests_for(Matcher::certain(job, &sought)))
+}
+
+/// These jobs, and all that their launches start.
+pub fn with_children(model: &Model, ids: &[JobId]) -> BTreeSet<JobId> {
+    let mut found: BTreeSet<JobId> = ids.iter().copied().collect();
+    let mut unvisited = ids.to_vec();
+    while let Some(id) = unvisited.pop() {
+        let Some(parent) = model.jobs.get(id) else { continue };
+        for entry in parent.packed.entries() {
+            let Some(command) = &entry.child else { continue };
+            let identity = Identity {
+                kind: JobKind::Launch,
+                program: entry.path.clone(),
+                foreign: entry.has(Traits::FOREIGN),
+                origin: command.origin,
+                ..parent.identity.clone()
+            };
+            let digests = command.arguments.iter().copied().collect();
+            let matcher = Matcher::at_exec(model, &Sought { identity, digests, foreseen: true });
+            let child = matcher.leads.first().map(|lead| lead.job);
+            unvisited.extend(child.filter(|&child| found.insert(child)));
+        }
+    }
+    found
 }
 
 fn relaunch(job: &Job, digests: Digests) -> Sought {

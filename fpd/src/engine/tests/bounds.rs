@@ -51,7 +51,7 @@ pub(super) fn events() -> impl Strategy<Value = Vec<Event>> {
         3 => (0..4u32).prop_map(|child| Op::Fork { child }),
         2 => Just(Op::Exit),
         3 => (0..2u8, prop::collection::vec(0..8u8, 0..4)).prop_map(|(folder, arguments)| {
-            Op::Command(Command { folder: format!("/v/{folder}").as_bytes().into(), arguments: arguments.into() })
+            Op::Command(Command { folder: format!("/v/{folder}").as_bytes().into(), arguments: arguments.into(), ..Command::default() })
         }),
         1 => prop_oneof![(0..8u64).prop_map(|ino| Op::Discard { dev: 1, ino }), any::<bool>().prop_map(|awake| Op::Probes { awake })],
         8 => (0..8u64, number(), number()).prop_map(|(ino, first, count)| Op::Touch(Touch { dev: 1, ino, first, count })),

@@ -114,7 +114,11 @@ impl World {
         let arguments = line.split(' ').map(argument).collect();
         self.send(
             self.last_pid,
-            Op::Command(Command { folder: self.folder.as_bytes().into(), arguments }),
+            Op::Command(Command {
+                folder: self.folder.as_bytes().into(),
+                arguments,
+                ..Command::default()
+            }),
         );
         self.send(self.last_pid, Op::Exec(program));
         self.last_pid

@@ -3,7 +3,9 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
+
+use parking_lot::Mutex;
 
 use super::disk::parse_device;
 use super::mountinfo;
@@ -90,6 +92,65 @@ struct Hierarchy {
     /// The cgroup that is mounted, which in a container is not the topmost.
     root: PathBuf,
     point: PathBuf,
+    /// The root of our cgroup namespace, from which `/proc/PID/cgroup` starts.
+    namespace: PathBuf,
+}
+
+impl Hierarchy {
+    /// A pod that is shown its host's mount sees that mount's root as `/../..`. It is not told the
+    /// names on the way down, so it looks at that depth for the cgroup that it is in itself.
+    fn new(controller: Controller, root: &Path, point: &Path) -> Self {
+        let depth = root.components().filter(|part| *part == Component::ParentDir).count();
+        let (root, namespace) = match namespace_below(point, depth) {
+            Some(namespace) => ("/".into(), namespace),
+            None => (root.into(), "/".into()),
+        };
+        Self { controller, root, point: point.into(), namespace }
+    }
+
+    /// The path of a cgroup from the mount's point on.
+    fn locate(&self, cgroup: &Path) -> Option<PathBuf> {
+        let mut whole = self.namespace.clone();
+        for part in cgroup.components() {
+            match part {
+                Component::Normal(name) => whole.push(name),
+                Component::ParentDir if !whole.pop() => return None,
+                _ => {}
+            }
+        }
+        Some(whole.strip_prefix(&self.root).ok()?.into())
+    }
+}
+
+/// The cgroup `depth` levels below the mount `point` in which this process runs. A container's
+/// processes stay at the root of its namespace, and that stays where it is.
+fn namespace_below(point: &Path, depth: usize) -> Option<PathBuf> {
+    static FOUND: Mutex<Vec<(PathBuf, Option<PathBuf>)>> = Mutex::new(Vec::new());
+    let search = || {
+        let children = |folder: PathBuf| {
+            let entries = std::fs::read_dir(folder).into_iter().flatten().flatten();
+            entries.filter(|it| it.file_type().is_ok_and(|it| it.is_dir())).map(|it| it.path())
+        };
+        let level = (0..depth).fold(vec![point.to_owned()], |above, _| {
+            above.into_iter().flat_map(children).collect()
+        });
+        let pid = std::process::id().to_string();
+        let ours = level.into_iter().find(|folder| {
+            let members = std::fs::read_to_string(folder.join("cgroup.procs"));
+            members.is_ok_and(|members| members.lines().any(|member| member == pid))
+        });
+        Some(Path::new("/").join(ours?.strip_prefix(point).ok()?))
+    };
+    if depth == 0 {
+        return None;
+    }
+    let mut found = FOUND.lock();
+    if let Some((_, known)) = found.iter().find(|(known, _)| known == point) {
+        return known.clone();
+    }
+    let namespace = search();
+    found.push((point.into(), namespace.clone()));
+    namespace
 }
 
 impl Hierarchies {
@@ -100,11 +161,7 @@ impl Hierarchies {
                 Controller::Unified => line.kind == "cgroup2",
                 _ => line.kind == "cgroup" && line.options().any(|it| it == controller.name()),
             })?;
-            Some(Hierarchy {
-                controller,
-                root: path(&line.root).into(),
-                point: path(&line.point).into(),
-            })
+            Some(Hierarchy::new(controller, path(&line.root), path(&line.point)))
         };
         Self(Controller::ALL.into_iter().filter_map(hierarchy).collect())
     }
@@ -122,9 +179,9 @@ impl Hierarchies {
         for line in membership.split(|&byte| byte == b'\n') {
             let mut fields = line.splitn(3, |&byte| byte == b':').skip(1);
             let (Some(names), Some(cgroup)) = (fields.next(), fields.next()) else { continue };
-            for Hierarchy { controller, root, point } in &self.0 {
+            for hierarchy @ Hierarchy { controller, point, .. } in &self.0 {
                 if names.split(|&byte| byte == b',').any(|name| name == controller.name())
-                    && let Ok(inside) = path(cgroup).strip_prefix(root)
+                    && let Some(inside) = hierarchy.locate(path(cgroup))
                 {
                     folders.extend(inside.ancestors().map(|it| (*controller, point.join(it))));
                 }
@@ -261,6 +318,21 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_pod_finds_the_cgroups_of_other_pods_through_its_hosts_mount() {
+        let mount = tempfile::tempdir().unwrap();
+        for (cgroup, pid) in [("pods/a/fpd", std::process::id()), ("pods/b/app", 0)] {
+            std::fs::create_dir_all(mount.path().join(cgroup)).unwrap();
+            let members = mount.path().join(cgroup).join("cgroup.procs");
+            std::fs::write(members, format!("{pid}\n")).unwrap();
+        }
+        let hierarchy = Hierarchy::new(Controller::Unified, "/../../..".as_ref(), mount.path());
+        let locate = |cgroup: &str| hierarchy.locate(cgroup.as_ref());
+        assert_eq!(locate("/../../b/app"), Some("pods/b/app".into()));
+        assert_eq!(locate("/../../../system.slice"), Some("system.slice".into()));
+        assert_eq!(locate("/../../../../outside"), None);
+    }
+
+    #[test]
     fn limits_are_found_on_ancestors_and_the_lower_of_max_and_high_counts() {
         let mount = tempfile::tempdir().unwrap();
         std::fs::create_dir_all(mount.path().join("pod/app:1")).unwrap();
@@ -275,8 +347,7 @@ mod tests {
         ] {
             std::fs::write(mount.path().join(file), text).unwrap();
         }
-        let point = mount.path().into();
-        let unified = Hierarchy { controller: Controller::Unified, root: "/node".into(), point };
+        let unified = Hierarchy::new(Controller::Unified, "/node".as_ref(), mount.path());
 
         let folders = Hierarchies(vec![unified]).folders(b"4:memory:/x\n0::/node/pod/app:1\n");
         let limits = read_limits(folders);

@@ -10,7 +10,9 @@ use super::{
     MAGIC, MAX_BLOCK, MAX_ENTRIES, MAX_PATH_BYTES, NAMED, Process, VERSION, checksum, tag,
 };
 use crate::trace::input::Input;
-use crate::trace::{Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, Op, Touch};
+use crate::trace::{
+    Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, MAX_UNIT, Op, Touch,
+};
 
 const CUT_OFF: &str = "is cut off";
 const DAMAGED: &str = "is damaged";
@@ -229,7 +231,8 @@ impl State {
 fn command(data: &mut &[u8]) -> Option<Command> {
     let folder = text(data).filter(|folder| folder.len() <= MAX_PATH)?.into();
     let arguments = text(data).filter(|digests| digests.len() <= MAX_ARGUMENTS)?.into();
-    Some(Command { folder, arguments })
+    let unit = text(data).filter(|unit| unit.len() <= MAX_UNIT)?.into();
+    Some(Command { folder, unit, arguments })
 }
 
 #[inline]

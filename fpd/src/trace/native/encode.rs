@@ -107,6 +107,7 @@ impl Encoder {
             Op::Command(command) => {
                 put_text(out, &command.folder);
                 put_text(out, &command.arguments);
+                put_text(out, &command.unit);
                 tag::COMMAND
             }
             Op::Discard { dev, ino } => {

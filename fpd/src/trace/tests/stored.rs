@@ -46,7 +46,11 @@ fn every_op() -> Vec<Event> {
 fn added_ops() -> Vec<Event> {
     let ops = [
         Op::Probes { awake: false },
-        Op::Command(Command { folder: b"/srv/\xff"[..].into(), arguments: [0, 17, 255].into() }),
+        Op::Command(Command {
+            folder: b"/srv/\xff"[..].into(),
+            unit: b"db.service"[..].into(),
+            arguments: [0, 17, 255].into(),
+        }),
         Op::Exec(File { flags: Flags::PRIVILEGED, ..File::named(b"/usr/bin/mail") }),
         Op::Probes { awake: true },
         Op::Open(File { argument: Some(17), ..File::named(b"/srv/input") }),
@@ -91,7 +95,11 @@ fn events() -> impl Strategy<Value = Vec<Event>> {
             }
             8 => Op::Lost { count: a },
             9 => Op::Tick,
-            10 => Op::Command(Command { folder: file.path, arguments: a.to_le_bytes().into() }),
+            10 => Op::Command(Command {
+                folder: file.path,
+                unit: b.to_le_bytes().into(),
+                arguments: a.to_le_bytes().into(),
+            }),
             11 => Op::Discard { dev: a, ino: b },
             12 => Op::Probes { awake: a == 0 },
             _ => Op::Boot { id: b as u32 },
