@@ -140,6 +140,7 @@ impl Core {
                 if batch.purpose == Purpose::Launch {
                     let started = self.starts.start_of(batch.actor.pid, ts);
                     self.ledger.begin(batch.launch, &batch.actor, started);
+                    self.ledger.note_ancestors(batch.launch, batch.ancestors);
                 }
                 self.submit(batch, Budget::new(self.config.launch_bytes()));
             }

@@ -98,6 +98,9 @@ pub mod learning {
     pub const UPGRADE_FILES: usize = 3;
     /// A launch that needs less than this share of a job's waiting is a lighter job of its own.
     pub const LEAST_USE: f32 = 0.5;
+    /// Two command lines with the same files are still two jobs if one uses this share of the
+    /// program's pages that the other does not, and those are large.
+    pub const OTHER_PART: f32 = 0.05;
     /// So many files that arguments named do not count as a difference.
     pub const FREE_INPUTS: usize = 8;
     /// A launch is a scan if this share of its waiting is for folders and the files in them that it
@@ -157,6 +160,9 @@ pub mod matching {
     pub const OTHER_USER: f32 = 1.5;
     pub const OTHER_FOLDER: f32 = 0.5;
     pub const CUT_SHORT: f32 = 2.5;
+    /// The advantage of a job that has always had exactly these arguments, over one that has had them
+    /// among others. It outweighs any difference in how often the two were launched.
+    pub const EXACT_ARGUMENTS: f32 = 1.25;
     /// The further handicap for lacking an argument that the job always had. What a job with a
     /// single launch had is less sure, so its arguments share this between them.
     pub const MISSING_ARGUMENT: f32 = 3.0;

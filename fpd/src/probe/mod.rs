@@ -113,12 +113,18 @@ impl Probes {
             compat_flag: calls::COMPAT_FLAG,
             offsets: layout.offsets,
         };
+        let calls = calls::table();
+        // A new loader holds a parsed copy of the kernel's BTF that it does not lend. Dropping that
+        // before ours is parsed halves the memory that the start needs.
+        let mut loader = EbpfLoader::new();
+        loader.btf(None);
         let btf = aya::Btf::from_sys_fs().context("cannot read the kernel's BTF")?;
-        let mut programs = EbpfLoader::new()
+        let mut programs = loader
             .btf(Some(&btf))
-            .override_global("CALLS", &calls::table(), true)
+            .override_global("CALLS", &calls, true)
             .load(&link::link(OBJECT, &settings, layout.cast))
             .context("the kernel refuses the probes' maps; run `fpd doctor`")?;
+        drop(loader);
         if let Scope::Cgroup(folder) = scope {
             let map = programs.map_mut("CGROUP").context("the probes lack CGROUP")?;
             let mut cgroups = CgroupArray::try_from(map)?;

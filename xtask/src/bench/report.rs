@@ -137,8 +137,14 @@ fn disks(launches: &[Launches]) -> Vec<String> {
 }
 
 fn scales(scales: &[Scale]) -> Vec<String> {
-    let heads =
-        ["Jobs taught", "Kept", "Resident, MiB", "Peak, MiB", "Exec to first request, ms", "Ratio"];
+    let memory = ["Jobs taught", "Kept", "Resident, MiB", "Peak, MiB"];
+    let times = ["CPU to start, s", "CPU to save, s", "Exec to first request, ms", "Ratio"];
+    let heads = memory.into_iter().chain(times);
+    let median = |seconds: &[f64]| {
+        Spread::of(seconds.iter().copied())
+            .map(|it| format!("{:.2}", it.median))
+            .unwrap_or_default()
+    };
     let delay = |scale: &Scale| Spread::of(scale.first_request_milliseconds.iter().copied());
     let line = |scale: &Scale| {
         let ratio = || Some(delay(scale)?.median / delay(scales.first()?)?.median);
@@ -151,6 +157,8 @@ fn scales(scales: &[Scale]) -> Vec<String> {
             scale.jobs_kept.to_string(),
             format!("{:.1}", mib(scale.resident_bytes as f64)),
             format!("{:.1}", mib(scale.peak_resident_bytes as f64)),
+            median(&scale.start_cpu_seconds),
+            median(&scale.save_cpu_seconds),
             time,
             ratio().map(|ratio| format!("{ratio:.2}×")).unwrap_or_default(),
         ]

@@ -38,6 +38,9 @@ pub struct Scale {
     pub resident_bytes: u64,
     /// The most at any time since the daemon's start.
     pub peak_resident_bytes: u64,
+    /// The daemon's processor time for its start, and for a save.
+    pub start_cpu_seconds: Vec<f64>,
+    pub save_cpu_seconds: Vec<f64>,
     pub first_request_milliseconds: Vec<f64>,
     pub launches_without_request: usize,
 }
@@ -46,6 +49,8 @@ impl Scale {
     /// Starts a daemon and times some launches. Of all turns, the largest memory counts.
     fn take_turn(&mut self, rig: &Rig, modules: &[PathBuf]) -> Result<()> {
         let daemon = rig.fpd.start(&rig.scope, &[])?;
+        let cpu_seconds = || daemon.cgroup().cpu_time().map(|time| time.as_secs_f64());
+        self.start_cpu_seconds.push(cpu_seconds()?);
         for _ in 0..LAUNCHES_PER_TURN {
             make_cold(&daemon, modules)?;
             match time_first_request(rig, &daemon)? {
@@ -53,7 +58,10 @@ impl Scale {
                 None => self.launches_without_request += 1,
             }
         }
+        daemon.settle()?;
+        let before = cpu_seconds()?;
         let status = save(&daemon)?;
+        self.save_cpu_seconds.push(cpu_seconds()? - before);
         // The first release has no count of jobs.
         let jobs = status.0["model"]["jobs"].as_u64();
         self.jobs_kept = jobs.unwrap_or_else(|| status.count("model/runs"));

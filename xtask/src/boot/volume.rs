@@ -4,24 +4,20 @@
 //! rate. Later reads and all writes are answered at once. Times are those of the guest's clock.
 
 use std::collections::{BTreeMap, HashMap};
-use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::File;
 use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 use std::{io, thread};
 
-use anyhow::{Context, Result};
-use fuser::{
-    BackgroundSession, Errno, FileAttr, FileHandle, FileType, Filesystem, Generation, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyEmpty, ReplyEntry,
-    ReplyWrite, Request, WriteFlags,
-};
+use anyhow::Result;
+use fuser::{Errno, ReplyData};
 
 use super::clock::GuestClock;
+use crate::lab::fuse_file::{Content, FuseFile, raise_priority};
 
 const CHUNK: u64 = 512 << 10;
 const LOAD_TIME: Duration = Duration::from_millis(100);
@@ -29,10 +25,6 @@ const LOAD_TIME: Duration = Duration::from_millis(100);
 const TURN: Duration = Duration::from_nanos(CHUNK * 4);
 /// How often the guest's clock is read while a request waits.
 const POLL: Duration = Duration::from_millis(2);
-
-const NAME: &str = "volume";
-const FILE: INodeNo = INodeNo(2);
-const FOREVER: Duration = Duration::from_secs(1 << 30);
 
 /// When each chunk that was asked for is there.
 #[derive(Default)]
@@ -61,9 +53,8 @@ impl Loads {
 }
 
 pub struct Volume {
-    path: PathBuf,
+    file: FuseFile,
     shared: Arc<Shared>,
-    _session: BackgroundSession,
 }
 
 struct Shared {
@@ -83,26 +74,18 @@ impl Volume {
         let content = File::options().read(true).write(true).open(image)?;
         let size = content.metadata()?.len();
         let shared = Arc::new(Shared { content, loads: Mutex::default() });
-        fs::create_dir_all(folder)?;
-        let mount = || {
-            // A real volume waits for no processor. The threads below inherit this.
-            let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), -20);
-            let slow_reads = clock.map(|clock| {
-                let (sender, receiver) = mpsc::channel();
-                let shared = shared.clone();
-                thread::spawn(move || answer_when_loaded(&shared, clock, &receiver));
-                sender
-            });
-            let server = Server { size, shared: shared.clone(), slow_reads };
-            fuser::spawn_mount(server, folder, &fuser::Config::default())
-        };
-        let session = thread::scope(|scope| scope.spawn(mount).join().expect("mounting panicked"));
-        let session = session.context("cannot mount a FUSE filesystem")?;
-        Ok(Self { path: folder.join(NAME), shared, _session: session })
+        let slow_reads = clock.map(|clock| {
+            let (sender, receiver) = mpsc::channel();
+            let shared = shared.clone();
+            thread::spawn(move || answer_when_loaded(&shared, clock, &receiver));
+            sender
+        });
+        let server = Server { size, shared: shared.clone(), slow_reads };
+        Ok(Self { file: FuseFile::mount(server, folder)?, shared })
     }
 
     pub fn path(&self) -> &Path {
-        &self.path
+        self.file.path()
     }
 
     pub fn chunks_loaded(&self) -> usize {
@@ -145,9 +128,11 @@ impl Read {
 
 /// Ends with the guest or the mount. A reply that is dropped reports an I/O error by itself.
 fn answer_when_loaded(shared: &Shared, mut clock: GuestClock, reads: &Receiver<Read>) {
+    raise_priority();
     let mut waiting: BTreeMap<Duration, Vec<Read>> = BTreeMap::new();
     loop {
-        let first = match reads.recv_timeout(if waiting.is_empty() { FOREVER } else { POLL }) {
+        let first = match reads.recv_timeout(if waiting.is_empty() { Duration::MAX } else { POLL })
+        {
             Err(RecvTimeoutError::Disconnected) => return,
             received => received.ok(),
         };
@@ -170,62 +155,14 @@ struct Server {
     slow_reads: Option<Sender<Read>>,
 }
 
-impl Server {
-    fn attributes(&self, ino: INodeNo) -> FileAttr {
-        let (kind, size) =
-            if ino == FILE { (FileType::RegularFile, self.size) } else { (FileType::Directory, 0) };
-        FileAttr {
-            ino,
-            size,
-            blocks: size.div_ceil(512),
-            atime: UNIX_EPOCH,
-            mtime: UNIX_EPOCH,
-            ctime: UNIX_EPOCH,
-            crtime: UNIX_EPOCH,
-            kind,
-            perm: 0o700,
-            nlink: 1,
-            uid: 0,
-            gid: 0,
-            rdev: 0,
-            blksize: 4096,
-            flags: 0,
-        }
-    }
-}
+impl Content for Server {
+    const READ_ONLY: bool = false;
 
-impl Filesystem for Server {
-    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        // Without these, the kernel sends the requests one by one, or a dozen at a time.
-        let concurrent = config.add_capabilities(InitFlags::FUSE_ASYNC_DIO).is_ok()
-            && config.set_max_background(4096).is_ok()
-            && config.set_congestion_threshold(4096).is_ok();
-        concurrent.then_some(()).ok_or_else(|| io::Error::other("no asynchronous direct I/O"))
+    fn size(&self) -> u64 {
+        self.size
     }
 
-    fn lookup(&self, _: &Request, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        if name == NAME {
-            reply.entry(&FOREVER, &self.attributes(FILE), Generation(0));
-        } else {
-            reply.error(Errno::ENOENT);
-        }
-    }
-
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.attr(&FOREVER, &self.attributes(ino));
-    }
-
-    fn read(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: FileHandle,
-        offset: u64,
-        size: u32,
-        _: OpenFlags,
-        _: Option<LockOwner>,
-        reply: ReplyData,
-    ) {
+    fn read(&self, offset: u64, size: u32, reply: ReplyData) {
         let read = Read { offset, size, reply };
         // QEMU itself reads the first page, before it can tell the time.
         let is_ready = offset == 0 && size <= 4096 || self.shared.loads().has(read.chunks());
@@ -235,26 +172,8 @@ impl Filesystem for Server {
         }
     }
 
-    fn write(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        _: FileHandle,
-        offset: u64,
-        data: &[u8],
-        _: WriteFlags,
-        _: OpenFlags,
-        _: Option<LockOwner>,
-        reply: ReplyWrite,
-    ) {
-        match self.shared.content.write_all_at(data, offset) {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(_) => reply.error(Errno::EIO),
-        }
-    }
-
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.ok();
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.shared.content.write_all_at(data, offset)
     }
 }
 

@@ -13,6 +13,7 @@ pub mod cache;
 mod cgroup;
 mod daemon;
 mod disk;
+pub mod fuse_file;
 mod mount;
 mod podman;
 mod process;

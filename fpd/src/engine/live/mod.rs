@@ -3,6 +3,7 @@
 mod boot;
 mod launch;
 mod launches;
+mod prediction;
 mod process;
 mod recording;
 mod untraced;
@@ -19,13 +20,12 @@ pub use untraced::CachedFile;
 use super::model::{
     ChildCommand, Entry, EntryKind, Identity, JobKind, Model, Stamp, Traits, digest,
 };
-use super::plan::{Action, Actor, Decision, LaunchId, RecentFiles, Vote, file_id};
+use super::plan::{Action, LaunchId, Vote, file_id};
 use super::settings::is_under;
 use super::tuning::live::{MAX_PROCESSES, MAX_USERS, PROCESS_SILENCE};
-use crate::predict::FileId;
 use crate::trace::{Command, Event, File, Flags, Touch};
 use launch::Launch;
-use process::{OpenPrediction, Process, YoungFiles};
+use process::{Process, YoungFiles};
 
 /// A lookup comes with no filesystem, so these are known by name.
 const IN_MEMORY: [&[u8]; 4] = [b"/proc", b"/sys", b"/dev", b"/run"];
@@ -158,7 +158,8 @@ impl Live {
     ) -> Option<LaunchId> {
         let launch = self.processes.get(&event.pid)?.launch;
         if !self.launches.get(launch).is_some_and(|launch| launch.dormant) && !self.asleep {
-            self.score_and_learn(event, child.program.0, context);
+            let process = self.processes.get_mut(&event.pid)?;
+            prediction::score_and_learn(process, event, child.program.0, context);
         }
         child.history = self.processes.get(&event.pid)?.history.clone();
         let command = ChildCommand {
@@ -239,14 +240,15 @@ impl Live {
 
     /// Records a reference, scores the prediction that waited for it, and makes the next.
     fn reference(&mut self, event: &Event, entry: &Entry, file: &File, context: &mut Context<'_>) {
-        let launch_id = self.processes.get(&event.pid).and_then(|process| process.launch);
+        let Some(process) = self.processes.get_mut(&event.pid) else { return };
+        let launch_id = process.launch;
         let Some(launch) = self.launches.get(launch_id) else { return };
         let (id, dormant) = (file_id(entry), launch.dormant);
         if !dormant {
             context.vote.files.note_open(id, entry, launch.identity());
         }
         if !dormant && entry.kind != EntryKind::Program {
-            self.score_and_learn(event, id, context);
+            prediction::score_and_learn(process, event, id, context);
         }
         self.record(launch_id, event, entry, file, context);
         // In a loop, a vote costs about as much as the open and names nothing that needs reading.
@@ -258,62 +260,8 @@ impl Live {
             process.break_history();
         } else {
             process.history.push(id);
-            self.predict(event, id, file, context);
+            prediction::predict(process, &mut self.launches, event, id, file, context);
         }
-    }
-
-    fn score_and_learn(&mut self, event: &Event, next: FileId, context: &mut Context<'_>) {
-        let Some(process) = self.processes.get_mut(&event.pid) else { return };
-        if let Some(prediction) = process.prediction.take() {
-            context.vote.score(&prediction.ballots, prediction.file, next);
-            let used = prediction.file == next;
-            context.out.push(prediction.outcome(used));
-        }
-        if process.history.back(0).is_some() {
-            context.vote.learn(context.model, process.context(event.uid), next);
-        }
-    }
-
-    fn predict(
-        &mut self,
-        event: &Event,
-        current: FileId,
-        trigger: &File,
-        context: &mut Context<'_>,
-    ) {
-        let Some(process) = self.processes.get_mut(&event.pid) else { return };
-        let Context { model, vote, out } = context;
-        // The file that was just opened is being read already.
-        let allowed = |files: &RecentFiles, file: FileId| {
-            files.get(file).filter(|_| file != current).is_some_and(|known| {
-                known.is_shared_with(event.uid) && model.settings.covers_path(&known.entry.path)
-            })
-        };
-        let (ballots, winner) = vote.hold(process.context(event.uid), allowed);
-        let actor = self.launches.update(process.launch, |launch| {
-            launch.follow_vote(event.pid, current, (&ballots, &vote.files), model, out);
-            winner.as_ref().map(|_| Actor {
-                pid: event.pid,
-                comm: event.comm,
-                ..launch.actor.clone()
-            })
-        });
-        let Some((actor, (predictor, best))) = actor.flatten().zip(winner) else { return };
-        let Some(known) = vote.files.get(best.file) else { return };
-        let (id, path) = (vote.predictions, known.entry.path.clone());
-        let borrowed = !known.is_known_to(event.uid);
-        let trigger = trigger.path.clone();
-        let decision = Decision::Prediction {
-            id,
-            borrowed,
-            trigger,
-            path: path.clone(),
-            predictor,
-            weight: best.weight,
-        };
-        out.push(Action::Tell(actor.clone(), decision));
-        process.prediction =
-            Some(Box::new(OpenPrediction { id, borrowed, actor, file: best.file, path, ballots }));
     }
 
     /// The process's launch, or a new episode if that has ended or belongs to another uid.

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 
+use super::prediction::OpenPrediction;
 use crate::engine::model::Identity;
-use crate::engine::plan::{Action, Actor, Ballots, Decision, LaunchId};
+use crate::engine::plan::LaunchId;
 use crate::engine::tuning::live::{YOUNG_FILES, YOUTH};
-use crate::predict::{Context, FileId, History, ProgramId};
+use crate::predict::{Context, History, ProgramId};
 use crate::trace::{Command, Event, File, Flags};
 
 #[derive(Clone)]
@@ -22,24 +23,6 @@ pub struct Process {
     pub launch: Option<LaunchId>,
     pub prediction: Option<Box<OpenPrediction>>,
     pub last_event: u64,
-}
-
-/// The prediction that waits for the process's next reference.
-#[derive(Clone)]
-pub struct OpenPrediction {
-    pub id: u64,
-    pub borrowed: bool,
-    pub actor: Actor,
-    pub file: FileId,
-    pub path: Arc<[u8]>,
-    pub ballots: Ballots,
-}
-
-impl OpenPrediction {
-    pub fn outcome(self, used: bool) -> Action {
-        let Self { id, path, borrowed, .. } = self;
-        Action::Tell(self.actor, Decision::Outcome { id, path, used, borrowed })
-    }
 }
 
 impl Process {

@@ -70,7 +70,7 @@ impl Arguments {
         if self.0.is_empty() || launch.len() == 0 {
             return Fit::Unknown;
         }
-        let varies = self.0.iter().any(|argument| !argument.recurrence.is_unbroken());
+        let varies = self.varies();
         let share = MISSING_ARGUMENT / self.0.len() as f32;
         let (mut known, mut missing, mut handicap) = (0, 0, 0.0);
         for argument in &self.0 {
@@ -89,6 +89,11 @@ impl Arguments {
             handicap += share * unknown.saturating_sub(missing) as f32;
         }
         if unknown + missing == 0 { Fit::Same } else { Fit::Differs(handicap) }
+    }
+
+    /// Whether the job's latest launches had different command lines.
+    pub fn varies(&self) -> bool {
+        self.0.iter().any(|argument| !argument.recurrence.is_unbroken())
     }
 
     /// Adds a launch. `inputs` are those of its arguments that named a file.
@@ -115,7 +120,7 @@ impl Arguments {
 
     /// Those that the next launch is likely to have.
     pub fn usual(&self) -> Digests {
-        let varies = self.0.iter().any(|argument| !argument.recurrence.is_unbroken());
+        let varies = self.varies();
         let usual = |argument: &&Argument| {
             argument.recurrence.is_unbroken() && !(varies && argument.recurrence.is_new())
         };

@@ -6,7 +6,7 @@ use super::arguments::{Digests, Fit};
 use super::entry::{Entry, EntryKind, Traits};
 use super::job::{Job, JobKind};
 use super::observation::{Candidate, Observation, Observed, Sight};
-use super::paths::Move;
+use super::page_map::is_scattered;
 use super::profile::Profile;
 use crate::engine::tuning::learning::*;
 use crate::engine::tuning::profile::PAGES_PER_WAIT;
@@ -34,11 +34,7 @@ impl Comparison {
         profile: Arc<Profile>,
         candidate: Candidate,
     ) -> Self {
-        let find = |Observed { entry, .. }: &Observed| {
-            let before_moving =
-                |moved: &Move| profile.position(entry.key_at(&moved.backward(&entry.path)?));
-            profile.position(entry.key()).or_else(|| candidate.moves.iter().find_map(before_moving))
-        };
+        let find = |new: &Observed| profile.counterpart(&new.entry, &candidate.moves);
         let counterparts: Vec<Option<usize>> = launch.entries.iter().map(find).collect();
         let digests: Digests = launch.arguments.iter().copied().collect();
         let tally = Tally::new(launch, job, &profile, &counterparts, &digests);
@@ -54,10 +50,21 @@ impl Comparison {
             _ => OTHER_COMMAND,
         };
         let is_share = |part: usize, whole: usize| part as f32 >= needed * whole as f32;
-        let job_covers_launch = job.cut_short || is_share(tally.shared, tally.shared + tally.novel);
+        // The subcommands of one large program often open the same files, and differ only in the
+        // part of the program that they use.
+        let other_command = fit != Fit::Unknown && (fit != Fit::Same || job.arguments.varies());
+        let program = ProgramPages::new(launch, &profile, &counterparts);
+        let is_other_part = |pages: u32| {
+            other_command && pages > LARGE && pages as f32 >= OTHER_PART * program.shared as f32
+        };
+        let job_covers_launch = job.cut_short
+            || is_share(tally.shared, tally.shared + tally.novel) && !is_other_part(program.novel);
         let uses_enough = upgraded || tally.used_waiting >= LEAST_USE * tally.recurring_waiting;
         let seen_whole = launch.coverage.end && !launch.cut_short;
-        let launch_covers_job = !seen_whole || is_share(tally.used, tally.expected) && uses_enough;
+        let launch_covers_job = !seen_whole
+            || is_share(tally.used, tally.expected)
+                && uses_enough
+                && !is_other_part(program.unused);
         let belongs = launch.identity.kind == JobKind::Boot
             || job_covers_launch && launch_covers_job && (fit.is_good() || !job.cut_short);
         // Of two versions that are much alike, the current one is the predecessor.
@@ -133,6 +140,57 @@ impl Tally {
         }
         tally
     }
+}
+
+/// Counts of pages in the program's own files, where a launch and a profile both have the file.
+#[derive(Default)]
+struct ProgramPages {
+    /// Those that the launch used, where the profile expected them and where it did not.
+    shared: u32,
+    novel: u32,
+    /// Those that the profile expected in vain.
+    unused: u32,
+}
+
+impl ProgramPages {
+    fn new(launch: &Observation, profile: &Profile, counterparts: &[Option<usize>]) -> Self {
+        let mut counts = Self::default();
+        // Misses leave out what was prefetched, so a job that was made of them would have gaps.
+        if !launch.entries.iter().any(|new| new.sight == Sight::All) {
+            return counts;
+        }
+        for (new, counterpart) in launch.entries.iter().zip(counterparts) {
+            let Some(old) = counterpart.map(|at| &profile.entries()[at]) else { continue };
+            let comparable = old.stamp == new.entry.stamp && old.map.pages() > 1;
+            let is_installed = launch.identity.is_beside_program(&old.path);
+            if !comparable || !(old.is_code() || is_installed && is_read_alike(old, &new.entry)) {
+                continue;
+            }
+            for piece in old.map.pieces(&new.entry.map) {
+                let expected = piece.old.is_some_and(|extent| old.expects(extent));
+                let count = match (expected, piece.new) {
+                    (true, Some(_)) => &mut counts.shared,
+                    (false, Some(_)) => &mut counts.novel,
+                    (true, None) if new.sight == Sight::All => &mut counts.unused,
+                    _ => continue,
+                };
+                *count = count.saturating_add(piece.pages.count());
+            }
+        }
+        counts
+    }
+}
+
+/// Whether launches agree on most of a data file's pages, as they do for an archive of classes and
+/// do not for a database.
+fn is_read_alike(old: &Entry, new: &Entry) -> bool {
+    let pieces = || old.map.pieces(&new.map);
+    let in_both = pieces().filter(|piece| piece.old.and(piece.new).is_some());
+    let novel = pieces().filter(|piece| piece.old.is_none());
+    in_both.map(|piece| piece.pages.count()).sum::<u32>() >= old.map.pages() / 2
+        && !is_scattered(novel.map(|piece| piece.pages))
+        && !old.has(Traits::WRITTEN | Traits::ERRATIC)
+        && new.argument.is_none()
 }
 
 /// The place in the profile from which the launch was seen.

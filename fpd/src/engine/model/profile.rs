@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::entry::Entry;
 use super::page_map::Extent;
-use super::paths::FileKey;
+use super::paths::{FileKey, Move};
 use crate::engine::tuning::profile::{MAX_ENTRIES, MAX_EXTENTS};
 
 #[derive(Default)]
@@ -89,8 +89,11 @@ impl Profile {
         self.by_key.get(&key).map(|&number| number as usize)
     }
 
-    pub fn entry(&self, key: FileKey) -> Option<&Entry> {
-        self.entries.get(self.position(key)?)
+    /// The position of the entry for the same thing as a launch's `entry`, which may since have moved.
+    pub fn counterpart(&self, entry: &Entry, moves: &[Move]) -> Option<usize> {
+        let before_moving =
+            |moved: &Move| self.position(entry.key_at(&moved.backward(&entry.path)?));
+        self.position(entry.key()).or_else(|| moves.iter().find_map(before_moving))
     }
 
     /// Every place that is in use, in order and each once.

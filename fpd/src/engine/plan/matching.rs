@@ -200,7 +200,8 @@ impl Matcher {
 fn prior(job: &Job, sought: &Sought) -> f32 {
     let (known, launch) = (&job.identity, &sought.identity);
     let arguments = match job.arguments.fit(&sought.digests) {
-        Fit::Same => 0.0,
+        Fit::Same if job.arguments.varies() => 0.0,
+        Fit::Same => -EXACT_ARGUMENTS,
         Fit::Unknown => OTHER_ARGUMENTS,
         Fit::Differs(handicap) => OTHER_ARGUMENTS + handicap,
     };

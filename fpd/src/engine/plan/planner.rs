@@ -43,9 +43,7 @@ struct Cursor {
 impl Cursor {
     /// The profile's entry for one of the launch.
     fn find(&self, entry: &Entry) -> Option<&Entry> {
-        let before_moving =
-            |moved: &Move| self.profile.entry(entry.key_at(&moved.backward(&entry.path)?));
-        self.profile.entry(entry.key()).or_else(|| self.moves.iter().find_map(before_moving))
+        self.profile.entries().get(self.profile.counterpart(entry, &self.moves)?)
     }
 }
 

@@ -53,6 +53,59 @@ fn launches_that_read_the_same_are_one_job_whatever_their_arguments() {
     assert_eq!(world.requested("/repository").len(), 50);
 }
 
+/// Uses pages 0 to 2000 of a large file, and then those of `own`. Returns what was planned of it.
+fn use_part(world: &mut World, path: &str, arguments: &str, own: std::ops::Range<u32>) -> PageSet {
+    let large = sized(path, 100_000);
+    let pid = world.start(&format!("/usr/bin/node {arguments}"));
+    let planned = world.read_ahead(&large);
+    world.read(pid, &numbered("/lib", 20));
+    world.read_range(pid, large.clone(), 0..2000);
+    world.read_range(pid, large, own);
+    world.exit(pid);
+    planned
+}
+
+#[test]
+fn commands_that_use_other_parts_of_the_same_program_each_keep_their_pages() {
+    for (path, others_first) in
+        [("/lib/runtime.so", 0), ("/lib/runtime.so", 5), ("/usr/classes", 5)]
+    {
+        let mut world = World::new("");
+        let others = |world: &mut World, count: u32| {
+            for number in 0..count {
+                let arguments =
+                    if number == 0 { "--check hash.js" } else { &format!("-p {number}") };
+                let planned = use_part(world, path, arguments, 2000 + number..2020 + number);
+                assert!(number < 2 || planned.count() < 2100, "{arguments}: {planned:?}");
+            }
+        };
+        others(&mut world, others_first);
+        use_part(&mut world, path, "hash.js", 5000..5400);
+        for _ in 0..3 {
+            others(&mut world, 12);
+            let planned = use_part(&mut world, path, "hash.js", 5000..5400);
+            assert!(planned.lacks(PageRange { start: 5000, end: 5400 }).is_empty(), "{planned:?}");
+        }
+        assert_eq!(world.job_names().len(), 2);
+    }
+}
+
+#[test]
+fn pages_that_vary_make_no_new_job_of_one_command_or_in_a_database() {
+    for (path, arguments, length) in [
+        ("/lib/runtime.so", "serve", 400),
+        ("/srv/rows", "-n {}", 400),
+        ("/usr/rows", "-n {}", 4000),
+    ] {
+        let mut world = World::new("");
+        for start in (5000..50_000).step_by(5000) {
+            let arguments = arguments.replace("{}", &start.to_string());
+            use_part(&mut world, path, &arguments, start..start + length);
+        }
+        assert_eq!(world.job_names().len(), 1, "{path}");
+    }
+}
+
 #[test]
 fn an_input_is_read_ahead_only_when_its_argument_is_there_again() {
     let mut world = World::new("");

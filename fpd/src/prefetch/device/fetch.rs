@@ -23,6 +23,9 @@ use crate::trace::PAGE;
 
 /// The most entries that are listed of one folder.
 const MAX_ENTRIES: usize = 16_384;
+/// A page fault reports the 16 pages around it as used. Where some of two such neighbours are cached,
+/// fewer than this many can be missing in a row.
+const FAULT_AROUND_GAP: u32 = 32;
 /// No disk is faster.
 const SHORTEST_READ: Duration = Duration::from_micros(10);
 
@@ -42,6 +45,8 @@ pub struct Task {
 #[derive(Serialize, Deserialize)]
 pub struct Missing {
     pub pages: PageSet,
+    /// Those of them that are short gaps in a partly cached range. A launch seldom waits for these.
+    pub gaps: PageSet,
     pub ino: u64,
     pub size: u64,
     /// Where on the disk the first of them lies, if the task asks for that.
@@ -74,13 +79,18 @@ impl Task {
             Need::Pages { .. } => {}
         }
         let file = found.open(FileType::RegularFile, &self.leased)?;
-        let pages = cache::missing(&file, &self.place.mount, &self.wanted(&found));
+        let wanted = self.wanted(&found);
+        let pages = cache::missing(&file, &self.place.mount, &wanted);
         let Some(&first) = pages.ranges().first() else { return Ok(None) };
         let position = self
             .wants_position
             .then(|| cache::physical_offset(&file, offset(first.start)).unwrap_or(0));
+        let is_gap = |range: &PageRange| {
+            range.count() < FAULT_AROUND_GAP && !wanted.ranges().contains(range)
+        };
+        let gaps = pages.ranges().iter().copied().filter(is_gap).collect();
         let missing =
-            Missing { pages, ino: found.stat.stx_ino, size: found.stat.stx_size, position };
+            Missing { pages, gaps, ino: found.stat.stx_ino, size: found.stat.stx_size, position };
         let Some(Grant { pages, wait }) = approve(missing)? else { return Ok(None) };
 
         let start = Instant::now();

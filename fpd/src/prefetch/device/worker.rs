@@ -187,6 +187,8 @@ impl Serving<'_> {
             arrived_by: Instant::now(),
             waiting: Arc::downgrade(waiting),
         });
+        let mut awaited = pages.clone();
+        missing.gaps.ranges().iter().for_each(|&gap| _ = awaited.remove(gap));
         self.queue.shared.report(Outcome::Fetched(Fetched {
             requester: self.requester.clone(),
             file: request.file,
@@ -199,7 +201,7 @@ impl Serving<'_> {
             reads: if route.place.mount.bypasses_page_cache() {
                 0
             } else {
-                unaided_reads(pages, *next_page, route.disk.readahead_pages)
+                unaided_reads(&awaited, *next_page, route.disk.readahead_pages)
             },
             latency: self.queue.latency.clone(),
             observable,

@@ -36,6 +36,8 @@ pub struct Taken {
     pub pages: u32,
     /// The waiting that they spare a launch which uses them.
     pub worth: Duration,
+    /// About when they were in the cache.
+    pub arrived_by: u64,
 }
 
 impl Holding {
@@ -44,7 +46,9 @@ impl Holding {
         let pages = self.pages.remove(range);
         let reads = self.reads * pages as f32 / before.max(1) as f32;
         self.reads = (self.reads - reads).max(0.0);
-        Taken { launch, pages, worth: self.latency.get().mul_f32(reads) }
+        let latency = self.latency.get();
+        let arrived_by = self.at.saturating_add(latency.as_nanos() as u64);
+        Taken { launch, pages, worth: latency.mul_f32(reads), arrived_by }
     }
 }
 

@@ -4,6 +4,7 @@
 //! only on evidence. Where there is none either way, it is unobserved.
 
 mod holdings;
+mod overlap;
 #[cfg(test)]
 mod tests;
 mod totals;
@@ -16,10 +17,11 @@ pub use totals::{JobTotal, Tally};
 
 use super::outcome::{Fetched, InodeTag, Latency};
 use super::{Requester, Skip};
-use crate::engine::{Actor, LaunchId, PageRange, PageSet, Purpose, SECOND};
+use crate::engine::{Actor, Ancestors, LaunchId, PageRange, PageSet, Purpose, SECOND};
 use crate::predict::FileId;
 use crate::trace::PAGE;
 use holdings::{Holding, Holdings, Key, Taken};
+use overlap::{INTERVAL, Overlap, Use};
 use totals::Totals;
 
 /// A launch's pages wait this long after its end, for the programs that it started. Warmed pages
@@ -53,6 +55,8 @@ pub struct Statement {
 struct Account {
     actor: Actor,
     purpose: Purpose,
+    /// Itself, or the same as that of the launch which started it.
+    command: LaunchId,
     started: u64,
     /// The last sign of life, or the exit.
     active: u64,
@@ -92,6 +96,7 @@ pub struct Ledger {
     /// The live launches, by their first process.
     launches: HashMap<u32, LaunchId>,
     holdings: Holdings,
+    overlap: Overlap,
     /// When each file was last opened by a process whose touches are not seen. A program opens its
     /// executable before we get to read it, so an open counts for pages that come later too.
     opened: HashMap<FileId, u64>,
@@ -111,6 +116,14 @@ impl Ledger {
         // The program's row of the totals, and the way back from the process, must stay the same.
         let program = if known.program.is_empty() { &actor.program } else { &known.program };
         *known = Actor { pid: known.pid, program: program.clone(), ..actor.clone() };
+    }
+
+    /// Notes the launches that led to this one, the nearest first.
+    pub fn note_ancestors(&mut self, launch: LaunchId, ancestors: Ancestors) {
+        let nearest = ancestors.iter().flatten().find_map(|id| self.accounts.get(id));
+        if let Some(command) = nearest.map(|account| account.command) {
+            self.accounts.entry(launch).and_modify(|account| account.command = command);
+        }
     }
 
     pub fn knows(&self, launch: LaunchId) -> bool {
@@ -285,6 +298,7 @@ impl Ledger {
         self.accounts.entry(id).or_insert_with(|| Account {
             actor: actor.clone(),
             purpose,
+            command: id,
             started: now,
             active: now,
             closes: None,
@@ -379,7 +393,14 @@ impl Ledger {
             _ => self.launches.get(&pid),
         };
         if let Some(account) = helped.and_then(|launch| self.accounts.get_mut(launch)) {
-            account.saved += taken.worth;
+            let age = Duration::from_nanos(now.saturating_sub(taken.arrived_by));
+            account.saved += self.overlap.gain(Use {
+                command: account.command,
+                pid,
+                spared: taken.worth,
+                fresh: age < INTERVAL,
+                at: now,
+            });
             if account.closes.is_none() {
                 account.active = account.active.max(now);
             }

@@ -58,6 +58,41 @@ fn a_touch_is_use_and_an_open_is_not() {
 }
 
 #[test]
+fn processes_side_by_side_save_the_longer_wait_and_in_turn_save_both() {
+    let second_starts_after = |delay| {
+        launch(|ledger| {
+            ledger.used(FILE, PageRange::head(4), 1, 3 * SECOND);
+            ledger.used(FILE, PageRange::head(10), 2, 3 * SECOND + delay);
+        })
+    };
+    assert_eq!(second_starts_after(1000), [10, 0, 0, 6]);
+    assert_eq!(second_starts_after(SECOND / 10), [10, 0, 0, 10]);
+}
+
+#[test]
+fn a_child_overlaps_with_its_parent_and_an_unrelated_launch_does_not() {
+    let saved_by_both = |ancestor| {
+        let mut ledger = Ledger::default();
+        for (launch, pages) in [(1, PageRange::head(10)), (2, PageRange { start: 10, end: 16 })] {
+            ledger.begin(LaunchId(launch), &actor(launch as u32), SECOND);
+            ledger.note_ancestors(LaunchId(launch), [ancestor, None, None, None]);
+            fetch(&mut ledger, launch, Purpose::Launch, pages, 2 * SECOND);
+            ledger.used(FILE, pages, launch as u32, 3 * SECOND);
+        }
+        [1, 2].into_iter().for_each(|launch| ledger.ended(LaunchId(launch), true, 4 * SECOND));
+        ledger.settle(4 * SECOND + GRACE);
+        ledger.saved.div_duration_f64(MS).round()
+    };
+    assert_eq!([saved_by_both(Some(LaunchId(1))), saved_by_both(None)], [10.0, 16.0]);
+}
+
+#[test]
+fn a_launch_that_uses_pages_as_they_arrive_has_waited_for_them() {
+    let at_once = |it: &mut Ledger| it.used(FILE, PageRange::head(10), 1, 2 * SECOND + 1000);
+    assert_eq!(launch(at_once), [10, 0, 0, 5]);
+}
+
+#[test]
 fn an_open_before_our_read_counts_but_not_one_before_the_launch() {
     assert_eq!(launch(|it| it.opened(FILE, 1, SECOND)), [0, 0, 10, 10]);
     assert_eq!(launch(|it| it.opened(FILE, 1, SECOND - 1)), [0, 10, 0, 0]);
