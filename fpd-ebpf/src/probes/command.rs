@@ -19,7 +19,7 @@ const OPENS_CLOSED_FILES: u32 = 0b1100_1111 | 1 << 19 | 1 << 21;
 pub fn report(draft: &mut Draft, task: Typed) {
     draft.record.header.kind = kind::FOLDER;
     draft.record.flags = 0;
-    draft.walk.resolve(task, task.follow(Field::TaskFs).address().at(Field::FsFolder));
+    draft.walk.resolve(task, task.address().follow(Field::TaskFs).at(Field::FsFolder));
     draft.send(Urgency::Lazy);
 
     if has(Field::TaskCgroups) {
@@ -66,7 +66,7 @@ fn name_cgroups(draft: &mut Draft, task: Typed) {
 /// `AT_SECURE` would say much the same, but a security module also sets it for whole sessions.
 #[inline(always)]
 fn describe_rights(draft: &mut Draft, task: Typed) {
-    let credentials = task.follow(Field::TaskCred).address();
+    let credentials = task.address().follow(Field::TaskCred);
     let uid: u32 = credentials.get(Field::CredUid);
     let group: u32 = credentials.get(Field::CredFsgid);
     // In a user namespace, capabilities reach only that user's own files.

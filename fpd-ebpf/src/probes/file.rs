@@ -48,7 +48,7 @@ impl Draft {
     pub fn take(slot: Slot, task: Typed) -> Option<&'static mut Self> {
         // SAFETY: the slot belongs to one hook on this CPU, and a hook does not nest in itself.
         let draft = unsafe { &mut *DRAFTS.get_ptr_mut(slot as u32)? };
-        draft.record.root = task.follow(Field::TaskFs).get(Field::FsRootDentry);
+        draft.record.root = task.get_through(Field::TaskFs, Field::FsRootDentry);
         Some(draft)
     }
 

@@ -140,9 +140,21 @@ impl Typed {
         unsafe { read_volatile(self.0.wrapping_add(offset(field)) as *const T) }
     }
 
+    /// For each way of reaching this, the verifier searches all of BTF to see whether the pointer can
+    /// be trusted. So it belongs at the start of a hook, and [`Self::get_through`] elsewhere.
     #[inline(always)]
     pub fn follow(self, field: Field) -> Self {
         Self(self.get(field))
+    }
+
+    /// A field of the struct that `pointer` points to. A cast is as fast, and spares that search.
+    #[inline(always)]
+    pub fn get_through<T: Plain>(self, pointer: Field, field: Field) -> T {
+        if can_cast() {
+            self.address().follow(pointer).get(field)
+        } else {
+            self.follow(pointer).get(field)
+        }
     }
 
     #[inline(always)]

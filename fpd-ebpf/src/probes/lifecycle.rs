@@ -84,7 +84,7 @@ pub fn executed(context: BtfTracePointContext) -> u32 {
 #[btf_tracepoint(function = "sched_process_exit")]
 pub fn exited(_: BtfTracePointContext) -> u32 {
     let task = Typed::current_task();
-    if task.follow(Field::TaskSignal).get::<u32>(Field::SignalLive) != 0 {
+    if task.get_through::<u32>(Field::TaskSignal, Field::SignalLive) != 0 {
         return 0;
     }
     if let Some(process) = Process::current(task).filter(|process| !process.is_daemon()) {

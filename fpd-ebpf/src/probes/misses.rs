@@ -70,10 +70,19 @@ pub fn cache_missed(context: BtfTracePointContext) -> u32 {
         }
         if file.0 != 0 {
             let flags = if uncached { flag::FROM_MISS | flag::COLD } else { flag::FROM_MISS };
-            open::report_file(process, Slot::Miss, file, flags);
+            report_open(file.0, flags);
         }
     }
     pages::report_miss(folio)
+}
+
+/// A global function, so that the verifier checks it once and not for each way of reaching it.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn report_open(file: u64, flags: u32) -> u32 {
+    let Some(process) = Process::current(Typed::current_task()) else { return 0 };
+    open::report_file(process, Slot::Miss, Address(file), flags);
+    1
 }
 
 /// A search of a task's descriptors for the file whose pages `mapping` holds.

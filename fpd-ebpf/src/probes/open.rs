@@ -74,8 +74,8 @@ pub fn call_returned(context: BtfTracePointContext) -> u32 {
         does = if does & call::OPENS_32 != 0 { call::OPENS } else { 0 };
     }
     if does & call::OPENS != 0 && result >= 0 {
-        let table = task.follow(Field::TaskFiles).follow(Field::FilesTable);
-        let file = table.address().follow(Field::TableFds).plus(result as u64 * 8).read();
+        let table = Address(task.get_through(Field::TaskFiles, Field::FilesTable));
+        let file = table.follow(Field::TableFds).plus(result as u64 * 8).read();
         report_open(task, Address(file));
     } else if does & (call::PATH_FIRST | call::PATH_SECOND) != 0 {
         let (first, second) = (registers.get(Field::RegsFirst), registers.get(Field::RegsSecond));

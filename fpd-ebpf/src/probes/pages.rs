@@ -117,14 +117,14 @@ fn report(mapping: Typed, pages: impl FnOnce() -> (u64, u64)) -> u32 {
 /// inode number tells when an address has been reused.
 #[inline(always)]
 pub fn identity(mapping: Typed) -> u64 {
-    let ino: u64 = mapping.follow(Field::MappingHost).get(Field::InodeIno);
+    let ino: u64 = mapping.get_through(Field::MappingHost, Field::InodeIno);
     mapping.address().get::<u64>(Field::MappingHost) ^ ino.rotate_left(32)
 }
 
 #[inline(always)]
 fn send(kind: u32, task: Typed, mapping: Typed, (first, last): (u64, u64), now: u64) {
     let cache =
-        Cache { mapping: mapping.0, ino: mapping.follow(Field::MappingHost).get(Field::InodeIno) };
+        Cache { mapping: mapping.0, ino: mapping.get_through(Field::MappingHost, Field::InodeIno) };
     let mut record = TouchRecord { header: NO_HEADER, cache, first, last };
     ring::begin(&mut record.header, kind, task, visible_pid(task), now);
     // SAFETY: the length is the record's.

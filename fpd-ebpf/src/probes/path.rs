@@ -43,18 +43,15 @@ impl Walk {
     /// Spells out the `struct path` at `path`, last component first.
     #[inline(always)]
     pub fn resolve(&mut self, task: Typed, path: Address) {
-        let fs = task.follow(Field::TaskFs);
         let [mount, dentry] = path.words();
-        self.root_mount = Address(fs.get(Field::FsRootMnt));
-        self.root_dentry = Address(fs.get(Field::FsRootDentry));
+        self.root_mount = Address(task.get_through(Field::TaskFs, Field::FsRootMnt));
+        self.root_dentry = Address(task.get_through(Field::TaskFs, Field::FsRootDentry));
         self.enter(Address(mount), Address(dentry));
         self.len = 0;
         self.flags = flag::PARTIAL;
         self.needed_mode = OTHERS_READ;
-        let mut context: &mut Self = self;
-        let calls = MAX_CLIMBS.div_ceil(CLIMBS_PER_CALL);
-        // SAFETY: `step` takes this context, which outlives the call.
-        unsafe { helpers::bpf_loop(calls, step as *mut c_void, (&raw mut context).cast(), 0) };
+        // SAFETY: the pointer comes from a reference.
+        unsafe { climb_to_root(self) };
     }
 
     #[inline(always)]
@@ -115,6 +112,21 @@ impl Walk {
         self.dentry = Address(parent);
         true
     }
+}
+
+/// A global function, which the verifier checks once for each program. Inlined, it would be checked
+/// again for each way of reaching it, which took most of the daemon's start.
+///
+/// # Safety
+/// `walk` must be valid, or null. The verifier insists that null is allowed for.
+#[unsafe(no_mangle)]
+#[inline(never)]
+unsafe extern "C" fn climb_to_root(walk: *mut Walk) -> u32 {
+    // SAFETY: the caller vouches for the pointer.
+    let Some(mut context) = (unsafe { black_box(walk).as_mut() }) else { return 0 };
+    let calls = MAX_CLIMBS.div_ceil(CLIMBS_PER_CALL);
+    // SAFETY: `step` takes this context, which outlives the call.
+    unsafe { helpers::bpf_loop(calls, step as *mut c_void, (&raw mut context).cast(), 0) as u32 }
 }
 
 extern "C" fn step(_index: u64, walk: &mut &mut Walk) -> u64 {

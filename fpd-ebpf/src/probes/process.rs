@@ -39,7 +39,7 @@ pub fn visible_pid(task: Typed) -> u32 {
     if setting!(pid_namespace) == 0 {
         task.get(Field::TaskTgid)
     } else {
-        nested_pid(task.follow(Field::TaskLeader).address().follow(Field::TaskThreadPid))
+        nested_pid(task.address().follow(Field::TaskLeader).follow(Field::TaskThreadPid))
     }
 }
 

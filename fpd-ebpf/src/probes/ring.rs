@@ -46,7 +46,7 @@ pub fn begin(header: &mut Header, kind: u32, task: Typed, pid: u32, now: u64) {
     header.ts = now;
     header.kind = kind;
     header.pid = pid;
-    header.uid = task.follow(Field::TaskCred).get(Field::CredFsuid);
+    header.uid = task.get_through(Field::TaskCred, Field::CredFsuid);
     header.comm = task.address().at(Field::TaskComm).words();
 }
 

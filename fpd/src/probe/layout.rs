@@ -34,11 +34,9 @@ impl Layout {
         );
         let btf = read_btf()?;
         let mut offsets = [ABSENT; FIELDS];
-        // Each search by name goes through all the types.
-        let mut by_name = HashMap::default();
+        let structs = structs_named_by(&btf, SOURCES.iter().chain(&BTRFS_SOURCES));
         for (slot, source) in offsets.iter_mut().zip(SOURCES) {
-            let types = by_name.entry(source.structure).or_insert_with(|| types_of(&btf, source));
-            *slot = locate(&btf, types, source).unwrap_or(ABSENT);
+            *slot = locate(&btf, &structs, source).unwrap_or(ABSENT);
             ensure!(
                 *slot != ABSENT || !source.required,
                 "this kernel's struct {} lacks {}; boot Linux 6.1 or later",
@@ -50,7 +48,8 @@ impl Layout {
         let large_folio = head.and_then(|bit| 1u32.checked_shl(bit)).unwrap_or(0);
         let opener =
             if id(&btf, "do_file_open").is_some() { "do_file_open" } else { "do_filp_open" };
-        Ok(Self { offsets, large_folio, cast: Cast::find(&btf), opener, btrfs: locate_btrfs(&btf) })
+        let btrfs = locate_btrfs(&btf, &structs);
+        Ok(Self { offsets, large_folio, cast: Cast::find(&btf), opener, btrfs })
     }
 
     pub(super) fn has(&self, field: Field) -> bool {
@@ -79,22 +78,33 @@ pub(super) fn has_btrfs_module() -> bool {
 
 /// The offsets of [`BTRFS_SOURCES`], if btrfs is loaded. This reads all of the kernel's BTF.
 pub(super) fn btrfs_offsets() -> Option<[u32; 3]> {
-    locate_btrfs(&read_btf().ok()?)
+    let btf = read_btf().ok()?;
+    locate_btrfs(&btf, &structs_named_by(&btf, BTRFS_SOURCES.iter()))
 }
 
-fn locate_btrfs(btf: &Btf) -> Option<[u32; 3]> {
-    let [inode, root, device] =
-        BTRFS_SOURCES.map(|source| locate(btf, &types_of(btf, &source), &source));
+fn locate_btrfs(btf: &Btf, structs: &Structs) -> Option<[u32; 3]> {
+    let [inode, root, device] = BTRFS_SOURCES.map(|source| locate(btf, structs, &source));
     Some([inode?, root?, device?])
 }
 
-fn types_of(btf: &Btf, source: &Source) -> Vec<Type> {
-    btf.resolve_types_by_name(source.structure).unwrap_or_default()
+/// By name. Several structs may have the same.
+type Structs = HashMap<&'static str, Vec<Struct>>;
+
+/// Goes through the types once. A search by name would do so for each name.
+fn structs_named_by<'a>(btf: &Btf, sources: impl Iterator<Item = &'a Source>) -> Structs {
+    let mut structs: Structs = sources.map(|source| (source.structure, Vec::new())).collect();
+    for found in (1..).map_while(|id| btf.resolve_type_by_id(id).ok()) {
+        if let Type::Struct(found) = found
+            && let Some(namesakes) = structs.get_mut(&*btf.resolve_name(&found).unwrap_or_default())
+        {
+            namesakes.push(found);
+        }
+    }
+    structs
 }
 
-fn locate(btf: &Btf, types: &[Type], source: &Source) -> Option<u32> {
-    types.iter().find_map(|found| {
-        let Type::Struct(outer) = found else { return None };
+fn locate(btf: &Btf, structs: &Structs, source: &Source) -> Option<u32> {
+    structs.get(source.structure)?.iter().find_map(|outer| {
         if source.members.is_empty() {
             return u32::try_from(outer.size()).ok();
         }
