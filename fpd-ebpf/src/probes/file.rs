@@ -77,7 +77,9 @@ impl Draft {
         if magic == TMPFS || magic == RAMFS || inode.get::<u32>(Field::InodeLinks) == 0 {
             record.flags = flag::TEMPORARY;
         }
-        let (mut data, mut data_inode, mut data_ino) = (file, inode, record.ino);
+        let mut data = file;
+        let mut data_inode = inode;
+        let mut data_ino = record.ino;
         if magic == OVERLAYFS && kind == S_IFREG {
             data = real_file(file);
             data_inode = data.follow(Field::FileInode);

@@ -34,7 +34,8 @@ pub fn forked(context: BtfTracePointContext) -> u32 {
         return 0;
     }
     let Some(parent) = Process::current(Typed::current_task()) else { return 0 };
-    let (tree, now) = (has_tree_scope(), now());
+    let tree = has_tree_scope();
+    let now = now();
     let main_thread = parent.task.get::<u32>(Field::TaskPid) == parent.tgid;
     if parent.is_daemon() && !(tree && main_thread) {
         Mark::OURS.put(tgid, now);
@@ -88,7 +89,8 @@ pub fn exited(_: BtfTracePointContext) -> u32 {
         return 0;
     }
     if let Some(process) = Process::current(task).filter(|process| !process.is_daemon()) {
-        let (mut header, now) = (NO_HEADER, now());
+        let mut header = NO_HEADER;
+        let now = now();
         ring::begin(&mut header, kind::EXIT, process.task, process.pid, now);
         // Work that is queued for it should stop before someone unmounts its files.
         let urgency = if process.watched(now) { Urgency::AtOnce } else { Urgency::Lazy };

@@ -25,7 +25,8 @@ pub struct Context {
 #[unsafe(no_mangle)]
 #[unsafe(link_section = "iter/task_vma")]
 pub fn area_mapped(context: &Context) -> u32 {
-    let (task, area) = (Typed(context.task), Address(context.area));
+    let task = Typed(context.task);
+    let area = Address(context.area);
     if task.0 == 0 || area.0 == 0 {
         return 0;
     }

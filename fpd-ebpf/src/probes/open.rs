@@ -78,7 +78,8 @@ pub fn call_returned(context: BtfTracePointContext) -> u32 {
         let file = table.follow(Field::TableFds).plus(result as u64 * 8).read();
         report_open(task, Address(file));
     } else if does & (call::PATH_FIRST | call::PATH_SECOND) != 0 {
-        let (first, second) = (registers.get(Field::RegsFirst), registers.get(Field::RegsSecond));
+        let first = registers.get(Field::RegsFirst);
+        let second = registers.get(Field::RegsSecond);
         let path = if does & call::PATH_FIRST != 0 { first } else { second };
         report_lookup(task, Slot::Lookup, Name::User(path));
     }
@@ -163,7 +164,8 @@ fn report_lookup(task: Typed, slot: Slot, name: Name) {
         return;
     };
     let Some(draft) = Draft::take(slot, task) else { return };
-    let (text, room) = (draft.walk.text.as_mut_ptr().cast(), MAX_PATH as u32 + 1);
+    let text = draft.walk.text.as_mut_ptr().cast();
+    let room = MAX_PATH as u32 + 1;
     // SAFETY: the helpers check the source, and `text` is longer than `room`.
     let stored = unsafe {
         match name {

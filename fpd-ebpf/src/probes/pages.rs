@@ -33,14 +33,16 @@ pub fn pages_read(context: BtfTracePointContext) -> u32 {
 /// would then be used without a trace.
 #[btf_tracepoint(function = "mm_filemap_map_pages")]
 pub fn pages_mapped(context: BtfTracePointContext) -> u32 {
-    let (mapping, first, last) = (Typed(context.arg(0)), context.arg(1), context.arg(2));
+    let mapping = Typed(context.arg(0));
+    let first = context.arg(1);
+    let last = context.arg(2);
     report(mapping, || {
         if setting!(maps_whole_folios) == 0 {
             return (first, last);
         }
         // A folio is aligned to its size.
-        let (at_first, at_last) =
-            (folio_at(mapping.address(), first), folio_at(mapping.address(), last));
+        let at_first = folio_at(mapping.address(), first);
+        let at_last = folio_at(mapping.address(), last);
         (first & !(pages_in(at_first) - 1), last | (pages_in(at_last) - 1))
     })
 }

@@ -86,7 +86,8 @@ impl Walk {
             return parent != mount;
         }
         let [parent, hash_len, name, inode] = dentry_fields(self.dentry);
-        let (at, len) = (self.len, hash_len >> 32);
+        let at = self.len;
+        let len = hash_len >> 32;
         if parent == self.dentry.0 || len > NAME_MAX || at >= MAX_PATH as u64 {
             return false;
         }

@@ -42,7 +42,8 @@ pub fn is_first(mark: &mut Mark, item: Item, now: u64) -> bool {
     let key = digest([u64::from(mark.generation) << 2 | kind, a, b, c]);
     let Some(slot) = REPORTED.get_ptr_mut((key >> 49) as u32 % SLOTS) else { return true };
     // SAFETY: an array's values live as long as the map. A race only loses a tag.
-    let (slot, tag) = (unsafe { &mut *slot }, (key >> 17) as u32);
+    let slot = unsafe { &mut *slot };
+    let tag = (key >> 17) as u32;
     if slot[0] == tag || slot[1] == tag {
         return false;
     }

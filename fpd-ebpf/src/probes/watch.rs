@@ -39,7 +39,8 @@ const KNOWN_SETS: u32 = 4096;
 /// Returns `WATCHED`, `ROUTINE`, or 0 if there is no room for its mark.
 #[inline(always)]
 pub fn at_exec(process: &Process, exec: &FileRecord) -> u32 {
-    let (program, now) = (exec.program(), exec.header.ts);
+    let program = exec.program();
+    let now = exec.header.ts;
     if exec.flags & flag::COLD != 0 {
         refill(program);
     }
@@ -55,7 +56,8 @@ pub fn at_exec(process: &Process, exec: &FileRecord) -> u32 {
 /// for the disk.
 #[inline(always)]
 pub fn at_open(process: Process, open: &FileRecord, waits: bool) -> bool {
-    let (now, cold) = (open.header.ts, open.flags & flag::COLD != 0);
+    let now = open.header.ts;
+    let cold = open.flags & flag::COLD != 0;
     // A process that starts to wait for the disk is worth learning from, however old it is.
     let Some(mark) = process.mark else {
         return cold && Mark::watching(0, now).put(process.tgid, now);

@@ -44,7 +44,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 /// The configuration, and a line that says where it comes from. Prints its warnings.
 pub fn check(named: Option<&Path>) -> Result<(Config, String)> {
-    let (config, path) = (Config::load(named)?, named.unwrap_or(Path::new(DEFAULT_FILE)));
+    let config = Config::load(named)?;
+    let path = named.unwrap_or(Path::new(DEFAULT_FILE));
     let warnings = config.warnings();
     warnings.iter().for_each(|warning| eprintln!("fpd: warning: {warning}"));
     let verdict = match warnings.len() {

@@ -8,8 +8,8 @@ use anyhow::Result;
 
 use super::reading;
 use crate::daemon::config::Config;
-use crate::daemon::report::Report;
-use crate::daemon::store;
+use crate::daemon::output::report::Report;
+use crate::daemon::state::store;
 use crate::engine::{Action, Engine, Policy};
 
 #[derive(clap::Args)]
@@ -39,8 +39,9 @@ pub fn run(trace: &Path, args: &Args) -> Result<ExitCode> {
         Some(folder) => store::read(folder, &settings)?,
         None => Engine::new(settings),
     };
-    let (mut reader, mut out, mut actions) =
-        (reading::open(trace)?, BufWriter::new(io::stdout().lock()), Vec::new());
+    let mut reader = reading::open(trace)?;
+    let mut out = BufWriter::new(io::stdout().lock());
+    let mut actions = Vec::new();
     for event in &mut reader {
         let event = event?;
         engine.handle(&event, &mut actions);

@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::target::SocketArgs;
-use crate::daemon::metrics;
+use crate::daemon::output::metrics;
 use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
 
@@ -76,7 +76,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 async fn serve(listener: TcpListener, socket: PathBuf) {
-    let (clients, socket) = (Arc::new(Semaphore::new(MAX_CLIENTS)), Arc::<Path>::from(socket));
+    let clients = Arc::new(Semaphore::new(MAX_CLIENTS));
+    let socket = Arc::<Path>::from(socket);
     loop {
         let Ok((mut stream, _)) = listener.accept().await else {
             // Out of descriptors, most likely.

@@ -30,7 +30,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let (mut target, mut status) = (args.target.open()?, ExitCode::SUCCESS);
+    let mut target = args.target.open()?;
+    let mut status = ExitCode::SUCCESS;
     let mut forget = |programs| {
         target
             .ask::<u64>(&Request::Forget(Selection { programs, uid: args.user.map(|user| user.0) }))

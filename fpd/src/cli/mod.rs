@@ -11,6 +11,7 @@ mod generate;
 mod install;
 mod model;
 mod names;
+mod policy;
 mod read_boot;
 mod reader;
 mod reading;

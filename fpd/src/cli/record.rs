@@ -15,8 +15,8 @@ use super::names;
 use super::run_as::RunAs;
 use super::table::count;
 use crate::daemon::config::{Config, Level};
-use crate::daemon::logging;
-use crate::daemon::recorder::FLUSH_EVERY;
+use crate::daemon::output::logging;
+use crate::daemon::output::recorder::FLUSH_EVERY;
 use crate::launcher::{Identity, StopSignals, exit_code, sudo};
 use crate::probe::{BATCH, Probes, Scope};
 use crate::text::escape_path;
@@ -141,8 +141,12 @@ fn copy(
     let failed = |error: io::Error| {
         anyhow!("cannot write {}: {error}; it keeps what was written", escape_path(path))
     };
-    let (mut waiter, mut batch, mut flushed) = (probes.waiter()?, Vec::new(), Instant::now());
-    let (mut events, mut lost, mut ended) = (0u64, 0, None);
+    let mut waiter = probes.waiter()?;
+    let mut batch = Vec::new();
+    let mut flushed = Instant::now();
+    let mut events = 0u64;
+    let mut lost = 0;
+    let mut ended = None;
     let mut skipped = 0;
     loop {
         ended = ended.or_else(|| is_over().then(crate::probe::now));

@@ -43,7 +43,8 @@ impl RunAs {
         } else {
             String::new()
         };
-        let (program, user) = (names::shown(program), names::user(identity.uid));
+        let program = names::shown(program);
+        let user = names::user(identity.uid);
         eprintln!("fpd: {program} will run {how_often} as {user}{advice}");
     }
 }

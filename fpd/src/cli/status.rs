@@ -10,10 +10,10 @@ use indicatif::HumanCount;
 use super::names;
 use super::table::{count, percent, reasons, seconds, table};
 use super::target::SocketArgs;
-use crate::daemon::metrics;
+use crate::daemon::output::metrics;
+use crate::daemon::output::status::{Savings, Status, StoppedMount};
 use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
-use crate::daemon::status::{Savings, Status, StoppedMount};
 use crate::text::size;
 
 const SHOWN_JOBS: usize = 10;

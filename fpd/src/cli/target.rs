@@ -7,10 +7,10 @@ use serde::de::DeserializeOwned;
 
 use crate::daemon::config::{Config, Level};
 use crate::daemon::core::Core;
-use crate::daemon::logging;
+use crate::daemon::output::logging;
 use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
-use crate::daemon::store::{Claim, Store};
+use crate::daemon::state::store::{Claim, Store};
 
 #[derive(clap::Args)]
 pub struct SocketArgs {
@@ -76,7 +76,7 @@ impl Target {
             Self::Running(socket) => return client::ask(socket, request),
             Self::Stopped(store, core) => (store, core),
         };
-        let answer = core.obey(request, 0)?;
+        let answer = core.answer_from_model(request, 0)?;
         if matches!(request, Request::Forget(_)) {
             store.save(core.engine.saved_jobs(), core.engine.lifetime())?;
         }

@@ -33,7 +33,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let (mut target, mut status) = (args.target.open()?, ExitCode::SUCCESS);
+    let mut target = args.target.open()?;
+    let mut status = ExitCode::SUCCESS;
     for program in &args.programs {
         match warm(&mut target, program, args.user)? {
             Some(summary) => writeln!(io::stdout(), "{}: {summary}", names::shown(program))?,
@@ -87,7 +88,8 @@ fn warm(target: &mut Target, program: &OsStr, user: Option<User>) -> Result<Opti
         "" => String::new(),
         skipped => format!("; requests skipped: {skipped}"),
     };
-    let (files, seconds) = (count(files, "file"), started.elapsed().as_secs_f64());
+    let files = count(files, "file");
+    let seconds = started.elapsed().as_secs_f64();
     Ok(Some(format!(
         "read {} of {} in {files}, in {seconds:.1} s{rest}",
         size(read),

@@ -5,10 +5,10 @@ use foldhash::HashSet;
 
 use super::config::Config;
 use super::guard::Guard;
-use super::recorder::Recorder;
 use super::sleep::{Reason, Request};
-use super::starts::Starts;
-use super::subscribers::{Item, Subscribers};
+use crate::daemon::guard::starts::Starts;
+use crate::daemon::output::recorder::Recorder;
+use crate::daemon::output::subscribers::{Item, Subscribers};
 use crate::engine::{Action, Batch, Engine, Policy, Purpose};
 use crate::prefetch::{BackOff, Budget, InodeTag, Ledger, Outcome, Prefetcher, Skip, Throttle};
 use crate::probe::now;
@@ -240,7 +240,7 @@ impl Core {
     /// procfs, which wait for no device.
     pub fn check_guard(&mut self) -> Throttle {
         if self.guard.is_due() {
-            let memory = super::machine::memory();
+            let memory = crate::daemon::guard::machine::memory();
             self.guard.sample_memory(&self.config.guard, memory);
             if let Some(memory) = memory {
                 self.engine.set_window(memory.available / WINDOW_SHARE);

@@ -80,12 +80,13 @@ impl EventLoop {
             return (Found::Nothing, false);
         }
         let found = self.probes.drain(&mut self.batch);
-        let (events, now) = (self.batch.len(), now());
+        let events = self.batch.len();
+        let now = now();
         if events == 0 {
             self.probes.check_losses(&mut self.batch);
             let engine = &self.core.engine;
             if engine.awaits_time() && now.abs_diff(self.last_event) >= SECOND
-                || engine.next_waking().is_some_and(|at| at <= now)
+                || engine.next_deferred_plan().is_some_and(|at| at <= now)
             {
                 self.batch.push(Event::system(now, Op::Tick));
             }
@@ -144,7 +145,7 @@ impl EventLoop {
     fn longest_wait(&self) -> Duration {
         let Core { engine, prefetcher, .. } = &self.core;
         let usual = if prefetcher.queued() > 0 || engine.awaits_time() { 1 } else { 10 } * SECOND;
-        let waking = engine.next_waking().map_or(usual, |at| at.saturating_sub(now()));
+        let waking = engine.next_deferred_plan().map_or(usual, |at| at.saturating_sub(now()));
         let switching = match self.sleep.awake_for(monotonic()) {
             Some(left) if self.probes.is_awake() => left,
             Some(_) if self.probes.is_falling_asleep() => WAKE_RETRY,

@@ -14,7 +14,7 @@ use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 ///
 /// Returns a way back to the image's own folder of models, if it has one.
 pub fn enter(root: &Path) -> Result<Option<PathBuf>> {
-    let models = File::open(super::model_folders::SHIPPED).ok();
+    let models = File::open(crate::daemon::state::model_folders::SHIPPED).ok();
     let shown = root.display();
     let our_pid_on_host = root.join("proc/self").read_link().with_context(|| {
         format!(

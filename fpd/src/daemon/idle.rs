@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::core::Core;
 use super::event_loop::EventLoop;
-use super::machine;
+use crate::daemon::guard::machine;
 use crate::engine::{JobId, Policy, Purpose};
 use crate::prefetch::{Activity, Budget, Throttle};
 use crate::probe::now;
@@ -141,8 +141,9 @@ mod tests {
 
     #[test]
     fn a_job_that_is_not_launched_is_warmed_ever_more_rarely() {
-        let (mut schedule, start, second) =
-            (Schedule::default(), Instant::now(), Duration::from_secs(1));
+        let mut schedule = Schedule::default();
+        let start = Instant::now();
+        let second = Duration::from_secs(1);
         let launches = |at| if at < 100 { 2 } else { 3 };
         let warmed = |at: &u32| {
             !schedule

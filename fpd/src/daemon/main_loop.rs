@@ -11,9 +11,10 @@ use signal_hook_tokio::Signals;
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::config::Config;
+use super::output::{logging, metrics};
 use super::service::{Maintenance, Service};
-use super::subscribers::Filter;
-use super::{Options, heap, logging, metrics, pending_users};
+use super::{Options, heap, pending_users};
+use crate::daemon::output::subscribers::Filter;
 
 /// The machine is looked at this often, and more rarely while nothing happens on it.
 const BUSY_TICK: Duration = Duration::from_secs(1);
@@ -54,7 +55,8 @@ pub async fn run(
         [(); 4].map(|()| Periodic { last: Instant::now(), task: None });
     let mut resolving = Periodic { last: Instant::now(), task: None };
     let mut logger = log_predictions(service, &config);
-    let (watchdog, mut events) = (sd_notify::watchdog_enabled(), 0);
+    let watchdog = sd_notify::watchdog_enabled();
+    let mut events = 0;
     loop {
         // This takes the event loop's lock, so the watchdog also vouches for the event thread.
         service.event_loop.lock().core.collect();
@@ -88,7 +90,8 @@ pub async fn run(
             wait = wait.min(resolving.poll(pending_users::RETRY_EVERY, retry));
         }
         if config.metrics.textfile != *"" {
-            let (service, path) = (service.clone(), config.metrics.textfile.clone());
+            let service = service.clone();
+            let path = config.metrics.textfile.clone();
             let export = move || {
                 service
                     .note(Maintenance::Metrics, &metrics::write_textfile(&path, &service.status(0)))

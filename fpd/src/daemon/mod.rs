@@ -10,24 +10,13 @@ mod guard;
 mod heap;
 pub mod host_root;
 mod idle;
-pub mod logging;
-mod machine;
 mod main_loop;
-pub mod metrics;
-pub mod model_file;
-mod model_folders;
-mod monitor;
-mod orders;
+pub mod output;
 mod pending_users;
-pub mod recorder;
-pub mod report;
 mod service;
 mod sleep;
 pub mod socket;
-mod starts;
-pub mod status;
-pub mod store;
-pub mod subscribers;
+pub mod state;
 pub mod trial;
 
 use std::path::PathBuf;
@@ -44,10 +33,12 @@ use crate::probe::{self, Probes, Scope};
 use crate::text::escape;
 use config::Config;
 use event_loop::EventLoop;
-use recorder::Recorder;
+use output::logging;
+use output::recorder::Recorder;
 use service::Service;
 use socket::server::Socket;
-use store::{Claim, Store};
+use state::model_folders;
+use state::store::{Claim, Store};
 
 /// The flags of `fpd run`. They override the file, also after a reload.
 pub struct Options {
@@ -113,7 +104,8 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     let mut engine = store.load(&config.settings())?;
     let folders = config.model_folders.iter().chain(&options.image_models).cloned().collect();
     model_folders::merge(folders, &config.settings(), &store, &mut engine);
-    let (saved, programs) = (engine.revision(), engine.size().programs);
+    let saved = engine.revision();
+    let programs = engine.size().programs;
     let mut core = Core::new(config.clone(), engine)?;
     // The boot's reads need not wait for the probes, which take a while to load.
     let mut boot = boot::event(&config, &options.scope);
@@ -138,7 +130,9 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     }
     heap::trim();
 
-    let (open_hook, page_hook, policy) = (hooks.open, hooks.pages, config.policy.name());
+    let open_hook = hooks.open;
+    let page_hook = hooks.pages;
+    let policy = config.policy.name();
     for refusal in hooks.fentry_refused.iter().chain(&hooks.touches_refused) {
         tracing::debug!("{refusal}");
     }

@@ -12,11 +12,11 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::event_loop::EventLoop;
 use super::idle::Idle;
-use super::monitor::{DiskMonitor, OwnMemoryLimit};
 use super::socket::protocol::Request;
-use super::status::Status;
-use super::store::Store;
-use super::subscribers::{Feed, Filter};
+use crate::daemon::guard::monitor::{DiskMonitor, OwnMemoryLimit};
+use crate::daemon::output::status::Status;
+use crate::daemon::output::subscribers::{Feed, Filter};
+use crate::daemon::state::store::Store;
 use crate::probe::{monotonic, now};
 
 /// What can fail without ending the daemon.
@@ -88,7 +88,7 @@ impl Service {
             Request::Status => to_raw_value(&self.status(peer))?,
             Request::Save => RawValue::NULL.to_owned(),
             Request::Import => to_raw_value(&self.import()?)?,
-            _ => self.event_loop.lock().core.obey(request, peer)?,
+            _ => self.event_loop.lock().core.answer_from_model(request, peer)?,
         };
         if matches!(request, Request::Save | Request::Import | Request::Forget(_)) {
             self.save()?;

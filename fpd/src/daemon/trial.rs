@@ -32,7 +32,7 @@ pub struct Trial {
     /// The files that the command reads, with its pages.
     pub files: Vec<(Vec<u8>, PageSet)>,
     /// Those in a chroot or container, which cannot be found from here, with their bytes.
-    abroad: Vec<(Vec<u8>, u64)>,
+    foreign: Vec<(Vec<u8>, u64)>,
 }
 
 pub struct Round {
@@ -50,13 +50,14 @@ impl Trial {
         (config.guard.io_pressure_percent.0, config.dry_run) = (100.0, false);
         config.probes = super::sleep::ProbeMode::Always;
         let probes = Probes::start(&Scope::Tree, config.open_hook, config.page_hook)?;
-        let (mounts, engine) = (config.limits().mounts, Engine::new(config.settings()));
+        let mounts = config.limits().mounts;
+        let engine = Engine::new(config.settings());
         Ok(Self {
             event_loop: EventLoop::start(Core::new(config, engine)?, probes)?,
             launcher,
             mounts,
             files: Vec::new(),
-            abroad: Vec::new(),
+            foreign: Vec::new(),
         })
     }
 
@@ -69,11 +70,11 @@ impl Trial {
             self.traced()?;
             let core = &mut self.event_loop.lock().core;
             core.config.dry_run = false;
-            let (abroad, own): (Vec<_>, Vec<_>) =
+            let (foreign, own): (Vec<_>, Vec<_>) =
                 core.engine.used_files().into_iter().partition(|file| file.container);
             self.files = own.into_iter().map(|file| (file.path.to_vec(), file.pages)).collect();
-            self.abroad =
-                abroad.into_iter().map(|file| (file.path.to_vec(), file.pages.bytes())).collect();
+            self.foreign =
+                foreign.into_iter().map(|file| (file.path.to_vec(), file.pages.bytes())).collect();
         }
         ensure!(
             !self.files.is_empty(),
@@ -87,7 +88,7 @@ impl Trial {
         let stayed = prefetch::evict(&self.files, &self.mounts)
             .into_iter()
             .map(|(path, bytes)| (path.to_vec(), bytes))
-            .chain(self.abroad.clone())
+            .chain(self.foreign.clone())
             .collect();
         let cold = self.untraced()?;
         starting("prefetched");
@@ -100,7 +101,8 @@ impl Trial {
     }
 
     fn traced(&mut self) -> Result<Timing> {
-        let (took, ended) = (self.launcher.time()?, Instant::now());
+        let took = self.launcher.time()?;
+        let ended = Instant::now();
         self.event_loop.lock().catch_up();
         // A child that it left running must not keep its launch from being learned.
         self.event_loop.lock().core.with_engine(now(), |engine, out| engine.finish(out));

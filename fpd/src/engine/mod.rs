@@ -93,8 +93,10 @@ impl Engine {
                 live.end_boot(event.ts, context.model);
             }
         }
-        while let Some((id, _)) = live.launches.next_waking().filter(|&(_, due)| due <= event.ts) {
-            live.launches.wake(id, context);
+        while let Some((id, _)) =
+            live.launches.next_deferred_plan().filter(|&(_, due)| due <= event.ts)
+        {
+            live.launches.start_planning(id, context);
         }
         live.hear(event);
         match &event.op {
@@ -155,9 +157,9 @@ impl Engine {
         !self.live.launches.is_empty() || self.live.boot.is_some()
     }
 
-    /// When the next dormant launch is due to be planned after all. Send [`Op::Tick`] then.
-    pub fn next_waking(&self) -> Option<u64> {
-        self.live.launches.next_waking().map(|(_, due)| due)
+    /// When the next deferred launch is due to be planned after all. Send [`Op::Tick`] then.
+    pub fn next_deferred_plan(&self) -> Option<u64> {
+        self.live.launches.next_deferred_plan().map(|(_, due)| due)
     }
 
     /// The launches that are cold or are no known job, and are still meeting new files. Each comes

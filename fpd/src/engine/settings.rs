@@ -5,13 +5,13 @@ use serde::Deserialize;
 use crate::predict::Spec;
 use crate::text::base_name;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Policy {
-    /// Read the pages that the whole launch will use
+    /// Read the pages that the whole launch will use.
     #[default]
     Lookahead,
-    /// Read the next predicted file, whole
+    /// Read the next predicted file, whole.
     NextFile,
 }
 

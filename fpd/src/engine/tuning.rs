@@ -45,8 +45,8 @@ pub mod live {
     pub const YOUTH: u64 = MINUTE;
     pub const YOUNG_FILES: usize = 4096;
     /// A routine launch is planned like any other from this age, or from this many opens.
-    pub const DORMANCY: u64 = SECOND / 5;
-    pub const DORMANT_OPENS: usize = 1024;
+    pub const DEFERRAL: u64 = SECOND / 5;
+    pub const DEFERRED_OPENS: usize = 1024;
     /// A loop is this many opens in a row of files that had been opened the second number of times.
     pub const LOOP_OPENS: usize = 1024;
     pub const OFTEN: u8 = 5;
@@ -150,7 +150,7 @@ pub mod retention {
 
 /// Which job a launch is. Scores are natural logarithms of odds.
 pub mod matching {
-    pub const MAX_LEADS: usize = 8;
+    pub const MAX_HYPOTHESES: usize = 8;
     /// Handicaps at the exec, for a job that differs from the launch in this.
     pub const OTHER_NAME: f32 = 3.0;
     pub const OTHER_ARGUMENTS: f32 = 2.5;
@@ -182,7 +182,7 @@ pub mod matching {
     pub const FLOOR_PER_HIT: f32 = 1.0 / 16.0;
     pub const LOWEST_FLOOR: f32 = 20.0;
     /// A job falls no further behind than this, and one that is found by a file starts at the second.
-    pub const LEAD_FLOOR: f32 = 6.0;
+    pub const HYPOTHESIS_FLOOR: f32 = 6.0;
     pub const JOINING: f32 = 1.0;
     /// So many unknown files that arguments named are no evidence against any job.
     pub const FREE_INPUTS: u32 = 2;

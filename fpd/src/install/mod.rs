@@ -79,7 +79,8 @@ pub fn install(manuals: &[Manual]) -> Result<Start> {
 /// `purge` is set.
 pub fn uninstall(manuals: &[Manual], purge: bool) -> Result<Vec<&'static str>> {
     need_root("uninstall")?;
-    let (ours, packaged) = (is_ours(UNIT), is_packaged());
+    let ours = is_ours(UNIT);
+    let packaged = is_packaged();
     if !ours {
         ensure!(!packaged, "a package provides fpd; remove it with your package manager");
         ensure!(

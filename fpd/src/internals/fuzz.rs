@@ -8,8 +8,8 @@ use clap::ValueEnum;
 use futures_util::FutureExt;
 
 use crate::daemon::config::Config;
-use crate::daemon::model_file::{self, Source};
 use crate::daemon::socket::protocol::Request;
+use crate::daemon::state::model_file::{self, Source};
 use crate::engine::{Engine, Purpose, Selection};
 use crate::replay::{self, Options, Scoring, Study};
 use crate::text::unescape;

@@ -63,7 +63,8 @@ impl Identity {
             return Ok(command);
         }
         let groups: Vec<Gid> = self.groups.iter().copied().map(Gid::from_raw).collect();
-        let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
+        let uid = Uid::from_raw(self.uid);
+        let gid = Gid::from_raw(self.gid);
         let mask = Mode::from_bits_truncate(self.umask);
         let become_user = move || {
             umask(mask);

@@ -88,7 +88,7 @@ impl fmt::Display for Options {
 pub struct Composite {
     scope: Scope,
     table: Table<Successors>,
-    jury: Jury,
+    heuristics: Heuristics,
 }
 
 #[derive(Default)]
@@ -127,13 +127,13 @@ struct Vote {
 }
 
 /// The heuristics and their weights.
-struct Jury {
+struct Heuristics {
     options: Options,
     /// For CS by the length of the run, for PR and PP by the entry's position.
     rates: Vec<[Rate; 3]>,
 }
 
-impl Jury {
+impl Heuristics {
     fn new(options: Options) -> Self {
         let rates = (0..options.history).map(|index| {
             let run = [0.4, 0.6, 0.72, 0.79, 0.84, 0.87].get(index).unwrap_or(&0.9);
@@ -181,7 +181,7 @@ fn heaviest(votes: &[Option<Vote>; 4]) -> Option<&Vote> {
 
 impl Composite {
     pub fn new(scope: Scope, options: Options) -> Self {
-        Self { scope, table: Table::default(), jury: Jury::new(options) }
+        Self { scope, table: Table::default(), heuristics: Heuristics::new(options) }
     }
 }
 
@@ -190,7 +190,7 @@ impl Predictor for Composite {
         let entry = Entry { successor: next, before: before(context) };
         let first = || Successors { entries: smallvec![entry], confidence: FULL_CONFIDENCE / 2 };
         self.table.update(self.scope.key(context), first, |known| {
-            let votes = self.jury.votes(&known.entries, entry.before);
+            let votes = self.heuristics.votes(&known.entries, entry.before);
             known.confidence = match heaviest(&votes) {
                 Some(vote) if vote.file == next => (known.confidence + 2).min(FULL_CONFIDENCE),
                 Some(_) => known.confidence.saturating_sub(1),
@@ -198,10 +198,10 @@ impl Predictor for Composite {
             };
             for heuristic in [CS, PR, PP] {
                 if let Some(vote) = votes[heuristic] {
-                    self.jury.rates[vote.parameter][heuristic].record(vote.file == next);
+                    self.heuristics.rates[vote.parameter][heuristic].record(vote.file == next);
                 }
             }
-            let length = self.jury.options.history;
+            let length = self.heuristics.options.history;
             if known.entries.len() == known.entries.capacity() {
                 known.entries.grow(length.min(known.entries.len() * 3));
             }
@@ -213,9 +213,9 @@ impl Predictor for Composite {
         let Some(known) = self.table.get(self.scope.key(context)) else {
             return Prediction::default();
         };
-        let votes = self.jury.votes(&known.entries, before(context));
+        let votes = self.heuristics.votes(&known.entries, before(context));
         let Some(vote) = heaviest(&votes) else { return Prediction::default() };
-        let doubted = self.jury.options.confidence && known.confidence < FULL_CONFIDENCE / 2;
+        let doubted = self.heuristics.options.confidence && known.confidence < FULL_CONFIDENCE / 2;
         let assurance = Some(if doubted { 0.0 } else { vote.weight });
         Prediction { assurance, ..Prediction::of(vote.file, vote.weight) }
     }

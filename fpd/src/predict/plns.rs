@@ -118,7 +118,8 @@ impl<L: List> Predictor for Plns<L> {
             return prediction;
         };
         // The order is by recency, so a later file may not claim more than an earlier one.
-        let (files, mut weight) = (list.files(), 1f32);
+        let files = list.files();
+        let mut weight = 1f32;
         for (rank, &file) in files.iter().enumerate() {
             let rate = self.rates[rank.min(RANKS)].get((*repeats).into());
             weight =

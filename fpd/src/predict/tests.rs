@@ -35,7 +35,8 @@ impl Pupil {
         files: impl IntoIterator<Item = u32>,
     ) -> Prediction {
         let program = Some(ProgramId(FileId(program)));
-        let (mut history, mut standing) = (History::default(), Prediction::default());
+        let mut history = History::default();
+        let mut standing = Prediction::default();
         self.misses.clear();
         for file in files {
             if standing.files.iter().all(|candidate| candidate.file.0 != file) {

@@ -30,7 +30,9 @@ const SMALL_BYTES: u64 = 512 << 10;
 pub fn read(batches: Vec<Batch>, limits: &Limits, per_user: u64, in_all: u64) -> u64 {
     let mut tasks = tasks(batches, limits, per_user);
     open_folders_first(&mut tasks, |(task, _)| (&task.path, task.need.bytes()));
-    let (next, read, start) = (AtomicUsize::new(0), AtomicU64::new(0), Instant::now());
+    let next = AtomicUsize::new(0);
+    let read = AtomicU64::new(0);
+    let start = Instant::now();
     let in_all = Budget::new(in_all);
     let work = || {
         while let Some((task, budget)) = tasks.get(next.fetch_add(1, Ordering::Relaxed)) {
@@ -67,7 +69,7 @@ fn tasks(batches: Vec<Batch>, limits: &Limits, per_user: u64) -> Vec<(Task, Budg
         for request in requests {
             let Some(mount) = mounts.locate_local(&request.path, &limits.mounts) else { continue };
             let (place, chunk_pages) = places.entry((actor.uid, mount.id)).or_insert_with(|| {
-                let place = Place::at_home(credentials.clone(), mount.clone());
+                let place = Place::in_own_root(credentials.clone(), mount.clone());
                 (Arc::new(place), Disk::under(mount, Some(&mounts)).chunk_pages)
             });
             let task = Task {

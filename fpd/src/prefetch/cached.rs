@@ -30,13 +30,14 @@ pub fn files(rules: &MountRules, excluded: &[Vec<u8>], since: i64) -> Vec<Cached
     let Some(mounts) = Mounts::of("/proc/self") else { return Vec::new() };
     let leased = Leases::default().inodes();
     let mut waiting = VecDeque::from([b"/".to_vec()]);
-    let (mut found, mut names_left) = (Vec::new(), ALL_NAMES);
+    let mut found = Vec::new();
+    let mut names_left = ALL_NAMES;
     let mut visit = |path: Vec<u8>, waiting: &mut VecDeque<Vec<u8>>| {
         if path.len() > MAX_PATH || excluded.iter().any(|folder| is_under(&path, folder)) {
             return None;
         }
         let mount = mounts.locate_local(&path, rules)?;
-        let resolved = Place::at_home(Credentials::of(0, 0), mount.clone()).find(&path).ok()?;
+        let resolved = Place::in_own_root(Credentials::of(0, 0), mount.clone()).find(&path).ok()?;
         let stat = resolved.stat;
         let mut file = File {
             dev: makedev(stat.stx_dev_major, stat.stx_dev_minor),

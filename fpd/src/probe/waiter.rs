@@ -122,7 +122,8 @@ mod tests {
 
     #[test]
     fn a_brisk_find_owes_both_looks_and_an_early_look_settles_neither() {
-        let (mut looks, start) = (Looks::default(), Instant::now());
+        let mut looks = Looks::default();
+        let start = Instant::now();
         let [brisk, lazy] = [BRISK_NANOS, LAZY_NANOS].map(Duration::from_nanos);
         looks.owe(Found::Nothing, start);
         assert_eq!(looks.next(start), None);

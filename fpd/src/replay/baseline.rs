@@ -1,9 +1,9 @@
 //! Last Successor's counts, which every report compares with.
 //!
-//! Every replay pays for this, so it does without a lane and its general predictor.
+//! Every replay pays for this, so it does without a scorer and its general predictor.
 
 use super::Scoring;
-use super::lane::Tally;
+use super::scorer::Tally;
 use super::streams::{Slot, View};
 use super::studies::entry;
 use crate::predict::{FileId, Stream};

@@ -4,11 +4,11 @@
 //! with the length of the trace.
 
 mod baseline;
-mod lane;
 mod memory;
 pub mod output;
 mod paths;
 mod report;
+mod scorer;
 mod streams;
 mod studies;
 #[cfg(test)]
@@ -24,9 +24,9 @@ pub use studies::Study;
 use crate::predict::{Spec, Stream};
 use crate::trace::{Event, Reader};
 use baseline::Baseline;
-use lane::Lane;
 use memory::MemoryLimit;
 use report::{Score, Summary};
+use scorer::Scorer;
 use streams::{Slot, Step, Streams};
 use studies::{Cache, Lists, Programs, Successors};
 
@@ -100,8 +100,8 @@ struct Replay<'a> {
     options: &'a Options,
     streams: Streams,
     /// One for each distinct predictor: those asked for, then the sweeps'.
-    lanes: Vec<Lane>,
-    /// How many lanes were asked for.
+    scorers: Vec<Scorer>,
+    /// How many scorers were asked for.
     asked: usize,
     baseline: Baseline,
     events: u64,
@@ -119,12 +119,12 @@ fn spec(text: &str) -> Spec {
 impl<'a> Replay<'a> {
     fn new(options: &'a Options) -> Self {
         let wanted = |study| options.studies.contains(&study);
-        let mut lanes: Vec<Lane> = Vec::new();
+        let mut scorers: Vec<Scorer> = Vec::new();
         let mut add = |spec: Spec| {
-            if lanes.iter().all(|lane| lane.spec != spec) {
-                lanes.push(Lane::new(spec, options.scoring, options.alpha));
+            if scorers.iter().all(|scorer| scorer.spec != spec) {
+                scorers.push(Scorer::new(spec, options.scoring, options.alpha));
             }
-            lanes.len()
+            scorers.len()
         };
         let asked = options.predictors.iter().cloned().map(&mut add).max().unwrap_or(0);
         if wanted(Study::Sweeps) {
@@ -135,7 +135,7 @@ impl<'a> Replay<'a> {
         Self {
             options,
             streams: Streams::default(),
-            lanes,
+            scorers,
             asked,
             baseline: Baseline::new(options.scoring),
             events: 0,
@@ -153,7 +153,7 @@ impl<'a> Replay<'a> {
         let reference = match self.streams.follow(event)? {
             Step::Reference(reference) => reference,
             Step::Fork { parent, child } => {
-                self.lanes.iter_mut().for_each(|lane| lane.fork(parent, child));
+                self.scorers.iter_mut().for_each(|scorer| scorer.fork(parent, child));
                 self.baseline.fork(parent, child);
                 return Ok(());
             }
@@ -165,8 +165,8 @@ impl<'a> Replay<'a> {
         self.baseline.reference(&before, reference.file);
         let mut tallies =
             self.programs.as_mut().map(|programs| programs.of(before.program).iter_mut());
-        for lane in &mut self.lanes {
-            let outcome = lane.score_and_learn(&before, reference.file);
+        for scorer in &mut self.scorers {
+            let outcome = scorer.score_and_learn(&before, reference.file);
             if let Some(tally) = tallies.as_mut().and_then(Iterator::next) {
                 tally.add(outcome);
             }
@@ -184,10 +184,10 @@ impl<'a> Replay<'a> {
 
         self.streams.advance(&reference);
         let after = self.streams.view(&reference);
-        for (index, lane) in self.lanes.iter_mut().enumerate() {
-            lane.predict(&after);
+        for (index, scorer) in self.scorers.iter_mut().enumerate() {
+            scorer.predict(&after);
             if let Some(cache) = self.cache.as_mut().filter(|_| index < self.asked) {
-                cache.add_predicted(index, reference.file, lane.offered(&after));
+                cache.add_predicted(index, reference.file, scorer.offered(&after));
             }
         }
         if let Some(cache) = &mut self.cache {
@@ -197,13 +197,13 @@ impl<'a> Replay<'a> {
     }
 
     fn score(&self, spec: &Spec) -> Score {
-        let lane = self.lanes.iter().find(|lane| lane.spec == *spec);
-        Score::new(lane.expect("every spec has a lane"), self.baseline.tally)
+        let scorer = self.scorers.iter().find(|scorer| scorer.spec == *spec);
+        Score::new(scorer.expect("every spec has a scorer"), self.baseline.tally)
     }
 
     fn report(&self, trace: &str, format: &'static str, warnings: Vec<String>) -> Report {
         let specs: Vec<String> =
-            self.lanes[..self.asked].iter().map(|lane| lane.spec.to_string()).collect();
+            self.scorers[..self.asked].iter().map(|scorer| scorer.spec.to_string()).collect();
         let sweep = |point: studies::Point| Score {
             sweep: Some(point.sweep),
             setting: point.setting,

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::lane::{ALPHAS, Lane, Tally};
+use super::scorer::{ALPHAS, Scorer, Tally};
 use super::studies::{CacheRow, ListRow, ProgramRow, SuccessorRow, Sweep};
 use super::{Scoring, Study};
 
@@ -86,17 +86,17 @@ pub fn ratio(part: u64, whole: u64) -> Option<f64> {
 }
 
 impl Score {
-    pub fn new(lane: &Lane, base: Tally) -> Self {
-        let tally = lane.tally;
+    pub fn new(scorer: &Scorer, base: Tally) -> Self {
+        let tally = scorer.tally;
         let share = |count: f64| count / tally.references as f64;
         let miss_ratio = |alpha: f64, [correct, incorrect]: [u64; 2]| {
             share((tally.references - correct) as f64 + alpha * incorrect as f64)
         };
-        let at = |index: usize| miss_ratio(ALPHAS[index], lane.by_alpha[index]);
+        let at = |index: usize| miss_ratio(ALPHAS[index], scorer.by_alpha[index]);
         Self {
             sweep: None,
             setting: 0,
-            spec: lane.spec.to_string(),
+            spec: scorer.spec.to_string(),
             references: tally.references,
             predictions: tally.predictions,
             correct: tally.correct,
@@ -108,7 +108,7 @@ impl Score {
             coverage: share(tally.predictions as f64),
             additive_accuracy: share(tally.additive),
             files_per_event: share(tally.files_predicted as f64),
-            effective_miss_ratio: miss_ratio(lane.alpha, [tally.correct, tally.incorrect()]),
+            effective_miss_ratio: miss_ratio(scorer.alpha, [tally.correct, tally.incorrect()]),
             effective_miss_ratio_0: at(0),
             effective_miss_ratio_0_5: at(1),
             effective_miss_ratio_1: at(2),

@@ -103,12 +103,14 @@ impl Streams {
                 return Ok(Step::Reference(Reference { file, slot, uid: event.uid, exec }));
             }
             Op::Running(file) => {
-                let (program, slot) = (self.intern(&file.path)?, self.slot(event.pid));
+                let program = self.intern(&file.path)?;
+                let slot = self.slot(event.pid);
                 self.table[slot].run(program);
             }
             &Op::Fork { child } if child != event.pid => {
                 self.exit(child);
-                let (parent, child) = (self.slot(event.pid), self.slot(child));
+                let parent = self.slot(event.pid);
+                let child = self.slot(child);
                 self.table[child] = self.table[parent].clone();
                 return Ok(Step::Fork { parent, child });
             }

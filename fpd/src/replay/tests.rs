@@ -131,7 +131,7 @@ fn additive_accuracy_is_the_frequency_given_to_the_file_that_came() {
 fn the_miss_ratio_at_each_alpha_is_that_of_a_replay_at_that_alpha() {
     let script: String = (0..400).map(|step| format!("1:{} ", step * step / 13 % 7)).collect();
     let at = |alpha| replay("composite", Scoring::Process, alpha, &script).predictors.remove(0);
-    assert_eq!(at(0.0).miss_ratios(), lane::ALPHAS.map(|alpha| at(alpha).effective_miss_ratio));
+    assert_eq!(at(0.0).miss_ratios(), scorer::ALPHAS.map(|alpha| at(alpha).effective_miss_ratio));
     assert!(at(1.0).predictions < at(0.0).predictions);
 }
 

@@ -99,7 +99,8 @@ pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
         Op::Fork { child } => ("fork", Line { child: Some(*child), ..Line::default() }),
         Op::Exit => ("exit", Line::default()),
         Op::Touch(Touch { dev, ino, first, count }) => {
-            let (first, count) = (Some(*first), Some((*count).into()));
+            let first = Some(*first);
+            let count = Some((*count).into());
             ("touch", Line { dev: Some(*dev), ino: Some(*ino), first, count, ..Line::default() })
         }
         Op::Discard { dev, ino } => {

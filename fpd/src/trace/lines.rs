@@ -151,7 +151,8 @@ impl Text {
     /// Reads up to the first line that shows the format.
     pub fn recognise(input: Input) -> Result<Self> {
         let mut lines = Lines::new(input)?;
-        let (mut seen, mut first) = (0, None);
+        let mut seen = 0;
+        let mut first = None;
         while seen < MAX_PREAMBLE && lines.read()? {
             seen += lines.line.len();
             let line = lines.current();

@@ -84,7 +84,8 @@ impl Reader {
         };
         let warnings: String =
             self.warnings().iter().map(|warning| format!("; {warning}")).collect();
-        let (name, format) = (self.shown_name(), self.format());
+        let name = self.shown_name();
+        let format = self.format();
         match advice {
             Some(advice) => format!(
                 "{name} has lines from {format}, but no successful open or exec{warnings}; {advice}"

@@ -107,7 +107,7 @@ fn a_new_job_of_a_routine_program_is_learned_page_by_page_though_it_is_warm() ->
 
     lab.evict("large")?;
     let _paused = lab.hold(job)?;
-    // The launch is routine, so it may be dormant at first.
+    // The launch is routine, so it may be deferred at first.
     wait_until("its pages", || Ok(lab.cached("large")? >= MIB / 2))?;
     lab.settle()?;
     assert!(lab.cached("large")? < 4 * MIB);

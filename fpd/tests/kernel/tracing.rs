@@ -150,12 +150,12 @@ fn the_daemon_does_not_trace_its_own_opens() -> Result<()> {
 fn a_process_older_than_the_daemon_is_known_by_its_program() -> Result<()> {
     let mut lab = Lab::new()?;
     lab.files("data")?;
-    let mut elder = Paused::start(&mut lab.command("app pause read data pause"))?;
+    let mut earlier = Paused::start(&mut lab.command("app pause read data pause"))?;
     lab.start(&[])?;
 
-    elder.advance()?;
+    earlier.advance()?;
     lab.settle()?;
-    elder.finish()?;
+    earlier.finish()?;
 
     lab.settle()?;
     assert!(lab.explained("app")?.iter().any(|path| Path::new(path) == lab.path("data")));

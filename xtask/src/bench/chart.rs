@@ -90,7 +90,8 @@ pub fn draw(launches: &Launches, path: &Path) -> Result<()> {
             chart.draw_series(bars)?;
             chart.draw_series(ranges)?;
             // Plotters' own legend cannot lie outside the plot.
-            let (x, y) = ((SIZE.0 - LEGEND_WIDTH).cast_signed() + 14, 70 + 24 * place as i32);
+            let x = (SIZE.0 - LEGEND_WIDTH).cast_signed() + 14;
+            let y = 70 + 24 * place as i32;
             page.draw(&Rectangle::new([(x, y - 7), (x + 14, y + 7)], colour.filled()))?;
             let style = TextStyle::from((FONT, 16)).pos(Pos::new(HPos::Left, VPos::Center));
             page.draw_text(label, &style, (x + 20, y))?;

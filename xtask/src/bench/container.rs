@@ -5,11 +5,11 @@
 //! benchmark's image from the 20 ms disk. Each sample mounts both afresh. Where fpd takes part, it
 //! is a new daemon that has only an exported model, which was trained on the machine's own disk.
 
+use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Instant;
-use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use rustix::mount::{MountPropagationFlags, UnmountFlags};
@@ -17,7 +17,7 @@ use rustix::mount::{MountPropagationFlags, UnmountFlags};
 use super::image::{self, USER};
 use super::programs::Program;
 use super::spread::Spread;
-use crate::command::{Run, as_root, is_root};
+use crate::command::{Run, is_root};
 use crate::lab::wait_until;
 use crate::lab::{Background, Cgroup, Disk, Fpd, Mount, Podman, Scratch, SlowFile, Speed};
 use crate::{setup, tasks};
@@ -67,19 +67,15 @@ struct Bench {
 pub fn run(options: &Options) -> Result<()> {
     let binary = options.fpd.clone().map_or_else(tasks::build_release, Ok)?;
     if !is_root() {
-        let mut again = as_root(env::current_exe()?);
-        again.args(env::args_os().skip(1));
-        if options.fpd.is_none() {
-            again.arg("--fpd").arg(binary);
-        }
-        return again.run();
+        return super::run_again_as_root(options.fpd.is_none().then_some(&binary));
     }
     setup::apt(&[Podman::PACKAGES, &["bindfs", "e2fsprogs", "fuse3"]].concat())?;
     let image = image::build()?.file;
     let bench = Bench::new(&binary, options.max_background)?;
     let source = bench.scratch.join("source");
     let slow_file = SlowFile::mount(&image, &source, Speed::TWENTY_MILLISECONDS)?;
-    let (local, remote) = (Disk::attach_direct(&image)?, Disk::attach_direct(slow_file.path())?);
+    let local = Disk::attach_direct(&image)?;
+    let remote = Disk::attach_direct(slow_file.path())?;
 
     println!("{}\n", super::machine()?);
     println!("| Container | Cold, s | With fpd, s | Warm, s | Penalty removed | Bytes fetched |");
@@ -97,7 +93,8 @@ impl Bench {
         let scratch = Scratch::new()?;
         let shared = Mount::tmpfs(&scratch.join("images"))?;
         rustix::mount::mount_change(shared.path(), MountPropagationFlags::SHARED)?;
-        let (point, models) = (shared.path().join("image"), scratch.join("models.d"));
+        let point = shared.path().join("image");
+        let models = scratch.join("models.d");
         [&point, &models].into_iter().try_for_each(fs::create_dir)?;
         let scope = Cgroup::new()?;
         let podman = Podman::new(&scratch, &scope, &scratch.join("storage"), USER)?;
@@ -182,8 +179,9 @@ fn report(program: Program, rounds: &[Round]) {
     let spread = |value: fn(&Round) -> f64| {
         Spread::of(rounds.iter().map(value)).expect("there is at least one round")
     };
-    let (cold, with_fpd, warm) =
-        (spread(|it| it.cold), spread(|it| it.with_fpd), spread(|it| it.warm));
+    let cold = spread(|it| it.cold);
+    let with_fpd = spread(|it| it.with_fpd);
+    let warm = spread(|it| it.warm);
     let removed = 100.0 * (cold.median - with_fpd.median) / (cold.median - warm.median);
     let bytes = spread(|it| it.fpd_bytes as f64 / it.cold_bytes as f64).median;
     let title = program.title();

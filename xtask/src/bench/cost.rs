@@ -88,10 +88,11 @@ pub fn measure(rig: &Rig, image: &Image, options: &Options) -> Result<Costs> {
             eprint!("cost, round {round}:");
             let peers = (round - 1) % options.cost_rounds.div_ceil(PEER_ROUNDS) == 0;
             for tracer in options.tracers().into_iter().filter(|&it| peers || it == Tracer::Fpd) {
-                let (mut traced, after) = (sample(rig, tracer)?, sample(rig, Tracer::None)?);
+                let mut traced = sample(rig, tracer)?;
+                let after = sample(rig, Tracer::None)?;
                 traced.untraced = Some([std::mem::replace(&mut before, after.times), after.times]);
-                let (open, build) =
-                    (traced.times.open_nanoseconds, traced.times.build_milliseconds);
+                let open = traced.times.open_nanoseconds;
+                let build = traced.times.build_milliseconds;
                 eprint!(" {} {open:.0} ns, {build:.0} ms;", name(&tracer));
                 costs.entry(tracer).or_default().push(traced);
                 costs.entry(Tracer::None).or_default().push(after);

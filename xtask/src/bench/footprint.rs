@@ -33,7 +33,8 @@ pub fn at_rest(rig: &Rig, image: &Image, model: &Path) -> Result<Rest> {
         let daemon = rig.fpd.start(&rig.scope, &[])?;
         rig.launch(Program::Pandas.words())?;
         daemon.settle()?;
-        let (before, start) = (daemon.cgroup().cpu_time()?, Instant::now());
+        let before = daemon.cgroup().cpu_time()?;
+        let start = Instant::now();
         sleep(IDLE_TIME);
         let share = (daemon.cgroup().cpu_time()? - before).div_duration_f64(start.elapsed());
         let resident_bytes = memory(&daemon, "VmRSS:")?;
@@ -72,8 +73,8 @@ pub fn after_flood(rig: &Rig, image: &Image, processes: u64) -> Result<Flood> {
         let numbers = [FILES, processes, OPENS_PER_PROCESS].map(|number| number.to_string());
         workload().args(["crowd", WORKLOAD, "/mnt"]).args(numbers).run()?;
         let status = save(&daemon)?;
-        let (resident_bytes, peak_resident_bytes) =
-            (memory(&daemon, "VmRSS:")?, memory(&daemon, "VmHWM:")?);
+        let resident_bytes = memory(&daemon, "VmRSS:")?;
+        let peak_resident_bytes = memory(&daemon, "VmHWM:")?;
         daemon.stop()?;
         Ok(Flood { processes, resident_bytes, peak_resident_bytes, status })
     })

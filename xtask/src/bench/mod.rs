@@ -1,5 +1,6 @@
 //! `cargo xtask bench`: what fpd gains on a cold start, and what it costs otherwise.
 
+use std::path::Path;
 use std::time::Instant;
 use std::{env, fs, thread};
 
@@ -58,12 +59,7 @@ pub fn run(options: &Options) -> Result<()> {
     fs::create_dir_all(&out).with_context(|| format!("cannot create {}", out.display()))?;
     let binary = options.fpd.clone().map_or_else(tasks::build_release, Ok)?;
     if !is_root() {
-        let mut again = as_root(env::current_exe()?);
-        again.args(env::args_os().skip(1));
-        if options.fpd.is_none() {
-            again.arg("--fpd").arg(binary);
-        }
-        return again.run();
+        return run_again_as_root(options.fpd.is_none().then_some(&binary));
     }
     let settings = options.config.as_ref().map(|file| {
         fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))
@@ -86,6 +82,16 @@ pub fn run(options: &Options) -> Result<()> {
     }
     eprintln!("\nThe results are in {}", out.display());
     outcome
+}
+
+/// Repeats this command through sudo. It is given the binary that was `built`, so that root builds none.
+fn run_again_as_root(built: Option<&Path>) -> Result<()> {
+    let mut again = as_root(env::current_exe()?);
+    again.args(env::args_os().skip(1));
+    if let Some(binary) = built {
+        again.arg("--fpd").arg(binary);
+    }
+    again.run()
 }
 
 fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {

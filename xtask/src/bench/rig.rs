@@ -199,7 +199,8 @@ impl Drive {
         const STARTED: u64 = 4 << 20;
         let start = Instant::now();
         let first = self.disk.bytes_read()?;
-        let (mut last, mut changed) = (first, start);
+        let mut last = first;
+        let mut changed = start;
         while start.elapsed() < Duration::from_secs(30) {
             sleep(Duration::from_millis(50));
             let now = self.disk.bytes_read()?;
@@ -220,7 +221,8 @@ pub fn copy_folder(from: &Path, to: &Path) -> Result<()> {
 
 fn readahead_kib_below(file: &Path) -> Option<u64> {
     let device = fs::metadata(file).ok()?.dev();
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+    let major = rustix::fs::major(device);
+    let minor = rustix::fs::minor(device);
     // A partition has no queue of its own.
     ["queue", "../queue"].iter().find_map(|queue| {
         let path = format!("/sys/dev/block/{major}:{minor}/{queue}/read_ahead_kb");

@@ -100,7 +100,8 @@ pub struct State {
 
 pub fn measure(rig: &Rig, image: &Image, rounds: u32) -> Result<Slices> {
     // The server is in the scope itself, so that it runs on while the traced jobs are frozen.
-    let (untraced, traced) = (Cgroup::new()?, Cgroup::below(rig.scope.path())?);
+    let untraced = Cgroup::new()?;
+    let traced = Cgroup::below(rig.scope.path())?;
     let library = rig.scratch.join("let_go.so");
     Switch::build_library(&library)?;
     // To freeze and thaw a daemon takes time. So the other side has one too, with no probes.

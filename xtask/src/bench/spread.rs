@@ -11,7 +11,8 @@ impl Spread {
     pub fn of(values: impl IntoIterator<Item = f64>) -> Option<Self> {
         let mut values: Vec<_> = values.into_iter().collect();
         values.sort_by(f64::total_cmp);
-        let (least, most) = (*values.first()?, *values.last()?);
+        let least = *values.first()?;
+        let most = *values.last()?;
         let median = (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0;
         Some(Self { least, median, most })
     }
@@ -23,7 +24,8 @@ impl Spread {
         let mut values: Vec<_> = values.into_iter().collect();
         values.sort_by(f64::total_cmp);
         let count = values.len();
-        let (mut cut, mut chance) = (0, 0.5_f64.powi(count as i32));
+        let mut cut = 0;
+        let mut chance = 0.5_f64.powi(count as i32);
         let mut tail = chance;
         loop {
             chance *= count.saturating_sub(cut) as f64 / (cut + 1) as f64;

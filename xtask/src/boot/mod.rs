@@ -92,7 +92,8 @@ pub fn measure(options: &Options) -> Result<()> {
     };
     let median = |case| spread(case, |sample| sample.seconds).map(|[_, median, _]| median);
     let verdict = |case| {
-        let (time, fast) = (median(case)?, median(Case::Fast)?);
+        let time = median(case)?;
+        let fast = median(Case::Fast)?;
         match case {
             Case::Lazy | Case::Fast => None,
             Case::FastFpd => Some(format!("{:+.1}% time", 100.0 * (time / fast - 1.0))),

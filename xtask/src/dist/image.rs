@@ -32,7 +32,8 @@ const UNPACK: &str = r#"
 
 pub fn build(binary: &Binary, folder: &Path) -> Result<PathBuf> {
     let scratch = tempfile::tempdir()?;
-    let (base, top) = (scratch.path().join("base.tar"), scratch.path().join("top.tar"));
+    let base = scratch.path().join("base.tar");
+    let top = scratch.path().join("top.tar");
     oci::layer(&libraries(binary.architecture, scratch.path())?, &base)?;
 
     let tree = scratch.path().join("top");

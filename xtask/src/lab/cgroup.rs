@@ -12,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 use super::wait::PATIENCE;
 
 /// Waits for its input to close, which also happens when we are killed.
-const JANITOR: &str = r#"
+const REAPER: &str = r#"
     read -r _
     echo 1 > "$1/cgroup.kill"
     for _ in $(seq 1000); do
@@ -25,7 +25,7 @@ const JANITOR: &str = r#"
 /// A new cgroup v2. Dropping it kills what is left inside.
 pub struct Cgroup {
     path: PathBuf,
-    janitor: Child,
+    reaper: Child,
 }
 
 impl Cgroup {
@@ -36,11 +36,11 @@ impl Cgroup {
     pub fn below(parent: &Path) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("fpd-lab-").tempdir_in(parent);
         let path = folder.with_context(|| format!("cannot write to {}", parent.display()))?.keep();
-        let mut janitor = Command::new("sh");
-        janitor.args(["-c", JANITOR, "janitor"]).arg(&path).current_dir("/");
+        let mut reaper = Command::new("sh");
+        reaper.args(["-c", REAPER, "reaper"]).arg(&path).current_dir("/");
         // In its own process group, it outlives a Ctrl-C.
-        janitor.stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0);
-        Ok(Self { janitor: janitor.spawn()?, path })
+        reaper.stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0);
+        Ok(Self { reaper: reaper.spawn()?, path })
     }
 
     pub fn path(&self) -> &Path {
@@ -74,8 +74,8 @@ impl Cgroup {
 
 impl Drop for Cgroup {
     fn drop(&mut self) {
-        // Waiting closes the janitor's input first.
-        let _ = self.janitor.wait();
+        // Waiting closes the reaper's input first.
+        let _ = self.reaper.wait();
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! All of it needs root, and all of it leaves the rest of the machine alone. Each piece undoes
 //! itself when dropped. If our process is killed instead, mounts end with their private namespace,
-//! loop devices detach themselves, and a janitor empties each cgroup.
+//! loop devices detach themselves, and a reaper process empties each cgroup.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::path::{Path, PathBuf};

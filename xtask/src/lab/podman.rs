@@ -53,7 +53,8 @@ impl Podman {
             fs::create_dir_all(folder)?;
             chown(folder, Some(uid), Some(uid))?;
         }
-        let (shown, storage) = (home.display(), storage.display());
+        let shown = home.display();
+        let storage = storage.display();
         let storage = format!(
             "[storage]\ndriver = 'overlay'\ngraphroot = '{storage}'\n\
              rootless_storage_path = '{storage}'\nrunroot = '{shown}/run'\n"
@@ -84,7 +85,8 @@ impl Podman {
 
     /// `podman ARGS`.
     pub fn command(&self, args: &[&str]) -> Command {
-        let (holder, uid) = (self.holder.pid().to_string(), self.uid.to_string());
+        let holder = self.holder.pid().to_string();
+        let uid = self.uid.to_string();
         let mut command = Command::new("nsenter");
         command.args(["--mount", "--cgroup", "--net", "--target", &holder]);
         command.args(["--setuid", &uid, "--setgid", &uid, "podman"]).args(args);

@@ -34,7 +34,8 @@ impl Switch {
     /// Leaves the probes detached. Nothing must run in the daemon's scope while they are.
     pub fn take_over(daemon: &Daemon) -> Result<Self> {
         let pid = Pid::from_raw(daemon.pid().cast_signed()).context("a daemon without a pid")?;
-        let (links, held) = (descriptors(pid, "link_type:")?, descriptors(pid, "prog_type:")?);
+        let links = descriptors(pid, "link_type:")?;
+        let held = descriptors(pid, "prog_type:")?;
         ensure!(!links.is_empty(), "the daemon has no probe attached");
         let process = pidfd_open(pid, PidfdFlags::empty())?;
         let mut programs = Vec::new();

@@ -10,10 +10,10 @@ use super::privacy::Privacy;
 use crate::cli::names;
 use crate::cli::table::count;
 use crate::daemon::config::Config;
-use crate::daemon::model_file;
 use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
-use crate::daemon::store::{self, Claim, Store};
+use crate::daemon::state::model_file;
+use crate::daemon::state::store::{self, Claim, Store};
 use crate::engine::{Engine, JobId, SavedJob, Selection};
 use crate::launcher::sudo::give_to_caller;
 

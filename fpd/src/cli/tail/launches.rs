@@ -5,7 +5,7 @@ use console::{Style, style};
 use super::cells::{self, Cells};
 use crate::cli::names;
 use crate::cli::table::{percent, seconds};
-use crate::daemon::report::{LaunchReport, Report, What};
+use crate::daemon::output::report::{LaunchReport, Report, What};
 use crate::text::size;
 
 /// The columns of all but the job, with the spaces between.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use hashlink::LruCache;
 
-use crate::daemon::report::{Report, What};
+use crate::daemon::output::report::{Report, What};
 
 /// A prediction waits this long for its outcome. If that comes later, the line is shown again.
 pub const HOLD: Duration = Duration::from_millis(200);
@@ -82,7 +82,8 @@ mod tests {
             })
         };
         let outcome = |id, used| report(What::Outcome { id, path: "b".into(), used });
-        let (mut lines, now) = (Lines::default(), Instant::now());
+        let mut lines = Lines::default();
+        let now = Instant::now();
         [predicted(1), predicted(2), outcome(2, true)]
             .into_iter()
             .for_each(|report| lines.push(report, now));

@@ -15,10 +15,10 @@ use anyhow::Result;
 use super::names;
 use super::target::SocketArgs;
 use crate::daemon::config::User;
-use crate::daemon::report::{Report, What};
+use crate::daemon::output::report::{Report, What};
+use crate::daemon::output::subscribers::Filter;
 use crate::daemon::socket::client::Connection;
 use crate::daemon::socket::protocol::Request;
-use crate::daemon::subscribers::Filter;
 use cells::Cells;
 use lines::Lines;
 

@@ -4,7 +4,7 @@ use console::Style;
 
 use super::cells::{self, Cells};
 use crate::cli::table::count;
-use crate::daemon::report::{Report, What};
+use crate::daemon::output::report::{Report, What};
 use crate::text::size;
 
 /// Below this width the user, the trigger and the milliseconds give way to the predicted path.

@@ -15,7 +15,7 @@ use clap::builder::NonEmptyStringValueParser;
 
 use super::run_as::RunAs;
 use crate::daemon::config::{Config, Level};
-use crate::daemon::logging;
+use crate::daemon::output::logging;
 use crate::daemon::trial::{self, Round, Trial};
 use crate::engine::Policy;
 use crate::launcher::{Failure, Interrupted, Launcher, Ready, sudo};

@@ -10,7 +10,8 @@ use rustix::fs::{Advice, fadvise};
 
 use super::{Report, is_worth_reading};
 use crate::daemon::config::Config;
-use crate::daemon::{machine, store};
+use crate::daemon::guard::machine;
+use crate::daemon::state::store;
 use crate::engine::{Engine, Policy, Purpose};
 use crate::prefetch::bulk;
 
@@ -55,7 +56,8 @@ fn read(config: &Config, report: &mut Report) -> Result<String> {
     let batches = engine.warm(&engine.job_ids(), Purpose::Boot, config.launch_bytes());
     let requests: usize = batches.iter().map(|batch| batch.requests.len()).sum();
     report.read_bytes = bulk::read(batches, &config.limits(), config.launch_bytes(), room);
-    let (read, seconds) = (ByteSize(report.read_bytes), start.elapsed().as_secs_f64());
+    let read = ByteSize(report.read_bytes);
+    let seconds = start.elapsed().as_secs_f64();
     Ok(format!("read {read} ahead for {requests} requests, in {seconds:.1} s"))
 }
 

@@ -13,8 +13,9 @@ use tokio::time::timeout;
 
 use crate::daemon::config::Config;
 use crate::daemon::event_loop::EventLoop;
+use crate::daemon::guard::machine;
+use crate::daemon::main_loop;
 use crate::daemon::socket::server::Socket;
-use crate::daemon::{machine, main_loop};
 use crate::engine::SECOND;
 use crate::prefetch::cached;
 use crate::probe::{self, Scope};

@@ -156,7 +156,10 @@ impl Default for Config {
             dry_run: false,
             state_dir: "/var/lib/fpd".into(),
             socket: "/run/fpd/fpd.sock".into(),
-            model_folders: vec![super::model_folders::SHIPPED.into(), "/etc/fpd/models.d".into()],
+            model_folders: vec![
+                crate::daemon::state::model_folders::SHIPPED.into(),
+                "/etc/fpd/models.d".into(),
+            ],
             probes: ProbeMode::default(),
             open_hook: OpenHook::default(),
             page_hook: PageHook::default(),
@@ -256,7 +259,8 @@ impl Config {
     }
 
     pub fn settings(&self) -> Settings {
-        let (include, exclude) = (&self.include, &self.exclude);
+        let include = &self.include;
+        let exclude = &self.exclude;
         Settings {
             policy: self.policy,
             predictors: self.predictors.clone(),

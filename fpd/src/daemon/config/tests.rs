@@ -18,7 +18,8 @@ fn the_shipped_file_shows_the_defaults() {
 #[test]
 fn a_version_1_file_with_every_key_is_read() {
     let config = Config::parse(include_str!("../../../tests/fixtures/config-v1.toml")).unwrap();
-    let (settings, limits) = (config.settings(), config.limits());
+    let settings = config.settings();
+    let limits = config.limits();
     assert_eq!(settings.policy, Policy::NextFile);
     assert_eq!(settings.predictors.len(), 2);
     assert_eq!(

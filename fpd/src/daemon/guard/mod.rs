@@ -5,16 +5,19 @@
 //! pressure. So each counts only as far as other counters bear it out.
 
 mod latch;
+pub mod machine;
+pub mod monitor;
+pub mod starts;
 #[cfg(test)]
 mod tests;
 
 use std::time::{Duration, Instant};
 
 use super::config;
-use super::machine::{self, Memory, Reclaimed};
 use crate::prefetch::Throttle;
 use crate::text::size;
 use latch::Latch;
+use machine::{Memory, Reclaimed};
 
 const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 /// Memory pressure is the machine's if less than its memory divided by this is available.

@@ -2,5 +2,6 @@
 
 pub mod client;
 mod client_limits;
+mod model_requests;
 pub mod protocol;
 pub(super) mod server;

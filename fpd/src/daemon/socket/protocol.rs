@@ -8,7 +8,7 @@ use bytes::BytesMut;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::daemon::subscribers::Filter;
+use crate::daemon::output::subscribers::Filter;
 use crate::engine::Selection;
 use crate::text::escape;
 
@@ -57,7 +57,8 @@ pub struct Progress {
 
 impl Request {
     pub async fn read(input: &mut (impl AsyncRead + Unpin)) -> Result<Self> {
-        let (mut buffer, mut searched) = (BytesMut::new(), 0);
+        let mut buffer = BytesMut::new();
+        let mut searched = 0;
         let line = loop {
             if let Some(at) = memchr::memchr(b'\n', &buffer[searched..]) {
                 break buffer.split_to(searched + at);

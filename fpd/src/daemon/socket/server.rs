@@ -17,8 +17,8 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::client_limits::{ClientLimits, Connections};
 use super::protocol::{Reply, Request};
+use crate::daemon::output::subscribers::{Feed, Filter};
 use crate::daemon::service::Service;
-use crate::daemon::subscribers::{Feed, Filter};
 
 /// How long a client may take to send its request, and to read the reply.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -109,7 +109,8 @@ async fn converse(
 ) {
     let request =
         timeout(PATIENCE, Request::read(&mut stream)).await.context("no request came in time");
-    let (mut feed, mut rested) = (None, Instant::now());
+    let mut feed = None;
+    let mut rested = Instant::now();
     let answer = match request.flatten().and_then(|request| request.permitted(uid)) {
         Ok(Request::Tail(filter)) => {
             feed = Some(service.subscribe(

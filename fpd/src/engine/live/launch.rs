@@ -39,7 +39,7 @@ pub struct Launch {
     pub unknown: bool,
     /// It is one of many, all of them warm so far. It gets no plan and no predictions, and if it ends
     /// that way it is only counted. Only [`super::launches::Launches`] sets this.
-    pub dormant: bool,
+    pub deferred: bool,
     /// A digest of the program that its user launched before it, if no launch started it.
     pub after: Option<u32>,
     pub started: u64,
@@ -80,7 +80,8 @@ impl Launch {
             let known = model.jobs.get(job);
             known.is_some_and(|job| !job.cut_short && job.identity.stamp == sought.identity.stamp)
         };
-        let unknown = !matcher.leads.iter().any(|it| it.is_kin && it.trusted && explains(it.job));
+        let unknown =
+            !matcher.hypotheses.iter().any(|it| it.mergeable && it.trusted && explains(it.job));
         let part = if is_launch { LAUNCH_PART } else { EPISODE_PART };
         let mut launch = Self {
             id,
@@ -92,7 +93,7 @@ impl Launch {
             coverage: Coverage { start: true, end: true, lookups: false },
             cold: false,
             unknown: unknown && is_launch,
-            dormant: false,
+            deferred: false,
             after: None,
             started: now,
             last_event: now,
@@ -139,9 +140,9 @@ impl Launch {
         !self.abandoned && self.recording.is_full()
     }
 
-    /// Whether a dormant launch has to be planned after all, now that it has met this file.
-    pub fn is_stirred_by(&self, file: &File) -> bool {
-        file.flags.is_watched() || file.flags.contains(Flags::COLD) || self.opens >= DORMANT_OPENS
+    /// Whether a deferred launch has to be planned after all, now that it has met this file.
+    pub fn needs_plan_after(&self, file: &File) -> bool {
+        file.flags.is_watched() || file.flags.contains(Flags::COLD) || self.opens >= DEFERRED_OPENS
     }
 
     /// Events of it have been lost, or will go unseen.
@@ -211,7 +212,7 @@ impl Launch {
         if self.recording.note(entry, file) || self.abandoned {
             self.last_news = now;
             self.last_new_file = now;
-            if !self.dormant {
+            if !self.deferred {
                 self.weigh(entry, model);
             }
         }
@@ -262,7 +263,8 @@ impl Launch {
             self.last_news = now;
         }
         let Some(touched) = self.recording.touch(touch) else { return false };
-        let (file, pages) = (file_id(touched.entry), touched.pages);
+        let file = file_id(touched.entry);
+        let pages = touched.pages;
         out.push(if touched.missed {
             Action::Missed { file, pages }
         } else {
@@ -275,9 +277,9 @@ impl Launch {
         true
     }
 
-    /// Ends its dormancy, and weighs all that it has met meanwhile.
+    /// Ends its deferral, and weighs all that it has met meanwhile.
     pub fn catch_up(&mut self, model: &Model, out: &mut Vec<Action>) {
-        self.dormant = false;
+        self.deferred = false;
         let planner = &mut self.planner;
         for entry in self.recording.entries().filter(|it| is_evidence(it)) {
             planner.matcher.observe(model, &planner.sought, entry);
@@ -385,8 +387,9 @@ impl Launch {
 
     /// Its actions go by the job that it most resembles, once that is likelier than not.
     fn name_job(&mut self, model: &Model) {
-        let lead = self.planner.matcher.best_kin().filter(|lead| lead.share > 0.5);
-        let job = lead.and_then(|lead| model.jobs.get(lead.job));
+        let hypothesis =
+            self.planner.matcher.best_mergeable().filter(|hypothesis| hypothesis.share > 0.5);
+        let job = hypothesis.and_then(|hypothesis| model.jobs.get(hypothesis.job));
         let id = job.map_or(self.new_job, |job| job.id);
         if id != self.actor.job {
             self.actor.job = id;
@@ -405,8 +408,11 @@ impl Launch {
         };
         let Planner { sought, matcher, .. } = self.planner;
         let unseen = !self.coverage.end && self.opens == 0;
-        if self.dormant || self.abandoned || unseen {
-            return matcher.best_kin().into_iter().for_each(|lead| model.confirm(lead.job, &usage));
+        if self.deferred || self.abandoned || unseen {
+            return matcher
+                .best_mergeable()
+                .into_iter()
+                .for_each(|hypothesis| model.confirm(hypothesis.job, &usage));
         }
         let candidates = matcher.candidates(model, &sought);
         let identity = sought.identity;

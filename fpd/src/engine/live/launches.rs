@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use super::Context;
 use super::launch::Launch;
 use crate::engine::plan::{Action, LaunchId};
-use crate::engine::tuning::live::DORMANCY;
+use crate::engine::tuning::live::DEFERRAL;
 use crate::engine::tuning::memory::LIVE_SHARE;
 
 #[derive(Default)]
 pub struct Launches {
     live: BTreeMap<LaunchId, Box<Launch>>,
-    /// When each dormant one is due to wake.
-    dormant: BTreeMap<LaunchId, u64>,
+    /// When each deferred one is due to be planned.
+    deferred: BTreeMap<LaunchId, u64>,
     last_id: u64,
     bytes: usize,
 }
@@ -39,10 +39,10 @@ impl Launches {
         self.live.get(&id?).map(Box::as_ref)
     }
 
-    pub fn insert(&mut self, mut launch: Launch, dormant: bool) {
-        launch.dormant = dormant;
-        if dormant {
-            self.dormant.insert(launch.id, launch.started.saturating_add(DORMANCY));
+    pub fn insert(&mut self, mut launch: Launch, deferred: bool) {
+        launch.deferred = deferred;
+        if deferred {
+            self.deferred.insert(launch.id, launch.started.saturating_add(DEFERRAL));
         }
         self.bytes += launch.bytes();
         self.live.insert(launch.id, Box::new(launch));
@@ -67,16 +67,16 @@ impl Launches {
         }
     }
 
-    /// When the oldest dormant launch is due to wake.
-    pub fn next_waking(&self) -> Option<(LaunchId, u64)> {
-        self.dormant.first_key_value().map(|(&id, &due)| (id, due))
+    /// When the oldest deferred launch is due to be planned.
+    pub fn next_deferred_plan(&self) -> Option<(LaunchId, u64)> {
+        self.deferred.first_key_value().map(|(&id, &due)| (id, due))
     }
 
-    /// Ends its dormancy, and that of its ancestors, whose plans reach on to the programs after it.
-    pub fn wake(&mut self, id: LaunchId, context: &mut Context<'_>) {
+    /// Ends its deferral, and that of its ancestors, whose plans reach on to the programs after it.
+    pub fn start_planning(&mut self, id: LaunchId, context: &mut Context<'_>) {
         let ancestors = self.get(Some(id)).map(|launch| launch.ancestors);
         for id in ancestors.into_iter().flatten().rev().flatten().chain([id]) {
-            if self.dormant.remove(&id).is_some() {
+            if self.deferred.remove(&id).is_some() {
                 self.update(Some(id), |launch| launch.catch_up(context.model, context.out));
             }
         }
@@ -96,7 +96,7 @@ impl Launches {
     pub fn end(&mut self, id: LaunchId, context: &mut Context<'_>) {
         if let Some(launch) = self.live.remove(&id) {
             self.bytes -= launch.bytes();
-            self.dormant.remove(&id);
+            self.deferred.remove(&id);
             context.out.push(Action::End(id));
             launch.finish(context.model, context.vote);
         }

@@ -129,21 +129,21 @@ impl Live {
         }
         context.out.extend(launch.unknown.then(|| Action::Unknown(launch.actor.clone())));
         // The boot's job needs every file, and a program that is not known needs learning.
-        let dormant = file.flags.contains(Flags::ROUTINE)
+        let deferred = file.flags.contains(Flags::ROUTINE)
             && !file.flags.contains(Flags::COLD)
             && self.boot.is_none()
-            && launch.planner.matcher.best_kin().is_some();
+            && launch.planner.matcher.best_mergeable().is_some();
         process.launch = Some(id);
         self.insert(event.pid, process, context);
-        self.launches.insert(launch, dormant || nameless);
+        self.launches.insert(launch, deferred || nameless);
         if nameless {
             // It has no first file to set its plan going.
             self.launches
                 .update(Some(id), |launch| launch.coverage.lookups = file.flags.is_watched());
-            return self.launches.wake(id, context);
+            return self.launches.start_planning(id, context);
         }
-        if !dormant {
-            self.launches.wake(id, context);
+        if !deferred {
+            self.launches.start_planning(id, context);
         }
         self.reference(event, &Entry::new(EntryKind::Program, file), file, context);
     }
@@ -157,7 +157,7 @@ impl Live {
         context: &mut Context<'_>,
     ) -> Option<LaunchId> {
         let launch = self.processes.get(&event.pid)?.launch;
-        if !self.launches.get(launch).is_some_and(|launch| launch.dormant) && !self.asleep {
+        if !self.launches.get(launch).is_some_and(|launch| launch.deferred) && !self.asleep {
             let process = self.processes.get_mut(&event.pid)?;
             prediction::score_and_learn(process, event, child.program.0, context);
         }
@@ -190,8 +190,8 @@ impl Live {
             return;
         }
         let Some(id) = self.launch_for(event, file, context) else { return };
-        if self.launches.get(Some(id)).is_some_and(|it| it.dormant && it.is_stirred_by(file)) {
-            self.launches.wake(id, context);
+        if self.launches.get(Some(id)).is_some_and(|it| it.deferred && it.needs_plan_after(file)) {
+            self.launches.start_planning(id, context);
         }
         let kind =
             if file.flags.contains(Flags::DIRECTORY) { EntryKind::Folder } else { EntryKind::File };
@@ -212,8 +212,8 @@ impl Live {
             return;
         }
         // Lookups are reported only once a launch is watched.
-        if launch.dormant && (is_lookup || launch.is_stirred_by(file)) {
-            self.launches.wake(launch.id, context);
+        if launch.deferred && (is_lookup || launch.needs_plan_after(file)) {
+            self.launches.start_planning(launch.id, context);
         }
         self.record(id, event, &Entry::new(kind, file), file, context);
     }
@@ -243,11 +243,12 @@ impl Live {
         let Some(process) = self.processes.get_mut(&event.pid) else { return };
         let launch_id = process.launch;
         let Some(launch) = self.launches.get(launch_id) else { return };
-        let (id, dormant) = (file_id(entry), launch.dormant);
-        if !dormant {
+        let id = file_id(entry);
+        let deferred = launch.deferred;
+        if !deferred {
             context.vote.files.note_open(id, entry, launch.identity());
         }
-        if !dormant && entry.kind != EntryKind::Program {
+        if !deferred && entry.kind != EntryKind::Program {
             prediction::score_and_learn(process, event, id, context);
         }
         self.record(launch_id, event, entry, file, context);
@@ -256,7 +257,7 @@ impl Live {
             file.flags.contains(Flags::ROUTINE) && self.looping_program(event.pid).is_some();
         let Some(process) = self.processes.get_mut(&event.pid) else { return };
         process.latest = file.path.clone();
-        if dormant || in_loop {
+        if deferred || in_loop {
             process.break_history();
         } else {
             process.history.push(id);

@@ -137,7 +137,9 @@ fn boots(model: &Model) -> impl Iterator<Item = (u32, Arc<Profile>)> {
 /// Takes whether each known entry was traced, in the order of need. Returns the position that best
 /// splits them into an unseen start and a seen rest. Libraries are seen again wherever they lie.
 fn where_tracing_began(seen: impl Iterator<Item = bool>) -> usize {
-    let (mut lead, mut best_lead, mut best) = (0, 0, 0);
+    let mut lead = 0;
+    let mut best_lead = 0;
+    let mut best = 0;
     for (position, seen) in seen.enumerate() {
         lead += if seen { -1 } else { 1 };
         if lead > best_lead {

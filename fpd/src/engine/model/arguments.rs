@@ -72,7 +72,9 @@ impl Arguments {
         }
         let varies = self.varies();
         let share = MISSING_ARGUMENT / self.0.len() as f32;
-        let (mut known, mut missing, mut handicap) = (0, 0, 0.0);
+        let mut known = 0;
+        let mut missing = 0;
+        let mut handicap = 0.0;
         for argument in &self.0 {
             if launch.contains(argument.digest) {
                 known += 1;

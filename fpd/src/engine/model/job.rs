@@ -1,7 +1,7 @@
 //! A job: something that people launch again, such as `python3 -m pytest` or one image's server.
 //!
 //! This is the one meaning of "the same program". Planning, retention, back-off, idle time and
-//! `fpd explain` all go by it. A launch belongs to a job if it has the same [`Identity::is_kin`],
+//! `fpd explain` all go by it. A launch belongs to a job if it has the same [`Identity::can_merge_with`],
 //! and needs much the same files. Its arguments say which job that is likely to be.
 
 use std::sync::Arc;
@@ -74,7 +74,7 @@ impl Identity {
     }
 
     /// Whether launches of the two can be one job.
-    pub fn is_kin(&self, other: &Self) -> bool {
+    pub fn can_merge_with(&self, other: &Self) -> bool {
         let traits = |it: &Self| (it.kind, it.uid, it.comm, it.foreign, it.privileged);
         traits(self) == traits(other) && base_name(&self.program) == base_name(&other.program)
     }
@@ -251,7 +251,8 @@ impl Job {
 
 /// The name of a script, or else of the program. The kernel cuts its own short at 15 bytes.
 pub fn own_name(identity: &Identity) -> &[u8] {
-    let (program, comm) = (base_name(&identity.program), identity.comm.as_bytes());
+    let program = base_name(&identity.program);
+    let comm = identity.comm.as_bytes();
     if comm.is_empty() || Comm::new(program) == identity.comm { program } else { comm }
 }
 

@@ -79,7 +79,8 @@ pub fn merged_entries(
 /// Whether most of what the launch before had needed for the first time was needed again. That is
 /// the best guess for what this launch has needed for the first time.
 fn newcomers_recurred(entries: &[Entry], met: &[bool]) -> Option<bool> {
-    let (mut all, mut recurred) = (0.0, 0.0);
+    let mut all = 0.0;
+    let mut recurred = 0.0;
     for (old, &met) in entries.iter().zip(met) {
         if old.recurrence.is_new() && old.argument.is_none() && old.kind.is_reference() {
             all += old.waiting();
@@ -149,7 +150,8 @@ fn map_after_change(
     let at_end = old.map.moved(new.size, |pages| pages.following_end(old.size, new.size));
     let overlap =
         |map: &PageMap| pages_where(map.pieces(&new.map), |it| it.old.and(it.new).is_some());
-    let (stayed, followed) = (overlap(&in_place), overlap(&at_end));
+    let stayed = overlap(&in_place);
+    let followed = overlap(&at_end);
     let came_true = |pages: u32| pages > 0 && pages >= old.map.pages().min(new.map.pages()) / 2;
     // Where pages are hidden, an old map that was right shows no overlap at all.
     let hidden = sight != Sight::All;

@@ -177,14 +177,16 @@ impl Model {
         if launch.identity.kind != JobKind::Launch {
             // These have no exec at which their candidates are gathered.
             let family = self.jobs.family(launch.identity.family()).iter();
-            let kin = family.filter(|job| job.identity.is_kin(&launch.identity));
+            let mergeable = family.filter(|job| job.identity.can_merge_with(&launch.identity));
             let unmoved =
                 |job: &Job| Candidate { job: job.id, moves: Vec::new(), moved_unannounced: false };
-            candidates = kin.map(unmoved).collect();
+            candidates = mergeable.map(unmoved).collect();
         }
         let compare = |candidate: Candidate| {
-            let job =
-                self.jobs.get(candidate.job).filter(|it| it.identity.is_kin(&launch.identity))?;
+            let job = self
+                .jobs
+                .get(candidate.job)
+                .filter(|it| it.identity.can_merge_with(&launch.identity))?;
             // Unpacking is the larger cost, so it is spared where the sizes rule the job out.
             let overlap =
                 launch.entries.iter().filter(|new| job.files.contains(new.entry.key().id()));
@@ -222,7 +224,7 @@ impl Model {
     fn fade_rivals(&mut self, identity: &Identity, digests: &Digests) {
         for rival in self.jobs.family_mut(identity.family()) {
             let suggested = !matches!(rival.arguments.fit(digests), Fit::Differs(_));
-            if suggested && rival.identity.is_kin(identity) {
+            if suggested && rival.identity.can_merge_with(identity) {
                 rival.usage.weight *= FADE;
             }
         }

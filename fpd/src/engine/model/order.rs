@@ -43,7 +43,8 @@ impl Order {
         all.extend(following.into_iter().map(|place| (anchor(place), Some(place))));
         all.sort_unstable();
 
-        let (mut leader, mut follower) = (Vec::new(), Vec::new());
+        let mut leader = Vec::new();
+        let mut follower = Vec::new();
         let mut next = 0;
         for (index, &(place, own)) in all.iter().enumerate() {
             // An entry that both have keeps one place, so that its first pages stay with its open.

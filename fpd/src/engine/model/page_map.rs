@@ -91,7 +91,8 @@ impl PageMap {
 
     /// Cuts both maps wherever an extent of either starts or ends.
     pub fn pieces<'a>(&'a self, new: &'a Self) -> impl Iterator<Item = Piece<'a>> {
-        let (mut olds, mut news) = (self.0.iter().peekable(), new.0.iter().peekable());
+        let mut olds = self.0.iter().peekable();
+        let mut news = new.0.iter().peekable();
         let mut done = 0;
         std::iter::from_fn(move || {
             olds.next_if(|extent| extent.pages.end <= done);
@@ -126,7 +127,9 @@ impl FromIterator<Extent> for PageMap {
 
 /// Whether these ranges, which come in order, look like random reads.
 pub fn is_scattered(ranges: impl Iterator<Item = PageRange>) -> bool {
-    let (mut islands, mut pages, mut end) = (0, 0, None);
+    let mut islands = 0;
+    let mut pages = 0;
+    let mut end = None;
     for range in ranges {
         islands += usize::from(end != Some(range.start));
         pages += range.count() as usize;

@@ -66,7 +66,8 @@ pub struct Move {
 impl Move {
     /// The move that has taken a file from `old` to `new`, if its name has stayed the same.
     pub fn of_file(old: &[u8], new: &[u8]) -> Option<Self> {
-        let (mut from, mut to) = (old, new);
+        let mut from = old;
+        let mut to = new;
         while !from.is_empty() && from[parent(from).len()..] == to[parent(to).len()..] {
             from = parent(from);
             to = parent(to);
@@ -90,7 +91,8 @@ impl Move {
     /// have files of the same name.
     pub fn is_new_version(&self) -> bool {
         let start = parent(&self.from).len();
-        let (old, new) = (&self.from[start..], self.to.get(start..).unwrap_or_default());
+        let old = &self.from[start..];
+        let new = self.to.get(start..).unwrap_or_default();
         let numbered = old.iter().chain(new).any(u8::is_ascii_digit);
         let random = old.len() == new.len() && old.get(..4) == new.get(..4);
         self.renames_one_folder() && (numbered || random)

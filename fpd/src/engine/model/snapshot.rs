@@ -261,6 +261,6 @@ fn stands_for(own: &Job, other: &Job) -> bool {
             && (other.cut_short || !own.cut_short)
             && unknown.take(ids.len() / 100 + 1).count() <= ids.len() / 100
     };
-    own.identity.is_kin(&other.identity)
+    own.identity.can_merge_with(&other.identity)
         && (own.identity.kind == JobKind::Boot || knows_its_files())
 }

@@ -7,7 +7,7 @@
 
 use std::collections::VecDeque;
 
-use super::lead::Lead;
+use super::hypothesis::Hypothesis;
 use crate::engine::model::{Candidate, Digests, Entry, Fit, Identity, Job, JobId, JobKind, Model};
 use crate::engine::tuning::learning::LEAST_WEIGHT;
 use crate::engine::tuning::matching::*;
@@ -28,7 +28,7 @@ pub struct Sought {
 #[derive(Default)]
 pub struct Matcher {
     /// Likeliest first.
-    pub leads: Vec<Lead>,
+    pub hypotheses: Vec<Hypothesis>,
     /// The score of the hypothesis that it is a new job.
     new_job: f32,
     /// How many of its files some job had, how many none had, and how many of those were inputs.
@@ -44,51 +44,53 @@ impl Matcher {
         let launches = family.filter(|job| {
             job.identity.kind == JobKind::Launch && job.identity.foreign == sought.identity.foreign
         });
-        let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_LEADS + 1);
+        let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_HYPOTHESES + 1);
         for job in launches {
             let score = prior(job, sought);
             let rank = best.partition_point(|(other, rival)| (*other, rival.id) > (score, job.id));
-            if rank < MAX_LEADS {
+            if rank < MAX_HYPOTHESES {
                 best.insert(rank, (score, job));
-                best.truncate(MAX_LEADS);
+                best.truncate(MAX_HYPOTHESES);
             }
         }
         let new_job = best.first().map_or(0.0, |(score, job)| {
             let other_script = !sought.foreseen && job.identity.comm != sought.identity.comm;
             score - NEW_JOB_START + if other_script { OTHER_NAME } else { 0.0 }
         });
-        let leads = best.into_iter().map(|(score, job)| Lead::new(job, sought, score)).collect();
-        let mut matcher = Self { leads, new_job, ..Self::default() };
+        let hypotheses =
+            best.into_iter().map(|(score, job)| Hypothesis::new(job, sought, score)).collect();
+        let mut matcher = Self { hypotheses, new_job, ..Self::default() };
         matcher.normalise();
         matcher
     }
 
     /// Takes one job for granted.
     pub fn certain(job: &Job, sought: &Sought) -> Self {
-        let mut lead = Lead::new(job, sought, 0.0);
-        lead.share = 1.0;
-        lead.trusted = true;
-        Self { leads: vec![lead], ..Self::default() }
+        let mut hypothesis = Hypothesis::new(job, sought, 0.0);
+        hypothesis.share = 1.0;
+        hypothesis.trusted = true;
+        Self { hypotheses: vec![hypothesis], ..Self::default() }
     }
 
     /// Weighs the launch's first reference to a file.
     pub fn observe(&mut self, model: &Model, sought: &Sought, entry: &Entry) {
         let id = self.telling_id(model, sought, entry);
-        let top = self.leads.first().map_or(self.new_job, |best| best.score);
-        let held: Vec<bool> = self.leads.iter_mut().map(|lead| lead.observe(id, entry)).collect();
+        let top = self.hypotheses.first().map_or(self.new_job, |best| best.score);
+        let held: Vec<bool> =
+            self.hypotheses.iter_mut().map(|hypothesis| hypothesis.observe(id, entry)).collect();
         let known = held.contains(&true);
         let holder = model.jobs.holder(id).filter(|_| !known);
-        let holder = holder.filter(|job| self.lead(job.id).is_none());
+        let holder = holder.filter(|job| self.hypothesis(job.id).is_none());
         if !known && entry.argument.is_some() && self.unknown_inputs < FREE_INPUTS {
             self.unknown_inputs += 1;
         } else {
-            let lacking = self.leads.iter_mut().zip(held).filter(|(_, held)| !held);
-            lacking.for_each(|(lead, _)| lead.score -= MISS);
+            let lacking = self.hypotheses.iter_mut().zip(held).filter(|(_, held)| !held);
+            lacking.for_each(|(hypothesis, _)| hypothesis.score -= MISS);
         }
         if known {
             self.hits += 1;
             self.new_job -= if self.new_job >= top { COMEBACK } else { HIT };
-        } else if !holder.is_some_and(|job| job.identity.is_kin(&sought.identity)) {
+        } else if !holder.is_some_and(|job| job.identity.can_merge_with(&sought.identity)) {
             self.search_for_move(model, entry);
         }
         if let Some(job) = holder {
@@ -105,8 +107,11 @@ impl Matcher {
     fn telling_id(&self, model: &Model, sought: &Sought, entry: &Entry) -> FileId {
         let key = entry.key();
         let is_known = |&build: &FileId| {
-            self.leads.iter().any(|lead| lead.is_kin && lead.holds(build))
-                || model.jobs.holder(build).is_some_and(|it| it.identity.is_kin(&sought.identity))
+            self.hypotheses.iter().any(|hypothesis| hypothesis.mergeable && hypothesis.holds(build))
+                || model
+                    .jobs
+                    .holder(build)
+                    .is_some_and(|it| it.identity.can_merge_with(&sought.identity))
         };
         entry
             .is_versioned()
@@ -119,86 +124,101 @@ impl Matcher {
     fn search_for_move(&mut self, model: &Model, entry: &Entry) {
         self.unknown += 1;
         if (self.unknown <= MOVE_SEARCHES || self.unknown.is_power_of_two())
-            && let Some(lead) = self.leads.iter_mut().find(|lead| lead.is_kin)
-            && let Some(job) = model.jobs.get(lead.job)
+            && let Some(hypothesis) =
+                self.hypotheses.iter_mut().find(|hypothesis| hypothesis.mergeable)
+            && let Some(job) = model.jobs.get(hypothesis.job)
         {
-            lead.search_for_move(&model.jobs.profile(job), entry);
+            hypothesis.search_for_move(&model.jobs.profile(job), entry);
         }
     }
 
     /// Adds a job that was found by one of its files. `top` is the best score before that file.
     fn join(&mut self, job: &Job, sought: &Sought, top: f32) {
-        let mut lead = Lead::new(job, sought, self.new_job - JOINING);
-        lead.joined = true;
-        lead.hits = 1;
-        // It could as well have been a lead from the exec on, had there been room.
-        lead.trusted &= lead.is_kin && job.identity.kind == JobKind::Launch;
-        if lead.trusted {
-            let lacking = self.recent.iter().filter(|&&id| !lead.holds(id)).count();
-            lead.score = lead.score.max(top - MISS * lacking as f32);
+        let mut hypothesis = Hypothesis::new(job, sought, self.new_job - JOINING);
+        hypothesis.joined = true;
+        hypothesis.hits = 1;
+        // It could as well have been a hypothesis from the exec on, had there been room.
+        hypothesis.trusted &= hypothesis.mergeable && job.identity.kind == JobKind::Launch;
+        if hypothesis.trusted {
+            let lacking = self.recent.iter().filter(|&&id| !hypothesis.holds(id)).count();
+            hypothesis.score = hypothesis.score.max(top - MISS * lacking as f32);
         }
-        self.leads.truncate(MAX_LEADS - 1);
-        self.leads.push(lead);
+        self.hypotheses.truncate(MAX_HYPOTHESES - 1);
+        self.hypotheses.push(hypothesis);
     }
 
     /// Whether the picture has changed since the last time that this returned true.
     pub fn has_shifted(&mut self) -> bool {
-        let shifted =
-            self.leads.iter().any(|lead| (lead.share - lead.planned_share).abs() >= SHIFT);
-        for lead in self.leads.iter_mut().filter(|_| shifted) {
-            lead.planned_share = lead.share;
+        let shifted = self
+            .hypotheses
+            .iter()
+            .any(|hypothesis| (hypothesis.share - hypothesis.planned_share).abs() >= SHIFT);
+        for hypothesis in self.hypotheses.iter_mut().filter(|_| shifted) {
+            hypothesis.planned_share = hypothesis.share;
         }
         shifted
     }
 
-    pub fn lead(&self, job: JobId) -> Option<&Lead> {
-        self.leads.iter().find(|lead| lead.job == job)
+    pub fn hypothesis(&self, job: JobId) -> Option<&Hypothesis> {
+        self.hypotheses.iter().find(|hypothesis| hypothesis.job == job)
     }
 
     /// The likeliest of the jobs that this launch could be merged into.
-    pub fn best_kin(&self) -> Option<&Lead> {
-        self.leads.iter().find(|lead| lead.is_kin)
+    pub fn best_mergeable(&self) -> Option<&Hypothesis> {
+        self.hypotheses.iter().find(|hypothesis| hypothesis.mergeable)
     }
 
     /// The probability that the launch is a job that holds this file.
     pub fn support(&self, file: FileId) -> f32 {
-        let holds = |lead: &&Lead| lead.share > 0.01 && lead.holds(file);
-        self.leads.iter().filter(holds).map(|lead| lead.share).sum()
+        let holds = |hypothesis: &&Hypothesis| hypothesis.share > 0.01 && hypothesis.holds(file);
+        self.hypotheses.iter().filter(holds).map(|hypothesis| hypothesis.share).sum()
     }
 
     /// The probability that the launch is any known job.
     pub fn confidence(&self) -> f32 {
-        self.leads.iter().map(|lead| lead.share).sum()
+        self.hypotheses.iter().map(|hypothesis| hypothesis.share).sum()
     }
 
     /// The jobs that the launch may be merged into, now that it has ended. Another launch that
     /// started at the same time may have made its job meanwhile.
     pub fn candidates(&self, model: &Model, sought: &Sought) -> Vec<Candidate> {
         let now = Self::at_exec(model, sought);
-        let newer = now.leads.iter().filter(|lead| self.lead(lead.job).is_none());
-        self.leads.iter().chain(newer).filter(|lead| lead.is_kin).map(Lead::candidate).collect()
+        let newer =
+            now.hypotheses.iter().filter(|hypothesis| self.hypothesis(hypothesis.job).is_none());
+        self.hypotheses
+            .iter()
+            .chain(newer)
+            .filter(|hypothesis| hypothesis.mergeable)
+            .map(Hypothesis::candidate)
+            .collect()
     }
 
     fn normalise(&mut self) {
-        let top = self.leads.iter().map(|lead| lead.score).fold(self.new_job, f32::max);
+        let top =
+            self.hypotheses.iter().map(|hypothesis| hypothesis.score).fold(self.new_job, f32::max);
         let floor = (NEW_JOB_FLOOR + self.hits as f32 * FLOOR_PER_HIT).min(LOWEST_FLOOR);
         self.new_job = (self.new_job - top).max(-floor);
         // Another program's job that has fallen behind can be found anew.
-        self.leads.retain(|lead| !lead.joined || lead.is_kin || lead.score - top > -LEAD_FLOOR);
-        for lead in &mut self.leads {
-            lead.score = (lead.score - top).max(-LEAD_FLOOR - floor + NEW_JOB_FLOOR);
+        self.hypotheses.retain(|hypothesis| {
+            !hypothesis.joined || hypothesis.mergeable || hypothesis.score - top > -HYPOTHESIS_FLOOR
+        });
+        for hypothesis in &mut self.hypotheses {
+            hypothesis.score =
+                (hypothesis.score - top).max(-HYPOTHESIS_FLOOR - floor + NEW_JOB_FLOOR);
         }
-        let total = self.new_job.exp() + self.leads.iter().map(|it| it.score.exp()).sum::<f32>();
-        for lead in &mut self.leads {
-            lead.share = lead.score.exp() / total;
+        let total =
+            self.new_job.exp() + self.hypotheses.iter().map(|it| it.score.exp()).sum::<f32>();
+        for hypothesis in &mut self.hypotheses {
+            hypothesis.share = hypothesis.score.exp() / total;
         }
-        self.leads.sort_by(|a, b| b.score.total_cmp(&a.score));
+        self.hypotheses.sort_by(|a, b| b.score.total_cmp(&a.score));
     }
 }
 
 /// The job's score before the launch has opened anything.
 fn prior(job: &Job, sought: &Sought) -> f32 {
-    let (known, launch) = (&job.identity, &sought.identity);
+    let known = &job.identity;
+    let launch = &sought.identity;
     let arguments = match job.arguments.fit(&sought.digests) {
         Fit::Same if job.arguments.varies() => 0.0,
         Fit::Same => -EXACT_ARGUMENTS,

@@ -1,7 +1,7 @@
 //! Decides what to read: from the job that a launch seems to be, and from the predictors' vote.
 
 mod action;
-mod lead;
+mod hypothesis;
 mod matching;
 mod planner;
 mod recent_files;

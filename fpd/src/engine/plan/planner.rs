@@ -66,8 +66,9 @@ impl Planner {
 
     /// Whether it is for the plan to decide on this file, and not for a vote.
     pub fn covers(&self, file: FileId) -> bool {
-        let lead = self.cursor.as_ref().and_then(|cursor| self.matcher.lead(cursor.job));
-        lead.is_some() && self.matcher.support(file) >= WANTED
+        let hypothesis =
+            self.cursor.as_ref().and_then(|cursor| self.matcher.hypothesis(cursor.job));
+        hypothesis.is_some() && self.matcher.support(file) >= WANTED
     }
 
     /// The launch has got to this entry, or to this page of it.
@@ -92,19 +93,22 @@ impl Planner {
         let shifted = self.matcher.has_shifted();
         let matcher = &self.matcher;
         let followed =
-            self.cursor.as_ref().and_then(|cursor| Some((cursor, matcher.lead(cursor.job)?)));
-        let moved = followed.is_some_and(|(cursor, lead)| !lead.moves().eq(&cursor.moves));
+            self.cursor.as_ref().and_then(|cursor| Some((cursor, matcher.hypothesis(cursor.job)?)));
+        let moved =
+            followed.is_some_and(|(cursor, hypothesis)| !hypothesis.moves().eq(&cursor.moves));
         if !shifted && !moved && followed.is_some() {
             return;
         }
-        let likely = |job| matcher.lead(job).is_some_and(|lead| lead.share >= UNWANTED);
+        let likely =
+            |job| matcher.hypothesis(job).is_some_and(|hypothesis| hypothesis.share >= UNWANTED);
         let unwanted = |job, file| moved || !likely(job) && matcher.support(file) < UNWANTED;
         let may_restart = self.restarts < MAX_RESTARTS;
         let cancelled = (shifted || moved && may_restart) && self.requests.cancel_planned(unwanted);
         if let Some(cursor) = &mut self.cursor {
             cursor.has_gaps |= cancelled || moved;
         }
-        let Some(best) = matcher.leads.first().filter(|_| matcher.confidence() >= WANTED) else {
+        let Some(best) = matcher.hypotheses.first().filter(|_| matcher.confidence() >= WANTED)
+        else {
             return;
         };
         let in_step = self.cursor.as_ref().is_some_and(|it| it.job == best.job && !it.has_gaps);
@@ -138,11 +142,14 @@ impl Planner {
     pub fn extend(&mut self, model: &Model, has_met: impl Fn(FileKey) -> bool) {
         let Some(cursor) = &mut self.cursor else { return };
         let Some(mut position) = cursor.position else { return };
-        let (matcher, sought) = (&self.matcher, &self.sought);
-        let Some((job, lead)) = model.jobs.get(cursor.job).zip(matcher.lead(cursor.job)) else {
+        let matcher = &self.matcher;
+        let sought = &self.sought;
+        let Some((job, hypothesis)) =
+            model.jobs.get(cursor.job).zip(matcher.hypothesis(cursor.job))
+        else {
             return;
         };
-        let view = View { job, lead, matcher, sought };
+        let view = View { job, hypothesis, matcher, sought };
         let window = view.window(model);
         let part = |whole: u64| (whole as f32 * (1.0 - REFILL)) as u64;
         let refill_below = Amount { requests: part(window.requests), bytes: part(window.bytes) };
@@ -184,11 +191,12 @@ impl Planner {
         let Some(cursor) = self.cursor.as_ref().filter(|_| opened.size > SMALL_FILE) else {
             return;
         };
-        let Some((job, lead)) = model.jobs.get(cursor.job).zip(self.matcher.lead(cursor.job))
+        let Some((job, hypothesis)) =
+            model.jobs.get(cursor.job).zip(self.matcher.hypothesis(cursor.job))
         else {
             return;
         };
-        let view = View { job, lead, matcher: &self.matcher, sought: &self.sought };
+        let view = View { job, hypothesis, matcher: &self.matcher, sought: &self.sought };
         let unexpected = |known: &&Entry| view.permits(known) && !view.expects(known);
         if let Some(known) = cursor.find(opened).filter(unexpected) {
             let mut wanted = Wanted::whole(known, view.basis(known), &model.settings);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::lead::Lead;
+use super::hypothesis::Hypothesis;
 use super::matching::{Matcher, Sought};
 use super::requests::{Amount, Basis, Requests, Wanted};
 use crate::engine::model::{
@@ -23,7 +23,7 @@ pub struct Restrictions {
 /// One job as one launch sees it.
 pub struct View<'a> {
     pub job: &'a Job,
-    pub lead: &'a Lead,
+    pub hypothesis: &'a Hypothesis,
     pub matcher: &'a Matcher,
     pub sought: &'a Sought,
 }
@@ -31,7 +31,8 @@ pub struct View<'a> {
 impl View<'_> {
     /// Whether the launch may be given what only this job's user could see.
     pub fn is_own(&self) -> bool {
-        let (known, launch) = (&self.job.identity, &self.sought.identity);
+        let known = &self.job.identity;
+        let launch = &self.sought.identity;
         known.uid == launch.uid && (launch.privileged || !known.privileged)
     }
 
@@ -41,7 +42,7 @@ impl View<'_> {
         // What a single launch with other arguments read may be an input that was not recognised.
         let may_be_input = entry.recurrence.is_new()
             && entry.argument.is_none()
-            && matches!(self.lead.fit, Fit::Differs(_))
+            && matches!(self.hypothesis.fit, Fit::Differs(_))
             && entry.is_large_private_data()
             && !self.job.identity.is_beside_program(&entry.path);
         named && !may_be_input && entry.is_expected() && self.permits(entry)
@@ -50,28 +51,28 @@ impl View<'_> {
     pub fn permits(&self, entry: &Entry) -> bool {
         // Another program's executable and children are its own.
         let its_own = matches!(entry.kind, EntryKind::Program | EntryKind::Child);
-        (self.lead.is_kin || !self.lead.joined || !its_own)
+        (self.hypothesis.mergeable || !self.hypothesis.joined || !its_own)
             && (self.is_own() || entry.has(Traits::PUBLIC))
             && entry.is_replayed()
     }
 
     /// Whether too few of the jobs that the launch may be have this file.
     pub fn doubts(&self, entry: &Entry) -> bool {
-        self.lead.share < WANTED && self.matcher.support(telling_id(entry)) < WANTED
+        self.hypothesis.share < WANTED && self.matcher.support(telling_id(entry)) < WANTED
     }
 
     pub fn current_path(&self, entry: &Entry) -> Arc<[u8]> {
-        let moved = self.lead.moves().find_map(|moved| moved.forward(&entry.path));
+        let moved = self.hypothesis.moves().find_map(|moved| moved.forward(&entry.path));
         moved.unwrap_or_else(|| entry.path.clone())
     }
 
     /// How far ahead of the launch this job is trusted.
     pub fn window(&self, model: &Model) -> Amount {
         let whole = Amount { requests: WINDOW_REQUESTS, bytes: model.window_bytes };
-        if self.lead.trusted {
+        if self.hypothesis.trusted {
             return whole;
         }
-        let hits = u64::from(self.lead.hits);
+        let hits = u64::from(self.hypothesis.hits);
         Amount {
             requests: whole.requests.min(TRIAL_REQUESTS + hits * TRIAL_REQUESTS_PER_HIT),
             bytes: whole.bytes.min((hits + 1) * TRIAL_BYTES_PER_HIT),
@@ -133,7 +134,8 @@ impl<'a> Walk<'a> {
         limit: Amount,
         basis: Basis,
     ) -> Amount {
-        let (entry, settings) = (visit.entry, &self.model.settings);
+        let entry = visit.entry;
+        let settings = &self.model.settings;
         if entry.kind == EntryKind::Child {
             return self.child(view, entry, limit, basis).unwrap_or_default();
         }
@@ -167,8 +169,9 @@ impl<'a> Walk<'a> {
             foreseen: true,
         };
         let matcher = Matcher::at_exec(self.model, &sought);
-        let lead = matcher.leads.first().filter(|_| matcher.confidence() >= WANTED)?;
-        let job = self.model.jobs.get(lead.job).filter(|job| !self.followed.contains(&job.id))?;
+        let hypothesis = matcher.hypotheses.first().filter(|_| matcher.confidence() >= WANTED)?;
+        let job =
+            self.model.jobs.get(hypothesis.job).filter(|job| !self.followed.contains(&job.id))?;
         let settings = &self.model.settings;
         if sought.identity.foreign != launch.foreign
             || !settings.covers_program(&job.identity.program, job.identity.comm.as_bytes())
@@ -176,9 +179,9 @@ impl<'a> Walk<'a> {
             return None;
         }
         self.followed.push(job.id);
-        let view = View { job, lead, matcher: &matcher, sought: &sought };
+        let view = View { job, hypothesis, matcher: &matcher, sought: &sought };
         let window = view.window(self.model);
-        let limit = match lead.trusted {
+        let limit = match hypothesis.trusted {
             true => limit,
             false => Amount {
                 requests: limit.requests.min(window.requests),

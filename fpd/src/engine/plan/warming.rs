@@ -70,7 +70,7 @@ pub fn with_children(model: &Model, ids: &[JobId]) -> BTreeSet<JobId> {
             };
             let digests = command.arguments.iter().copied().collect();
             let matcher = Matcher::at_exec(model, &Sought { identity, digests, foreseen: true });
-            let child = matcher.leads.first().map(|lead| lead.job);
+            let child = matcher.hypotheses.first().map(|hypothesis| hypothesis.job);
             unvisited.extend(child.filter(|&child| found.insert(child)));
         }
     }
@@ -88,10 +88,10 @@ fn plan(
     requests: &mut Requests,
     restrictions: Restrictions,
 ) {
-    if let Some(lead) = matcher.leads.first()
-        && let Some(job) = model.jobs.get(lead.job)
+    if let Some(hypothesis) = matcher.hypotheses.first()
+        && let Some(job) = model.jobs.get(hypothesis.job)
     {
-        let view = View { job, lead, matcher, sought };
+        let view = View { job, hypothesis, matcher, sought };
         Walk::new(model, requests, restrictions).profile(&view, Amount::UNLIMITED, None);
     }
 }

@@ -95,7 +95,8 @@ proptest! {
 
     #[test]
     fn a_page_set_is_a_set(steps in prop::collection::vec((any::<bool>(), 0..60u32, 0..60u32), 0..30)) {
-        let (mut set, mut plain) = (PageSet::default(), BTreeSet::new());
+        let mut set = PageSet::default();
+        let mut plain = BTreeSet::new();
         let list = |set: &PageSet| set.ranges().iter().flat_map(|range| range.start..range.end).collect::<Vec<_>>();
         for (insert, start, end) in steps {
             let range = PageRange { start, end };

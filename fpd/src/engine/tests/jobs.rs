@@ -147,7 +147,8 @@ fn an_input_that_no_argument_names_is_soon_no_longer_read_ahead() {
 #[test]
 fn of_a_database_the_pages_that_recur_are_read_and_the_random_ones_are_not() {
     for sight in [Flags::TOUCHES, Flags::MISSES | Flags::COLD] {
-        let (mut world, mut random) = (World::new(""), month::Random(1));
+        let mut world = World::new("");
+        let mut random = month::Random(1);
         let database = File { flags: sight, ..sized("/x/db", 50_000) };
         for round in 0..12 {
             let pid = world.start("/bin/query");

@@ -12,7 +12,8 @@ fn fifty_thousand_files_and_lookups_over_minutes_are_planned_whole() {
     let paths = numbered("/srv/application/node_modules/some-package/lib/internal", 50_000);
     for round in 0..2 {
         let pid = world.start("/bin/node");
-        let (mut requested, mut late) = (HashSet::new(), 0);
+        let mut requested = HashSet::new();
+        let mut late = 0;
         for (number, path) in paths.iter().enumerate() {
             requested.extend(world.requests().map(|request| request.path.clone()));
             world.out.clear();

@@ -93,8 +93,8 @@ fn a_page_that_recurs_survives_an_odd_launch_and_one_that_stays_away_fades() {
 #[test]
 fn a_map_from_misses_keeps_hidden_pages_until_the_file_changes() {
     let mut world = World::new("");
-    let (cold, prefetched) =
-        (flagged("/x/data", Flags::MISSES | Flags::COLD), flagged("/x/data", Flags::MISSES));
+    let cold = flagged("/x/data", Flags::MISSES | Flags::COLD);
+    let prefetched = flagged("/x/data", Flags::MISSES);
     assert_eq!(pages_after(&mut world, cold.clone(), &[1, 500]), [1, 500]);
     for _ in 0..20 {
         assert_eq!(pages_after(&mut world, prefetched.clone(), &[]), [1, 500]);

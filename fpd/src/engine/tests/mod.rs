@@ -192,7 +192,8 @@ impl World {
     }
 
     fn read_pages(&mut self, pid: u32, file: File, pages: &[u32]) {
-        let (dev, ino) = (file.dev, file.ino);
+        let dev = file.dev;
+        let ino = file.ino;
         self.send(pid, Op::Open(file));
         for &first in pages {
             self.send(pid, Op::Touch(Touch { dev, ino, first, count: 1 }));

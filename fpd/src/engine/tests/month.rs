@@ -63,7 +63,8 @@ impl Program {
         base: &[Use],
         files: usize,
     ) -> Self {
-        let (folder, flags) = (format!("/opt/{}", random.word()), executable.flags);
+        let folder = format!("/opt/{}", random.word());
+        let flags = executable.flags;
         let always = [base, &package(random, &folder, files, flags)].concat();
         Self {
             executable,
@@ -126,13 +127,15 @@ impl Score {
         let pid =
             world.start_as(program.executable.clone(), &format!("{}{arguments}", program.line));
         let mut queued: HashMap<Arc<[u8]>, Vec<Request>> = HashMap::new();
-        let (mut needed, mut planned) = (0.0, 0.0);
+        let mut needed = 0.0;
+        let mut planned = 0.0;
         let middle = uses.len() / 2;
         let steps =
             uses[..middle].iter().map(|it| (it, true)).chain(extra.iter().map(|it| (it, false)));
         for ((file, pages), recurs) in steps.chain(uses[middle..].iter().map(|it| (it, true))) {
             self.follow(world, &mut queued);
-            let (mut ahead, requests) = (PageSet::default(), queued.remove(&file.path));
+            let mut ahead = PageSet::default();
+            let requests = queued.remove(&file.path);
             requests
                 .iter()
                 .flatten()
@@ -228,7 +231,8 @@ fn a_month_of_a_desktop() {
         }
         for _ in 0..14 {
             let number = random.favourite(programs.len());
-            let (mut arguments, mut extra) = (String::new(), Vec::new());
+            let mut arguments = String::new();
+            let mut extra = Vec::new();
             if number % 4 == 1 {
                 // An editor or a viewer, with another document each time.
                 let name = random.word();

@@ -22,7 +22,9 @@ fn the_second_launch_is_planned_whole_at_its_exec_across_fork_and_exec() {
 #[test]
 fn of_two_jobs_the_shared_part_is_fetched_first_and_the_rest_once_the_launch_shows_itself() {
     let mut world = World::new("");
-    let (shared, one, two) = (numbered("/shared", 5), numbered("/one", 30), numbered("/two", 30));
+    let shared = numbered("/shared", 5);
+    let one = numbered("/one", 30);
+    let two = numbered("/two", 30);
     for own in [&one, &two, &one, &two] {
         world.launch("/bin/python", &[shared.clone(), own.clone()].concat());
     }

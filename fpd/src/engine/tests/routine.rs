@@ -1,11 +1,12 @@
 //! Launches that the probes call routine.
 
 use super::*;
-use crate::engine::tuning::live::{DORMANCY, DORMANT_OPENS, LOOP_OPENS};
+use crate::engine::tuning::live::{DEFERRAL, DEFERRED_OPENS, LOOP_OPENS};
 
 /// A world that has seen `/bin/cc` read `/lib/0` to `/lib/9` twice.
 fn taught() -> (World, Vec<String>) {
-    let (mut world, libraries) = (World::new(""), numbered("/lib", 10));
+    let mut world = World::new("");
+    let libraries = numbered("/lib", 10);
     (0..2).for_each(|_| world.launch("/bin/cc", &libraries));
     (world, libraries)
 }
@@ -36,9 +37,10 @@ impl World {
 }
 
 #[test]
-fn a_launch_that_ends_dormant_is_counted_and_nothing_more() {
+fn a_launch_that_ends_deferred_is_counted_and_nothing_more() {
     let (mut world, libraries) = taught();
-    let (counted, files) = (world.launches_counted(), world.engine.size().files);
+    let counted = world.launches_counted();
+    let files = world.engine.size().files;
 
     let pid = world.exec_routine("/bin/cc");
     world.skim(pid, &libraries);
@@ -47,28 +49,28 @@ fn a_launch_that_ends_dormant_is_counted_and_nothing_more() {
 
     assert!(world.is_silent(), "{:?}", world.out);
     assert_eq!((world.launches_counted(), world.engine.size().files), (counted + 1, files));
-    assert_eq!(world.engine.next_waking(), None);
+    assert_eq!(world.engine.next_deferred_plan(), None);
     world.exec("/bin/cc");
     assert_eq!(world.requested("/lib"), libraries);
     assert_eq!(world.pages("/lib/0"), [0], "its page maps stand");
 }
 
 #[test]
-fn a_dormant_launch_wakes_at_any_sign_of_need_and_catches_up() {
+fn a_deferred_launch_wakes_at_any_sign_of_need_and_catches_up() {
     let signs: [fn(&mut World, u32); 5] = [
         |world, pid| world.send(pid, Op::Open(flagged("/lib/2", Flags::COLD))),
         |world, pid| world.send(pid, Op::Open(flagged("/lib/2", Flags::MISSES))),
         |world, pid| world.send(pid, Op::Lookup(File::named(b"/absent"))),
-        |world, pid| world.skim(pid, &["/lib/0"; DORMANT_OPENS]),
+        |world, pid| world.skim(pid, &["/lib/0"; DEFERRED_OPENS]),
         |world, _| {
-            world.now = world.engine.next_waking().unwrap();
+            world.now = world.engine.next_deferred_plan().unwrap();
             world.send(0, Op::Tick);
         },
     ];
     for (number, sign) in signs.into_iter().enumerate() {
         let (mut world, libraries) = taught();
         let pid = world.exec_routine("/bin/cc");
-        assert_eq!(world.engine.next_waking(), Some(world.now + DORMANCY));
+        assert_eq!(world.engine.next_deferred_plan(), Some(world.now + DEFERRAL));
         world.skim(pid, &libraries[..2]);
         assert!(world.is_silent());
 
@@ -76,7 +78,7 @@ fn a_dormant_launch_wakes_at_any_sign_of_need_and_catches_up() {
 
         let requested = world.requested("/lib");
         assert!(libraries[3..].iter().all(|it| requested.contains(it)), "{number}: {requested:?}");
-        assert_eq!(world.engine.next_waking(), None, "{number}");
+        assert_eq!(world.engine.next_deferred_plan(), None, "{number}");
     }
 }
 
@@ -132,18 +134,18 @@ fn no_successor_is_learned_across_the_steps_that_were_put_aside() {
 }
 
 #[test]
-fn a_launch_that_has_something_to_teach_or_to_gain_is_never_dormant() {
-    let is_dormant = |prepare: fn(&mut World), program, flags| {
+fn a_launch_that_has_something_to_teach_or_to_gain_is_never_deferred() {
+    let is_deferred = |prepare: fn(&mut World), program, flags| {
         let (mut world, _) = taught();
         prepare(&mut world);
         world.send(100, Op::Exec(flagged(program, Flags::ROUTINE | flags)));
-        world.engine.next_waking().is_some()
+        world.engine.next_deferred_plan().is_some()
     };
-    assert!(is_dormant(|_| (), "/bin/cc", Flags::empty()));
-    assert!(!is_dormant(|_| (), "/bin/cc", Flags::COLD));
-    assert!(!is_dormant(|_| (), "/bin/unknown", Flags::empty()));
-    assert!(!is_dormant(|world| world.uid += 1, "/bin/cc", Flags::empty()));
-    assert!(!is_dormant(|world| world.send(0, Op::Boot { id: 1 }), "/bin/cc", Flags::empty()));
+    assert!(is_deferred(|_| (), "/bin/cc", Flags::empty()));
+    assert!(!is_deferred(|_| (), "/bin/cc", Flags::COLD));
+    assert!(!is_deferred(|_| (), "/bin/unknown", Flags::empty()));
+    assert!(!is_deferred(|world| world.uid += 1, "/bin/cc", Flags::empty()));
+    assert!(!is_deferred(|world| world.send(0, Op::Boot { id: 1 }), "/bin/cc", Flags::empty()));
 }
 
 #[test]

@@ -7,8 +7,8 @@ use proptest::prelude::*;
 
 use super::bounds::{after, events};
 use super::*;
-use crate::daemon::model_file::{self, Newer, Source};
-use crate::daemon::store::is_refusal_by_the_system;
+use crate::daemon::state::model_file::{self, Newer, Source};
+use crate::daemon::state::store::is_refusal_by_the_system;
 
 const EXPORTED: &str = include_str!("../../../tests/fixtures/model-v1.jsonl");
 const SAVED: &[u8] = include_bytes!("../../../tests/fixtures/model-v1.zst");
@@ -176,7 +176,8 @@ fn an_imported_path_that_the_probes_cannot_have_spelt_is_never_read() {
 
 #[test]
 fn merging_adds_only_the_jobs_that_are_new() {
-    let (mut ours, theirs) = (World::new(""), read(EXPORTED).unwrap());
+    let mut ours = World::new("");
+    let theirs = read(EXPORTED).unwrap();
     ours.launch("/bin/ours", &["/y/a"]);
     let mut merge = || {
         theirs

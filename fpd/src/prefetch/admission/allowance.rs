@@ -64,7 +64,8 @@ impl Allowances {
 
 /// Takes out all but `kept` items. Those are evenly spaced, since any part of a plan may be cold.
 pub fn thin_out<T>(items: &mut Vec<T>, kept: usize) -> Vec<T> {
-    let (all, mut places) = (items.len(), 0..);
+    let all = items.len();
+    let mut places = 0..;
     items
         .extract_if(.., |_| places.next().is_some_and(|at: usize| at * kept % all >= kept))
         .collect()

@@ -169,7 +169,8 @@ fn list(folder: &OwnedFd) -> Result<(), Skip> {
 /// files of which some stayed, and how many bytes. Pages stay that another process has mapped,
 /// and all do on ZFS.
 pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'a [u8], u64)> {
-    let (mounts, leased) = (Mounts::of("/proc/self"), Leases::default().inodes());
+    let mounts = Mounts::of("/proc/self");
+    let leased = Leases::default().inodes();
     let stayed = |(path, pages): &'a (Vec<u8>, PageSet)| {
         let attempt = || {
             let mount = mounts.as_ref()?.locate(path, rules).ok()?.mount;
@@ -178,7 +179,7 @@ pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'
             }
             let place = Place {
                 root: "/".into(),
-                at_home: true,
+                shares_our_root: true,
                 credentials: Credentials::of(0, 0),
                 mount: mount.clone(),
             };

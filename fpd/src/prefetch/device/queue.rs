@@ -78,7 +78,7 @@ impl Drop for SweepHold {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
         state.holds -= 1;
-        self.0.summon(&mut state);
+        self.0.wake_workers(&mut state);
     }
 }
 
@@ -105,11 +105,11 @@ impl DeviceQueue {
         let room = most.saturating_sub(state.backlog.len());
         self.shared.refuse(requester, Skip::QueueFull, items.len().saturating_sub(room));
         items.truncate(room);
-        if state.workers == 0 && !items.is_empty() && !self.hire(&mut state) {
+        if state.workers == 0 && !items.is_empty() && !self.start_worker(&mut state) {
             return self.shared.refuse(requester, Skip::Failed, items.len());
         }
         items.into_iter().for_each(|work| state.backlog.push(requester, work));
-        self.summon(&mut state);
+        self.wake_workers(&mut state);
     }
 
     pub fn hold_sweep(self: &Arc<Self>) -> SweepHold {
@@ -127,7 +127,7 @@ impl DeviceQueue {
             let now = Instant::now();
             let may_start = self.may_start(&state);
             if may_start && let Some(turn) = state.take_turn(held, now) {
-                self.summon(&mut state);
+                self.wake_workers(&mut state);
                 return Some(turn);
             }
             let needed = state.workers == 1 && (state.backlog.len() > 0 || !state.audit.is_empty());
@@ -176,7 +176,7 @@ impl DeviceQueue {
         let mut state = self.state.lock();
         state.backlog.push(requester, work);
         until.into_iter().for_each(|until| state.backlog.delay(requester.launch, until));
-        self.summon(&mut state);
+        self.wake_workers(&mut state);
     }
 
     pub fn finish_audit(&self, cached: Vec<Piece>, found_evicted: bool) {
@@ -194,7 +194,7 @@ impl DeviceQueue {
     }
 
     /// Gets up to two more workers going if there is work for them. Each of those does the same.
-    fn summon(self: &Arc<Self>, state: &mut MutexGuard<'_, State>) {
+    fn wake_workers(self: &Arc<Self>, state: &mut MutexGuard<'_, State>) {
         if !self.may_start(state) || !state.backlog.has_ready(state.open(Instant::now())) {
             return;
         }
@@ -202,12 +202,12 @@ impl DeviceQueue {
             // Workers that are neither busy nor asleep are on their way already.
             let on_their_way = state.workers - state.busy;
             if !self.changed.notify_one() && on_their_way < state.backlog.len().min(2) {
-                self.hire(state);
+                self.start_worker(state);
             }
         }
     }
 
-    fn hire(self: &Arc<Self>, state: &mut State) -> bool {
+    fn start_worker(self: &Arc<Self>, state: &mut State) -> bool {
         if state.workers >= FEW_WORKERS
             && self.shared.workers.load(Ordering::Relaxed) >= ALL_WORKERS
         {
@@ -225,10 +225,10 @@ impl DeviceQueue {
         }
         let queue = self.clone();
         let thread = std::thread::Builder::new().name("fpd-worker".into()).stack_size(STACK);
-        let hired = thread.spawn(move || worker::run(&queue)).is_ok();
-        state.workers += usize::from(hired);
-        self.shared.workers.fetch_add(hired.into(), Ordering::Relaxed);
-        hired
+        let started = thread.spawn(move || worker::run(&queue)).is_ok();
+        state.workers += usize::from(started);
+        self.shared.workers.fetch_add(started.into(), Ordering::Relaxed);
+        started
     }
 
     fn purge(&self, state: &mut State) {

@@ -31,7 +31,7 @@ const DISKS: usize = 256;
 /// An overlay's layers are also looked for in the mounts of so many of a process's ancestors.
 const GENERATIONS: usize = 3;
 /// Workers start on a long plan once this much of it is routed.
-const PARCEL: usize = 256;
+const ROUTED_AT_ONCE: usize = 256;
 
 /// The world as one launch sees it.
 struct View {
@@ -52,7 +52,7 @@ enum Device {
 }
 
 /// One batch's requests for one mount, on their way to their queue.
-struct Parcel {
+struct MountBatch {
     route: Arc<Route>,
     queue: Arc<DeviceQueue>,
     items: Vec<Work>,
@@ -103,17 +103,17 @@ impl Router {
     fn route(&mut self, requester: &Arc<Requester>, view: &mut View, requests: Vec<Request>) {
         let rules = &self.shared.limits().mounts;
         let mounts = view.mounts.clone();
-        let mut parcels: HashMap<u64, Result<Parcel, Skip>> = HashMap::default();
+        let mut by_mount: HashMap<u64, Result<MountBatch, Skip>> = HashMap::default();
         for request in requests {
             let queued = self.shared.admits(requester, request.key).and_then(|()| {
                 let location = mounts.locate(&request.path, rules)?;
-                let parcel = parcels
+                let batch = by_mount
                     .entry(location.mount.id)
-                    .or_insert_with(|| self.parcel(requester, view, &location, rules));
-                let parcel = parcel.as_mut().map_err(|reason| *reason)?;
-                parcel.items.push(Work::new(parcel.route.clone(), request));
-                if parcel.items.len() >= PARCEL {
-                    parcel.queue.push(requester, std::mem::take(&mut parcel.items));
+                    .or_insert_with(|| self.mount_batch(requester, view, &location, rules));
+                let batch = batch.as_mut().map_err(|reason| *reason)?;
+                batch.items.push(Work::new(batch.route.clone(), request));
+                if batch.items.len() >= ROUTED_AT_ONCE {
+                    batch.queue.push(requester, std::mem::take(&mut batch.items));
                 }
                 Ok(())
             });
@@ -121,8 +121,8 @@ impl Router {
                 self.shared.refuse(requester, reason, 1);
             }
         }
-        for parcel in parcels.values_mut().flatten() {
-            parcel.queue.push(requester, std::mem::take(&mut parcel.items));
+        for batch in by_mount.values_mut().flatten() {
+            batch.queue.push(requester, std::mem::take(&mut batch.items));
         }
     }
 
@@ -141,13 +141,13 @@ impl Router {
         })
     }
 
-    fn parcel(
+    fn mount_batch(
         &mut self,
         requester: &Requester,
         view: &mut View,
         location: &Location<'_>,
         rules: &MountRules,
-    ) -> Result<Parcel, Skip> {
+    ) -> Result<MountBatch, Skip> {
         let mount = location.mount;
         let backing = view.backings.entry(mount.id).or_insert_with(|| {
             let mut tables = vec![view.mounts.clone()];
@@ -173,12 +173,12 @@ impl Router {
         let queue = self.queue(remote, &disk);
         let place = Arc::new(Place {
             root: view.root.clone(),
-            at_home: !requester.actor.foreign,
+            shares_our_root: !requester.actor.foreign,
             credentials: view.credentials.clone(),
             mount: mount.clone(),
         });
         let sweeps = disk.rotating && remote.is_none() && requester.purpose != Purpose::Launch;
-        Ok(Parcel {
+        Ok(MountBatch {
             route: Arc::new(Route { place, disk, sweeps }),
             _hold: sweeps.then(|| queue.hold_sweep()),
             queue,

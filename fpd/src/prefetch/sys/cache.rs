@@ -18,7 +18,8 @@ const FS_IOC_FIEMAP: u32 = 0xc020_660b;
 /// `cachestat` needs no mapping and sees reads in flight. It reports nothing on overlayfs, and may
 /// be absent or refused, so `mincore` stands in. If that fails too, all counts as missing.
 pub fn missing(file: &OwnedFd, mount: &Mount, pages: &PageSet) -> PageSet {
-    let (mut missing, overlay) = (PageSet::default(), mount.kind == "overlay");
+    let mut missing = PageSet::default();
+    let overlay = mount.kind == "overlay";
     pages.ranges().iter().for_each(|&range| add_missing(file, range, overlay, &mut missing));
     missing
 }

@@ -60,8 +60,8 @@ impl Credentials {
             self.groups.iter().map(|&gid| Gid::from_raw_unchecked(gid)).collect();
         set_thread_groups(&groups).ok()?;
         // These calls report no error, only the previous id. So each is made twice.
-        let (uid, gid) =
-            (nix::unistd::Uid::from_raw(self.uid), nix::unistd::Gid::from_raw(self.gid));
+        let uid = nix::unistd::Uid::from_raw(self.uid);
+        let gid = nix::unistd::Gid::from_raw(self.gid);
         let gids = [nix::unistd::setfsgid(gid), nix::unistd::setfsgid(gid)];
         let uids = [nix::unistd::setfsuid(uid), nix::unistd::setfsuid(uid)];
         if gids[1] != gid || uids[1] != uid {

@@ -28,8 +28,8 @@ struct List {
 impl Leases {
     /// Inode numbers alone, since `stat` and `/proc/locks` can disagree on the device.
     pub fn inodes(&self) -> Arc<Vec<u64>> {
-        let (count, mut list) =
-            (self.counter.get().and_then(|counter| counter()), self.list.lock());
+        let count = self.counter.get().and_then(|counter| counter());
+        let mut list = self.list.lock();
         if let Some(list) = list.as_ref().filter(|list| list.count == count) {
             let lasting = list.settled && list.inodes.is_empty() && count.is_some();
             if lasting || list.read_at.elapsed() < if list.settled { TRUSTED } else { SETTLING } {

@@ -155,7 +155,8 @@ impl Default for Tables {
 
 impl Tables {
     pub fn of(&mut self, process: &str) -> Option<Arc<Mounts>> {
-        let (root, start) = (root_of(process)?, Instant::now());
+        let root = root_of(process)?;
+        let start = Instant::now();
         let key = (root.stx_mnt_id, root.stx_ino);
         if let Some((mounts, _)) = self.0.get(&key).filter(|&&(_, until)| start < until) {
             return Some(mounts.clone());

@@ -20,7 +20,7 @@ pub struct Place {
     /// The procfs link to the root.
     pub root: String,
     /// Our own root will do once that process is gone.
-    pub at_home: bool,
+    pub shares_our_root: bool,
     pub credentials: Credentials,
     pub mount: Arc<Mount>,
 }
@@ -48,8 +48,8 @@ const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 impl Place {
     /// Under our own root.
-    pub fn at_home(credentials: Credentials, mount: Arc<Mount>) -> Self {
-        Self { root: "/".into(), at_home: true, credentials, mount }
+    pub fn in_own_root(credentials: Credentials, mount: Arc<Mount>) -> Self {
+        Self { root: "/".into(), shares_our_root: true, credentials, mount }
     }
 
     pub fn find(&self, path: &[u8]) -> Result<Resolved, Skip> {
@@ -60,7 +60,7 @@ impl Place {
             .ok_or(Skip::Missing)?;
         let base = match self.mount_root(&self.root) {
             // Mount ids differ between namespaces, so ours is checked by its device.
-            Err(Skip::Missing) if self.at_home => self.mount_root("/")?,
+            Err(Skip::Missing) if self.shares_our_root => self.mount_root("/")?,
             other => other?,
         };
         let within = ResolveFlags::IN_ROOT | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;

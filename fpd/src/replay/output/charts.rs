@@ -4,8 +4,8 @@ use anyhow::Result;
 
 use super::plot::{Axis, Chart, Series, bars, lines};
 use crate::replay::Study;
-use crate::replay::lane::ALPHAS;
 use crate::replay::report::{Report, Score};
+use crate::replay::scorer::ALPHAS;
 use crate::replay::studies::{CACHE_SIZES, CacheRow, ListRow, SuccessorRow, Sweep};
 
 const MISS_RATIO: &str = "effective miss ratio";

@@ -148,7 +148,8 @@ mod tests {
         let mut stack = Stack::default();
         let mut caches: Vec<_> = (1..40).map(|size| (hashlink::LruCache::new(size), 0)).collect();
         for step in 0..5000u32 {
-            let (file, predicted) = (FileId(step * step / 7 % 37), step % 3 == 0);
+            let file = FileId(step * step / 7 % 37);
+            let predicted = step % 3 == 0;
             if predicted {
                 stack.promote(file)
             } else {

@@ -6,8 +6,8 @@ use foldhash::HashMap;
 use serde::Serialize;
 
 use crate::predict::ProgramId;
-use crate::replay::lane::Tally;
 use crate::replay::paths::Paths;
+use crate::replay::scorer::Tally;
 use crate::text;
 
 #[derive(Clone, Serialize)]

@@ -47,7 +47,8 @@ impl Decoder {
     }
 
     pub fn warning(&self) -> Option<String> {
-        let (fault, offset) = (self.fault?, self.block_offset);
+        let fault = self.fault?;
+        let offset = self.block_offset;
         Some(format!("the trace {fault} at byte {offset}; only the events before that were read"))
     }
 
@@ -121,7 +122,8 @@ impl Decoder {
     /// False if it is damaged.
     fn block(&mut self) -> Result<bool> {
         let mut frame = &self.take(8)?[..];
-        let (length, crc) = (frame.get_u32_le() as usize, frame.get_u32_le());
+        let length = frame.get_u32_le() as usize;
+        let crc = frame.get_u32_le();
         if length > MAX_BLOCK {
             return Ok(false);
         }

@@ -33,7 +33,7 @@ pub struct Folder {
     started: usize,
     tasks: Tasks,
     losses: Losses,
-    strangers: Vec<String>,
+    other_files: Vec<String>,
 }
 
 /// One task's file.
@@ -96,12 +96,13 @@ impl Folder {
         let mut paths =
             path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
         paths.sort();
-        let (mut members, mut strangers) = (Vec::new(), Vec::new());
+        let mut members = Vec::new();
+        let mut other_files = Vec::new();
         let mut children = HashSet::default();
         let scanned = Arc::<Meter>::default();
         for path in paths {
             let Some(tid) = tid(&path) else {
-                strangers.push(name(&path));
+                other_files.push(name(&path));
                 continue;
             };
             let mut member = Member::open(tid, &path, 0, &scanned)?;
@@ -130,14 +131,14 @@ impl Folder {
             started: 0,
             tasks: Tasks::default(),
             losses: Losses::default(),
-            strangers,
+            other_files,
         })
     }
 
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = self.losses.warnings();
-        if let Some(first) = self.strangers.first() {
-            let count = self.strangers.len();
+        if let Some(first) = self.other_files.first() {
+            let count = self.other_files.len();
             warnings.push(format!(
                 "left out {count} of the folder's entries, not named NAME.PID; the first is {first}"
             ));

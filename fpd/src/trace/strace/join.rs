@@ -88,7 +88,8 @@ impl Joiner {
         match line.body {
             Body::Call(b"exit" | b"exit_group", _) => self.push(tid, comm, Call::Exiting),
             Body::Call(name, rest) => {
-                let (name, arguments) = (name.into(), Vec::new());
+                let name = name.into();
+                let arguments = Vec::new();
                 return self.proceed(Started { tid, comm, name, arguments, announced }, rest);
             }
             Body::Resumed(name, rest) => {

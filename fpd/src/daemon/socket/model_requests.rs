@@ -4,14 +4,14 @@ use anyhow::{Result, bail, ensure};
 use foldhash::HashMap;
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::core::Core;
-use super::socket::protocol::{Progress, Request, Warming};
+use crate::daemon::core::Core;
+use crate::daemon::socket::protocol::{Progress, Request, Warming};
 use crate::engine::{Need, PageSet, Purpose, Selection};
 use crate::prefetch::Budget;
 use crate::probe::now;
 
 impl Core {
-    pub fn obey(&mut self, request: &Request, peer: u32) -> Result<Box<RawValue>> {
+    pub fn answer_from_model(&mut self, request: &Request, peer: u32) -> Result<Box<RawValue>> {
         Ok(match request {
             Request::Explain(selection) => to_raw_value(
                 &self.engine.explain(&self.engine.select(selection), (peer != 0).then_some(peer)),

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
-use super::model_file::{self, Newer, Source};
+use crate::daemon::state::model_file::{self, Newer, Source};
 use crate::engine::{Engine, SavedJob, Savings, Settings};
 
 const MODEL: &str = "model";
@@ -115,7 +115,8 @@ impl Store {
 
 /// The model as it was last saved. Needs no claim.
 pub fn read(folder: &Path, settings: &Settings) -> Result<Engine> {
-    let (path, mut engine) = (folder.join(MODEL), Engine::new(settings.clone()));
+    let path = folder.join(MODEL);
+    let mut engine = Engine::new(settings.clone());
     let loaded = match File::open(&path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(Savings::default()),
         opened => opened

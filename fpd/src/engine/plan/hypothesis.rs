@@ -8,7 +8,7 @@ use crate::text::base_name;
 /// The most moves that are tried for one job.
 const MAX_MOVES: usize = 4;
 
-pub struct Lead {
+pub struct Hypothesis {
     pub job: JobId,
     /// The probability that this is the job, now and when the plan was last brought in line.
     pub share: f32,
@@ -16,7 +16,7 @@ pub struct Lead {
     pub score: f32,
     pub fit: Fit,
     /// The launch could be merged into it.
-    pub is_kin: bool,
+    pub mergeable: bool,
     /// It was started like the launch, and is planned whole. Any other job is on trial.
     pub trusted: bool,
     /// It was found by a file, and not at the exec.
@@ -42,9 +42,10 @@ impl MoveOnTrial {
     }
 }
 
-impl Lead {
+impl Hypothesis {
     pub fn new(job: &Job, sought: &Sought, score: f32) -> Self {
-        let (known, launch) = (&job.identity, &sought.identity);
+        let known = &job.identity;
+        let launch = &sought.identity;
         let fit = job.arguments.fit(&sought.digests);
         let on_trial = |moved, hits| MoveOnTrial { moved, announced: true, hits, misses: 0 };
         let program = Move::of_file(&known.program, &launch.program).map(|it| on_trial(it, 1));
@@ -58,7 +59,7 @@ impl Lead {
             planned_share: 0.0,
             score,
             fit,
-            is_kin: known.is_kin(launch),
+            mergeable: known.can_merge_with(launch),
             trusted: same_family && (sought.foreseen || known.comm == launch.comm) && fits,
             joined: false,
             hits: 0,

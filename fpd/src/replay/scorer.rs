@@ -43,7 +43,7 @@ impl Tally {
     }
 }
 
-pub struct Lane {
+pub struct Scorer {
     pub spec: Spec,
     pub alpha: f64,
     /// At the user's α.
@@ -56,9 +56,10 @@ pub struct Lane {
     standing: Vec<Prediction>,
 }
 
-impl Lane {
+impl Scorer {
     pub fn new(spec: Spec, scoring: Scoring, alpha: f64) -> Self {
-        let (predictor, standing) = (spec.build(), Vec::new());
+        let predictor = spec.build();
+        let standing = Vec::new();
         Self {
             spec,
             alpha,

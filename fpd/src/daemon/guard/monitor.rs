@@ -6,9 +6,9 @@ use anyhow::{Result, bail};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::event_loop::EventLoop;
-use super::guard::IoReading;
-use super::machine;
+use crate::daemon::event_loop::EventLoop;
+use crate::daemon::guard::IoReading;
+use crate::daemon::guard::machine;
 use crate::prefetch::{Activity, own_memory_limits};
 use crate::probe::now;
 use crate::text::size;

@@ -33,7 +33,8 @@ struct Shared {
 
 impl Recorder {
     pub fn start(path: &Path) -> Result<Self> {
-        let (writer, name) = (Writer::create(path)?, path.display().to_string());
+        let writer = Writer::create(path)?;
+        let name = path.display().to_string();
         let ((queue, batches), (finished, done)) = (mpsc::channel(), mpsc::channel());
         let recorder = Self { queue, shared: Arc::default(), done, lost: 0 };
         let shared = recorder.shared.clone();

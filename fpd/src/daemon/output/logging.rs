@@ -11,9 +11,9 @@ use tracing::{Event, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
-use super::config::Level;
-use super::report::What;
-use super::subscribers::Feed;
+use crate::daemon::config::Level;
+use crate::daemon::output::report::What;
+use crate::daemon::output::subscribers::Feed;
 
 /// One place in the code may warn this often in this time.
 const REPEATS: u32 = 3;
@@ -71,7 +71,8 @@ impl<S: Subscriber> Layer<S> for Limit {
         if level != Level::Warn {
             return level as u8 <= LEVEL.load(Ordering::Relaxed);
         }
-        let (mut said, now) = (self.0.lock(), Instant::now());
+        let mut said = self.0.lock();
+        let now = Instant::now();
         let (since, count) = said.entry(event.metadata().callsite()).or_insert((now, 0));
         if now - *since >= PERIOD {
             (*since, *count) = (now, 0);
@@ -84,7 +85,10 @@ impl<S: Subscriber> Layer<S> for Limit {
 pub async fn log_predictions(mut feed: Feed) {
     while let reports @ [_, ..] = feed.next().await.as_slice() {
         for report in reports {
-            let (pid, uid, program, comm) = (report.pid, report.uid, &report.program, &report.comm);
+            let pid = report.pid;
+            let uid = report.uid;
+            let program = &report.program;
+            let comm = &report.comm;
             match &report.what {
                 What::Prediction { trigger, path, predictor, weight, .. } => {
                     tracing::info!(pid, uid, %program, %trigger, %predictor, weight, "{comm}: {predictor} predicts {path}");

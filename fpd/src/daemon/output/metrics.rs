@@ -11,7 +11,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
-use super::status::{PredictorStatus, Status};
+use crate::daemon::output::status::{PredictorStatus, Status};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -186,7 +186,8 @@ mod tests {
             skipped: [("missing".into(), 2)].into(),
             ..Status::default()
         };
-        let (text, mut typed) = (text(&status).unwrap(), "");
+        let text = text(&status).unwrap();
+        let mut typed = "";
         for line in text.lines().filter(|line| !line.starts_with("# HELP")) {
             match line.strip_prefix("# TYPE ").and_then(|rest| rest.split_once(' ')) {
                 Some((name, kind)) => {

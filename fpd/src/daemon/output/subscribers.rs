@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use super::report::{Report, What};
+use crate::daemon::output::report::{Report, What};
 use crate::engine::{Actor, Decision, Engine};
 use crate::prefetch::Statement;
 use crate::text::{base_name, escape, unescape};

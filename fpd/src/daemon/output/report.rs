@@ -79,7 +79,8 @@ pub fn unit(actor: &Actor) -> Option<String> {
 
 impl Report {
     pub fn new(ts: u64, actor: &Actor, what: What) -> Self {
-        let (program, comm) = (escape(&actor.program), escape(actor.comm.as_bytes()));
+        let program = escape(&actor.program);
+        let comm = escape(actor.comm.as_bytes());
         Self { ts, pid: actor.pid, uid: actor.uid, program, comm, unit: unit(actor), what }
     }
 }

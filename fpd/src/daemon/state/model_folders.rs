@@ -15,8 +15,8 @@ use anyhow::{Context, Result, ensure};
 use rustix::fs::{Mode, OFlags};
 use serde::{Deserialize, Serialize};
 
-use super::model_file::Source;
-use super::store::Store;
+use crate::daemon::state::model_file::Source;
+use crate::daemon::state::store::Store;
 use crate::engine::{Engine, Settings};
 use crate::probe::now;
 use crate::text::{escape_path, size};
@@ -42,7 +42,7 @@ struct Merged {
 }
 
 /// A model that has been read whole, into an engine of its own that bounds it.
-struct Found {
+struct CarriedModel {
     path: PathBuf,
     fingerprint: Fingerprint,
     engine: Engine,
@@ -53,7 +53,8 @@ pub fn merge(folders: Vec<PathBuf>, settings: &Settings, store: &Store, engine: 
     let mut merged = store.merged_models().map(|bytes| parse(&bytes)).unwrap_or_default();
     let before = merged.len();
     let (sender, found) = mpsc::sync_channel(0);
-    let (known, settings) = (merged.clone(), settings.clone());
+    let known = merged.clone();
+    let settings = settings.clone();
     let reader = std::thread::Builder::new().name("fpd-models".into());
     if let Err(error) = reader.spawn(move || read_all(&folders, known, &settings, &sender)) {
         return tracing::warn!("cannot look for models to merge: {error}");
@@ -61,7 +62,7 @@ pub fn merge(folders: Vec<PathBuf>, settings: &Settings, store: &Store, engine: 
     let deadline = Instant::now() + PATIENCE;
     loop {
         match found.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-            Ok(Found { path, fingerprint, engine: theirs }) => {
+            Ok(CarriedModel { path, fingerprint, engine: theirs }) => {
                 let outcomes = theirs.saved_jobs().map(|job| engine.merge(job, now()));
                 let new_jobs = outcomes.filter(|outcome| matches!(outcome, Ok(true))).count();
                 tracing::info!(new_jobs, "merged the model {}", escape_path(&path));
@@ -101,7 +102,7 @@ fn read_all(
     folders: &[PathBuf],
     mut known: Vec<Fingerprint>,
     settings: &Settings,
-    sender: &SyncSender<Found>,
+    sender: &SyncSender<CarriedModel>,
 ) {
     let files = folders.iter().flat_map(|folder| {
         list(folder).inspect_err(|error| warn(folder, error)).unwrap_or_default()
@@ -138,7 +139,7 @@ fn list(folder: &Path) -> Result<Vec<PathBuf>> {
 }
 
 /// `None` for a folder, such as `lost+found`, and for a model that is known.
-fn read(path: &Path, known: &[Fingerprint], settings: &Settings) -> Result<Option<Found>> {
+fn read(path: &Path, known: &[Fingerprint], settings: &Settings) -> Result<Option<CarriedModel>> {
     // Looked at before it is opened, since opening a device or a FIFO has effects.
     let found = path.metadata()?;
     if found.is_dir() {
@@ -156,14 +157,14 @@ fn read(path: &Path, known: &[Fingerprint], settings: &Settings) -> Result<Optio
     }
     let mut engine = Engine::new(settings.clone());
     Source::new(Cursor::new(bytes))?.read(|job| engine.restore(job))?;
-    Ok(Some(Found { path: path.into(), fingerprint, engine }))
+    Ok(Some(CarriedModel { path: path.into(), fingerprint, engine }))
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
     fn the_list_of_version_1_is_read() {
-        let fixture = include_bytes!("../../tests/fixtures/merged-v1.json");
+        let fixture = include_bytes!("../../../tests/fixtures/merged-v1.json");
         assert_eq!(super::parse(fixture), [(18_211, 3_735_928_559), (950, 7)]);
     }
 }

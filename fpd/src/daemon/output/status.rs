@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::core::Core;
-use super::report::{job_name, unit};
+use crate::daemon::core::Core;
+use crate::daemon::output::report::{job_name, unit};
 use crate::engine::{self, JobId};
 use crate::prefetch::JobTotal;
 use crate::text::escape;

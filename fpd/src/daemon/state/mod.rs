@@ -1,0 +1,5 @@
+//! What the daemon keeps on disk, and the models that it takes in from other folders.
+
+pub mod model_file;
+pub mod model_folders;
+pub mod store;
