@@ -68,6 +68,8 @@ pub struct Settings {
     pub page_shift: u32,
     /// The bit of [`Field::TaskStatus`] that marks a system call of a 32-bit program.
     pub compat_flag: u32,
+    /// The number of the system call `fadvise64`.
+    pub fadvise_call: u32,
     /// In bytes, by [`Field`]. [`ABSENT`] where this kernel has no such field.
     pub offsets: [u32; FIELDS],
 }
@@ -128,7 +130,6 @@ fields! {
     TaskSignal: true "task_struct" ["signal"],
     TaskStatus: false "task_struct" ["thread_info.status", "thread_info.flags"],
     SignalLive: true "signal_struct" ["live"],
-    TaskFlags: true "task_struct" ["flags"],
     CredUid: true "cred" ["uid"],
     CredGid: true "cred" ["gid"],
     CredFsuid: true "cred" ["fsuid"],
@@ -197,6 +198,7 @@ fields! {
     RegsCall: false "pt_regs" ["orig_ax", "syscallno"],
     RegsFirst: false "pt_regs" ["di", "orig_x0"],
     RegsSecond: false "pt_regs" ["si", "regs[1]"],
+    RegsFourth: false "pt_regs" ["r10", "regs[3]"],
 }
 
 const _: () = assert!(SOURCES.len() <= FIELDS);

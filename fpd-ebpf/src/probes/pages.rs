@@ -8,6 +8,7 @@
 //! | `mm_filemap_add_to_page_cache` | a miss, with the kernel's readahead. For kernels without the three above |
 //! | `mm_filemap_delete_from_page_cache` | a page that the process drops itself, as a backup does. It yields `DISCARD` |
 
+use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::macros::btf_tracepoint;
 use aya_ebpf::programs::BtfTracePointContext;
 use fpd_common::record::{Cache, TouchRecord, kind};
@@ -21,8 +22,7 @@ use super::ring::{self, NO_HEADER, Urgency};
 
 /// The depth of a file's tree of folios, with 64 slots in a node, up to 256 TiB.
 const TREE_LEVELS: u32 = 6;
-/// In a task's flags: it is freeing memory, so the kernel chose the page that goes.
-const PF_MEMALLOC: u32 = 0x800;
+const POSIX_FADV_DONTNEED: u32 = 4;
 
 #[btf_tracepoint(function = "mm_filemap_get_pages")]
 pub fn pages_read(context: BtfTracePointContext) -> u32 {
@@ -71,11 +71,23 @@ pub fn page_dropped(context: BtfTracePointContext) -> u32 {
     let Some(mark) = Mark::of(task.get(Field::TaskTgid)) else { return 0 };
     let Some(now) = mark.watched_now() else { return 0 };
     let mapping = Typed(context.arg(0)).follow(Field::FolioMapping);
-    let reclaiming = task.get::<u32>(Field::TaskFlags) & PF_MEMALLOC != 0;
-    if !reclaiming && is_first(mark, Item::Discard { file: identity(mapping) }, now) {
+    if asks_to_drop_pages(task) && is_first(mark, Item::Discard { file: identity(mapping) }, now) {
         send(kind::DISCARD, task, mapping, (0, 0), now);
     }
     0
+}
+
+/// Whether the task is in `fadvise(DONTNEED)`. The kernel also drops pages on a task's time that the
+/// task never meant to: to free memory, at an open on FUSE, or when FUSE has no room for readahead.
+#[inline(always)]
+fn asks_to_drop_pages(task: Typed) -> bool {
+    if !has(Field::RegsFourth) {
+        return false;
+    }
+    // SAFETY: the verifier checks that the argument is a task.
+    let registers = Typed(unsafe { helpers::bpf_task_pt_regs(task.0 as *mut _) } as u64);
+    u64::from(registers.get::<u32>(Field::RegsCall)) == setting!(fadvise_call)
+        && registers.get::<u32>(Field::RegsFourth) == POSIX_FADV_DONTNEED
 }
 
 /// The cached folio that holds a page, or null. This is the kernel's `xa_load`: the low bits of an

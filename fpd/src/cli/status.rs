@@ -67,7 +67,7 @@ fn benefit(status: &Status) -> Vec<Line> {
         let launches = format!("{} {launches}", HumanCount(launches_helped));
         format!("{launches}, saving an estimated {}", seconds(saved_seconds))
     };
-    let all = status.prefetched_bytes;
+    let all = status.bytes.prefetched;
     let share = |bytes| format!("{} ({})", size(bytes), percent(bytes, all));
     let mut lines = vec![
         ("Helped", format!("{} since the daemon started", helped(status.savings))),
@@ -77,14 +77,14 @@ fn benefit(status: &Status) -> Vec<Line> {
             format!(
                 "{}: used {}, wasted {}",
                 size(all),
-                share(status.useful_bytes),
-                share(status.wasted_bytes)
+                share(status.bytes.useful),
+                share(status.bytes.wasted)
             ),
         ),
     ];
-    let judged = [status.useful_bytes, status.wasted_bytes, status.unobserved_bytes];
+    let judged = [status.bytes.useful, status.bytes.wasted, status.bytes.unobserved];
     let waiting = judged.into_iter().fold(all, u64::saturating_sub);
-    let rest = [("not observed", status.unobserved_bytes), ("waiting", waiting)];
+    let rest = [("not observed", status.bytes.unobserved), ("waiting", waiting)];
     let rest = rest.iter().filter(|(_, bytes)| *bytes > 0);
     let rest: Vec<String> = rest.map(|(name, bytes)| format!("{name} {}", share(*bytes))).collect();
     if !rest.is_empty() {
@@ -160,7 +160,7 @@ fn jobs(status: &Status) -> String {
             if job.backed_off {
                 "backed off".into()
             } else {
-                percent(job.wasted_bytes, job.prefetched_bytes)
+                percent(job.bytes.wasted, job.bytes.prefetched)
             },
         ]
     });

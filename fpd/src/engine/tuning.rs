@@ -98,9 +98,10 @@ pub mod learning {
     pub const UPGRADE_FILES: usize = 3;
     /// A launch that needs less than this share of a job's waiting is a lighter job of its own.
     pub const LEAST_USE: f32 = 0.5;
-    /// Two command lines with the same files are still two jobs if one uses this share of the
-    /// program's pages that the other does not, and those are large.
+    /// Two command lines with the same files are still two jobs if the program's pages that only one
+    /// of them uses cost this share of the waiting, and at least so many requests.
     pub const OTHER_PART: f32 = 0.05;
+    pub const OTHER_PART_WAITS: f32 = 16.0;
     /// So many files that arguments named do not count as a difference.
     pub const FREE_INPUTS: usize = 8;
     /// A launch is a scan if this share of its waiting is for folders and the files in them that it

@@ -5,6 +5,8 @@ use fpd_common::settings::call::{ONLY_SUCCESS, OPENS, OPENS_32, PATH_FIRST, PATH
 /// The bit of the thread's status that marks a 32-bit call: `TIF_32BIT` or `TS_COMPAT`.
 pub const COMPAT_FLAG: u32 = if cfg!(target_arch = "aarch64") { 1 << 22 } else { 1 << 1 };
 
+pub const FADVISE: u32 = if cfg!(target_arch = "aarch64") { 223 } else { 221 };
+
 /// By number. The probe knows the registers of these two architectures only.
 const CALLS: &[(usize, u8)] = if cfg!(target_arch = "aarch64") { ARM64 } else { X86_64 };
 

@@ -111,6 +111,7 @@ impl Probes {
             cast_type: layout.cast.map_or(0, |cast| cast.target),
             page_shift: rustix::param::page_size().ilog2(),
             compat_flag: calls::COMPAT_FLAG,
+            fadvise_call: calls::FADVISE,
             offsets: layout.offsets,
         };
         let calls = calls::table();

@@ -184,3 +184,16 @@ fn a_fuse_layer_that_only_the_launch_has_mounted_needs_its_opt_in_too() -> Resul
     assert!(launch(&lab)?.0 > MIB / 2);
     Ok(())
 }
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn pages_that_the_kernel_drops_during_a_launch_are_not_taken_for_a_backups() -> Result<()> {
+    let lab = lab_with_content()?;
+    let _server = Server::sshfs(&lab, "content", "")?;
+    lab.file("content/twice", MIB)?;
+
+    lab.run("app read remote/twice read remote/twice")?;
+
+    assert!(lab.explained("app")?.contains(&lab.text("remote/twice")));
+    Ok(())
+}

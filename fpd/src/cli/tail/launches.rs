@@ -37,15 +37,15 @@ pub fn line(cells: &mut Cells, report: &Report) -> Option<String> {
 
 fn result(launch: &LaunchReport, with_remark: bool) -> String {
     let reason = launch.skipped.as_ref().map(|reason| reason.replace('_', " "));
-    if launch.prefetched_bytes == 0 && launch.saved_seconds == 0.0 {
+    if launch.bytes.prefetched == 0 && launch.saved_seconds == 0.0 {
         let reason = reason.as_deref().unwrap_or("still learning");
         return style(format!("no help: {reason}")).yellow().to_string();
     }
-    let at_most = launch.useful_bytes.saturating_add(launch.unobserved_bytes);
-    let is_exact = launch.unobserved_bytes <= launch.prefetched_bytes / 100;
+    let at_most = launch.bytes.useful.saturating_add(launch.bytes.unobserved);
+    let is_exact = launch.bytes.unobserved <= launch.bytes.prefetched / 100;
     let used =
-        format!("{}{}", if is_exact { "" } else { "≤" }, percent(at_most, launch.prefetched_bytes));
-    let figures = figures(&size(launch.prefetched_bytes), &used, &seconds(launch.saved_seconds));
+        format!("{}{}", if is_exact { "" } else { "≤" }, percent(at_most, launch.bytes.prefetched));
+    let figures = figures(&size(launch.bytes.prefetched), &used, &seconds(launch.saved_seconds));
     match reason.filter(|_| with_remark) {
         Some(reason) => format!("{figures}  {}", style(format!("in part: {reason}")).yellow()),
         None => figures,

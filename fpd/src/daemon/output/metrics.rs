@@ -43,14 +43,14 @@ pub fn text(status: &Status) -> Result<String> {
         (
             "prefetched_bytes_total",
             "Bytes that fpd brought into the page cache",
-            status.prefetched_bytes,
+            status.bytes.prefetched,
         ),
-        ("useful_bytes_total", "Prefetched bytes that were then used", status.useful_bytes),
-        ("wasted_bytes_total", "Prefetched bytes that were not used in time", status.wasted_bytes),
+        ("useful_bytes_total", "Prefetched bytes that were then used", status.bytes.useful),
+        ("wasted_bytes_total", "Prefetched bytes that were not used in time", status.bytes.wasted),
         (
             "unobserved_bytes_total",
             "Prefetched bytes whose use could not be seen",
-            status.unobserved_bytes,
+            status.bytes.unobserved,
         ),
         (
             "evicted_bytes_total",

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::status::Bytes;
 use crate::engine::{Actor, Decision};
 use crate::prefetch::Statement;
 use crate::text::escape;
@@ -43,10 +44,8 @@ pub enum What {
 pub struct LaunchReport {
     pub job: String,
     pub seconds: f64,
-    pub prefetched_bytes: u64,
-    pub useful_bytes: u64,
-    pub wasted_bytes: u64,
-    pub unobserved_bytes: u64,
+    #[serde(flatten)]
+    pub bytes: Bytes,
     /// An estimate.
     pub saved_seconds: f64,
     /// Why some or all of its requests were refused.
@@ -58,10 +57,7 @@ impl From<&Statement> for What {
         Self::Launch(LaunchReport {
             job: job_name(&statement.actor),
             seconds: statement.duration.as_secs_f64(),
-            prefetched_bytes: statement.tally.prefetched,
-            useful_bytes: statement.tally.useful,
-            wasted_bytes: statement.tally.wasted,
-            unobserved_bytes: statement.tally.unobserved,
+            bytes: statement.tally.into(),
             saved_seconds: statement.saved.as_secs_f64(),
             skipped: statement.refusal.map(|reason| reason.name().into()),
         })

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::daemon::core::Core;
 use crate::daemon::output::report::{job_name, unit};
 use crate::engine::{self, JobId};
-use crate::prefetch::JobTotal;
+use crate::prefetch::{JobTotal, Tally};
 use crate::text::escape;
 
 /// How many programs, and how many jobs, the status lists.
@@ -44,13 +44,8 @@ pub struct Status {
     pub savings: Savings,
     /// The same over the life of the model.
     pub lifetime: Savings,
-    /// Bytes that were not cached until fpd asked for them. Those that are none of the next three
-    /// still wait for their launch.
-    pub prefetched_bytes: u64,
-    pub useful_bytes: u64,
-    pub wasted_bytes: u64,
-    /// Their files were opened, but what was read of them could not be seen.
-    pub unobserved_bytes: u64,
+    #[serde(flatten)]
+    pub bytes: Bytes,
     /// The part of `wasted_bytes` that was evicted before its use.
     pub evicted_bytes: u64,
     /// The part of `prefetched_bytes` that was read at boot, in idle time or by `fpd warm`.
@@ -93,10 +88,8 @@ pub struct PredictorStatus {
 pub struct ProgramStatus {
     pub program: String,
     pub uid: u32,
-    pub prefetched_bytes: u64,
-    pub useful_bytes: u64,
-    pub wasted_bytes: u64,
-    pub unobserved_bytes: u64,
+    #[serde(flatten)]
+    pub bytes: Bytes,
     /// Whether any of its jobs is.
     pub backed_off: bool,
 }
@@ -107,6 +100,23 @@ pub struct Savings {
     pub launches_helped: u64,
     /// An estimate.
     pub saved_seconds: f64,
+}
+
+/// What was read ahead, and what became of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Bytes {
+    /// Not cached until fpd asked for them. Those that are none of the next three still wait for
+    /// their launch.
+    #[serde(rename = "prefetched_bytes")]
+    pub prefetched: u64,
+    #[serde(rename = "useful_bytes")]
+    pub useful: u64,
+    #[serde(rename = "wasted_bytes")]
+    pub wasted: u64,
+    /// Their files were opened, but what was read of them could not be seen.
+    #[serde(rename = "unobserved_bytes")]
+    pub unobserved: u64,
 }
 
 /// Counts a launch once its account has closed.
@@ -120,10 +130,8 @@ pub struct JobStatus {
     #[serde(flatten)]
     pub savings: Savings,
     pub lifetime: Savings,
-    pub prefetched_bytes: u64,
-    pub useful_bytes: u64,
-    pub wasted_bytes: u64,
-    pub unobserved_bytes: u64,
+    #[serde(flatten)]
+    pub bytes: Bytes,
     /// Its prefetches were mostly wasted, so its next launches get none.
     pub backed_off: bool,
 }
@@ -179,10 +187,7 @@ impl Core {
                 saved_seconds: ledger.saved.as_secs_f64(),
             },
             lifetime: engine.lifetime().into(),
-            prefetched_bytes: ledger.total.prefetched,
-            useful_bytes: ledger.total.useful,
-            wasted_bytes: ledger.total.wasted,
-            unobserved_bytes: ledger.total.unobserved,
+            bytes: ledger.total.into(),
             evicted_bytes: ledger.evicted,
             warmed_bytes: ledger.warmed,
             queued: queued.max(self.prefetcher.queued()),
@@ -212,10 +217,7 @@ impl Core {
         let top = programs.into_iter().take(TOP).map(|(path, uid, tally)| ProgramStatus {
             program: escape(path),
             uid,
-            prefetched_bytes: tally.prefetched,
-            useful_bytes: tally.useful,
-            wasted_bytes: tally.wasted,
-            unobserved_bytes: tally.unobserved,
+            bytes: tally.into(),
             backed_off: self.back_off.holds_program(path, uid),
         });
         top.collect()
@@ -245,10 +247,7 @@ impl Core {
             });
             job.unit = unit(actor);
             job.savings = savings;
-            job.prefetched_bytes = tally.prefetched;
-            job.useful_bytes = tally.useful;
-            job.wasted_bytes = tally.wasted;
-            job.unobserved_bytes = tally.unobserved;
+            job.bytes = (*tally).into();
             job.backed_off = self.back_off.holds_job(actor);
         }
         let mut jobs: Vec<JobStatus> =
@@ -262,5 +261,11 @@ impl Core {
 impl From<engine::Savings> for Savings {
     fn from(savings: engine::Savings) -> Self {
         Self { launches_helped: savings.launches, saved_seconds: savings.seconds }
+    }
+}
+
+impl From<Tally> for Bytes {
+    fn from(Tally { prefetched, useful, wasted, unobserved }: Tally) -> Self {
+        Self { prefetched, useful, wasted, unobserved }
     }
 }

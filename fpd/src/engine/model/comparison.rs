@@ -54,8 +54,8 @@ impl Comparison {
         // part of the program that they use.
         let other_command = fit != Fit::Unknown && (fit != Fit::Same || job.arguments.varies());
         let program = ProgramPages::new(launch, &profile, &counterparts);
-        let is_other_part = |pages: u32| {
-            other_command && pages > LARGE && pages as f32 >= OTHER_PART * program.shared as f32
+        let is_other_part = |waiting: f32| {
+            other_command && waiting >= OTHER_PART_WAITS.max(OTHER_PART * program.shared)
         };
         let job_covers_launch = job.cut_short
             || is_share(tally.shared, tally.shared + tally.novel) && !is_other_part(program.novel);
@@ -142,22 +142,22 @@ impl Tally {
     }
 }
 
-/// Counts of pages in the program's own files, where a launch and a profile both have the file.
+/// The waiting for pages of the program's own files, where a launch and a profile both have the file.
 #[derive(Default)]
 struct ProgramPages {
     /// Those that the launch used, where the profile expected them and where it did not.
-    shared: u32,
-    novel: u32,
+    shared: f32,
+    novel: f32,
     /// Those that the profile expected in vain.
-    unused: u32,
+    unused: f32,
 }
 
 impl ProgramPages {
     fn new(launch: &Observation, profile: &Profile, counterparts: &[Option<usize>]) -> Self {
-        let mut counts = Self::default();
+        let mut waiting = Self::default();
         // Misses leave out what was prefetched, so a job that was made of them would have gaps.
         if !launch.entries.iter().any(|new| new.sight == Sight::All) {
-            return counts;
+            return waiting;
         }
         for (new, counterpart) in launch.entries.iter().zip(counterparts) {
             let Some(old) = counterpart.map(|at| &profile.entries()[at]) else { continue };
@@ -166,18 +166,23 @@ impl ProgramPages {
             if !comparable || !(old.is_code() || is_installed && is_read_alike(old, &new.entry)) {
                 continue;
             }
+            let mut previous = None;
             for piece in old.map.pieces(&new.entry.map) {
                 let expected = piece.old.is_some_and(|extent| old.expects(extent));
-                let count = match (expected, piece.new) {
-                    (true, Some(_)) => &mut counts.shared,
-                    (false, Some(_)) => &mut counts.novel,
-                    (true, None) if new.sight == Sight::All => &mut counts.unused,
+                let class = (expected, piece.new.is_some());
+                let sum = match class {
+                    (true, true) => &mut waiting.shared,
+                    (false, true) => &mut waiting.novel,
+                    (true, false) if new.sight == Sight::All => &mut waiting.unused,
                     _ => continue,
                 };
-                *count = count.saturating_add(piece.pages.count());
+                // Each separate range costs a request, however short it is.
+                let continues = previous == Some((class, piece.pages.start));
+                *sum += f32::from(!continues) + piece.pages.count() as f32 / PAGES_PER_WAIT as f32;
+                previous = Some((class, piece.pages.end));
             }
         }
-        counts
+        waiting
     }
 }
 

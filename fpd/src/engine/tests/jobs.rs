@@ -80,11 +80,11 @@ fn commands_that_use_other_parts_of_the_same_program_each_keep_their_pages() {
             }
         };
         others(&mut world, others_first);
-        use_part(&mut world, path, "hash.js", 5000..5400);
+        use_part(&mut world, path, "hash.js", 5000..6200);
         for _ in 0..3 {
             others(&mut world, 12);
-            let planned = use_part(&mut world, path, "hash.js", 5000..5400);
-            assert!(planned.lacks(PageRange { start: 5000, end: 5400 }).is_empty(), "{planned:?}");
+            let planned = use_part(&mut world, path, "hash.js", 5000..6200);
+            assert!(planned.lacks(PageRange { start: 5000, end: 6200 }).is_empty(), "{planned:?}");
         }
         assert_eq!(world.job_names().len(), 2);
     }
@@ -93,8 +93,8 @@ fn commands_that_use_other_parts_of_the_same_program_each_keep_their_pages() {
 #[test]
 fn pages_that_vary_make_no_new_job_of_one_command_or_in_a_database() {
     for (path, arguments, length) in [
-        ("/lib/runtime.so", "serve", 400),
-        ("/srv/rows", "-n {}", 400),
+        ("/lib/runtime.so", "serve", 1200),
+        ("/srv/rows", "-n {}", 1200),
         ("/usr/rows", "-n {}", 4000),
     ] {
         let mut world = World::new("");

@@ -61,13 +61,22 @@ pub struct Grant {
     pub wait: bool,
 }
 
+/// How long a read took.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Timing {
+    /// Never less than the disk's time.
+    pub elapsed: Duration,
+    /// Without the reader's wait for a processor. The disk may have worked during that wait too.
+    pub unloaded: Duration,
+}
+
 impl Task {
     /// Reads what `approve` grants of the missing pages. If it waits for them, it returns how long
     /// they took.
     pub fn serve(
         &self,
         approve: impl FnOnce(Missing) -> Result<Option<Grant>, Skip>,
-    ) -> Result<Option<Duration>, Skip> {
+    ) -> Result<Option<Timing>, Skip> {
         let found = match self.place.find(&self.path) {
             // To learn that a name is absent was the point.
             Err(Skip::Missing | Skip::NotAFile) if self.need == Need::Lookup => return Ok(None),
@@ -85,10 +94,7 @@ impl Task {
         let position = self
             .wants_position
             .then(|| cache::physical_offset(&file, offset(first.start)).unwrap_or(0));
-        let is_gap = |range: &PageRange| {
-            range.count() < FAULT_AROUND_GAP && !wanted.ranges().contains(range)
-        };
-        let gaps = pages.ranges().iter().copied().filter(is_gap).collect();
+        let gaps = short_gaps(&wanted, &pages);
         let missing =
             Missing { pages, gaps, ino: found.stat.stx_ino, size: found.stat.stx_size, position };
         let Some(Grant { pages, wait }) = approve(missing)? else { return Ok(None) };
@@ -107,7 +113,8 @@ impl Task {
         let found = self.place.find(&self.path)?;
         // The last is the least likely to have been read by the launch already.
         let page = self.wanted(&found).ranges().last().ok_or(Skip::Missing)?.end - 1;
-        let timed_read = |file: OwnedFd| time_read(&file, page, Instant::now());
+        let timed_read =
+            |file: OwnedFd| time_read(&file, page, Instant::now()).map(|it| it.unloaded);
         let first = timed_read(found.open(FileType::RegularFile, &self.leased)?)?;
         let file = found.open(FileType::RegularFile, &self.leased)?;
         let pages = PageRange { start: page, end: page + 1 }.into();
@@ -128,15 +135,22 @@ fn offset(page: u32) -> u64 {
     u64::from(page) * PAGE
 }
 
-/// Waits until the page is cached. Returns the time since `start`, less what this thread then had
-/// to wait for a processor.
-fn time_read(file: &OwnedFd, page: u32, start: Instant) -> Result<Duration, Skip> {
+/// Waits until the page is cached. Returns the time since `start`.
+fn time_read(file: &OwnedFd, page: u32, start: Instant) -> Result<Timing, Skip> {
     // RANDOM holds for our descriptor only, and keeps this read from starting readahead.
     fadvise(file, 0, None, Advice::Random)?;
     let delay_before = run_delay();
     pread(file, &mut [0u8], offset(page))?;
-    let took = start.elapsed();
-    Ok(took.saturating_sub(run_delay().saturating_sub(delay_before)).max(SHORTEST_READ))
+    let elapsed = start.elapsed().max(SHORTEST_READ);
+    let delay = run_delay().saturating_sub(delay_before);
+    Ok(Timing { elapsed, unloaded: elapsed.saturating_sub(delay).max(SHORTEST_READ) })
+}
+
+/// The missing ranges that are short, and are only a part of a wanted range.
+fn short_gaps(wanted: &PageSet, missing: &PageSet) -> PageSet {
+    let is_gap =
+        |range: &PageRange| range.count() < FAULT_AROUND_GAP && !wanted.ranges().contains(range);
+    missing.ranges().iter().copied().filter(is_gap).collect()
 }
 
 /// Which of the pages are not cached, provided that the path still names this inode.
@@ -177,12 +191,7 @@ pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'
             if mount.bypasses_page_cache() {
                 return None;
             }
-            let place = Place {
-                root: "/".into(),
-                shares_our_root: true,
-                credentials: Credentials::of(0, 0),
-                mount: mount.clone(),
-            };
+            let place = Place::in_own_root(Credentials::of(0, 0), mount.clone());
             let found = place.find(path).ok()?;
             let file = found.open(FileType::RegularFile, &leased).ok()?;
             // Dirty pages cannot be dropped.
@@ -194,4 +203,19 @@ pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'
         Some((path.as_slice(), attempt().unwrap_or(pages.bytes()))).filter(|&(_, bytes)| bytes > 0)
     };
     files.iter().filter_map(stayed).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_short_part_of_a_range_is_a_gap() {
+        let set = |ranges: &[(u32, u32)]| {
+            ranges.iter().map(|&(start, end)| PageRange { start, end }).collect::<PageSet>()
+        };
+        let wanted = set(&[(0, 2), (16, 64), (100, 300)]);
+        let missing = set(&[(0, 2), (20, 40), (110, 290)]);
+        assert_eq!(short_gaps(&wanted, &missing), set(&[(20, 40)]));
+    }
 }

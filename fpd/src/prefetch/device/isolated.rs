@@ -5,19 +5,18 @@
 
 use std::io::{self, BufReader, Read, Write};
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
-use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::fetch::{Grant, Missing, Task};
+use super::fetch::{Grant, Missing, Task, Timing};
 use super::payoff::Trial;
 use crate::prefetch::Skip;
 
 const MAX_MESSAGE: u32 = 4 << 20;
 
 #[derive(Serialize, Deserialize)]
-enum Order {
+enum Operation {
     Serve,
     /// The answer is a `Result<Trial, Skip>`.
     Trial,
@@ -27,7 +26,7 @@ enum Order {
 enum Reply {
     /// Which of these may be read? The answer is a `Result<Option<Grant>, Skip>`.
     Missing(Missing),
-    Done(Result<Option<Duration>, Skip>),
+    Done(Result<Option<Timing>, Skip>),
 }
 
 /// A worker's process. It is started when first needed, and again after it has failed.
@@ -40,9 +39,9 @@ impl Reader {
         &mut self,
         task: &Task,
         mut approve: impl FnMut(Missing) -> Result<Option<Grant>, Skip>,
-    ) -> Result<Option<Duration>, Skip> {
-        self.converse(|input, output| {
-            send(input, &(Order::Serve, task))?;
+    ) -> Result<Option<Timing>, Skip> {
+        self.exchange(|input, output| {
+            send(input, &(Operation::Serve, task))?;
             loop {
                 match receive(output)? {
                     Reply::Missing(missing) => send(input, &approve(missing))?,
@@ -54,13 +53,13 @@ impl Reader {
 
     /// Like [`Task::trial`].
     pub fn trial(&mut self, task: &Task) -> Result<Trial, Skip> {
-        self.converse(|input, output| {
-            send(input, &(Order::Trial, task))?;
+        self.exchange(|input, output| {
+            send(input, &(Operation::Trial, task))?;
             receive(output)
         })
     }
 
-    fn converse<T>(
+    fn exchange<T>(
         &mut self,
         talk: impl FnOnce(&mut ChildStdin, &mut BufReader<ChildStdout>) -> io::Result<Result<T, Skip>>,
     ) -> Result<T, Skip> {
@@ -99,10 +98,10 @@ impl Drop for Process {
 pub fn serve() -> io::Result<()> {
     let mut input = io::stdin().lock();
     let mut output = io::stdout().lock();
-    while let Ok((order, task)) = receive::<(Order, Task)>(&mut input) {
-        match order {
-            Order::Trial => send(&mut output, &task.trial())?,
-            Order::Serve => {
+    while let Ok((operation, task)) = receive::<(Operation, Task)>(&mut input) {
+        match operation {
+            Operation::Trial => send(&mut output, &task.trial())?,
+            Operation::Serve => {
                 let result = task.serve(|missing| {
                     send(&mut output, &Reply::Missing(missing))
                         .and_then(|()| receive(&mut input))

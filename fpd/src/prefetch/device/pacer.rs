@@ -10,6 +10,7 @@
 
 use std::time::Duration;
 
+use super::fetch::Timing;
 use crate::engine::PageSet;
 use crate::prefetch::outcome::Latency;
 use crate::trace::PAGE;
@@ -155,8 +156,8 @@ impl Pacer {
         })
     }
 
-    /// `took` is `None` if the read failed.
-    pub fn arrived(&mut self, batch: Batch, took: Option<Duration>) {
+    /// `timing` is `None` if the read failed.
+    pub fn arrived(&mut self, batch: Batch, timing: Option<Timing>) {
         let was_oldest = self.in_flight.first() == Some(&batch.number);
         self.in_flight.retain(|&number| number != batch.number);
         self.committed -= batch.bytes;
@@ -164,8 +165,8 @@ impl Pacer {
         if batch.alone {
             self.drain_at = self.delivered + WINDOWS_PER_DRAIN * self.window;
         }
-        let Some(took) = took else { return };
-        self.quickest.insert(self.quickest.partition_point(|&quick| quick < took), took);
+        let Some(Timing { elapsed, unloaded: took }) = timing else { return };
+        self.quickest.insert(self.quickest.partition_point(|&quick| quick < elapsed), elapsed);
         self.quickest.truncate(QUICKEST);
         self.least_latency.set(self.quickest[(self.quickest.len() - 1) / 2]);
 
@@ -232,7 +233,7 @@ mod tests {
             }
             let ((at, _), (batch, sent)) = arrivals.pop_first().unwrap();
             now = at;
-            pacer.arrived(batch, Some(now - sent));
+            pacer.arrived(batch, Some(Timing { elapsed: now - sent, unloaded: now - sent }));
         }
         (pacer.delivered as f64 / now.as_secs_f64() / rate, longest_queue)
     }

@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::audit::{Audit, Piece};
 use super::backlog::{Backlog, Open, Work};
+use super::fetch::Timing;
 use super::pacer::{Batch, Pacer, USUAL_WORKERS};
 use super::recent::Recent;
 use super::worker;
@@ -68,7 +69,7 @@ pub struct Held {
     reserved: u64,
     batch: Option<Batch>,
     /// How long the batch took to arrive.
-    pub took: Option<Duration>,
+    pub took: Option<Timing>,
 }
 
 /// Keeps a sweep from starting, while more is about to be sorted into it.
