@@ -19,6 +19,9 @@ use crate::daemon::output::subscribers::Filter;
 /// The machine is looked at this often, and more rarely while nothing happens on it.
 const BUSY_TICK: Duration = Duration::from_secs(1);
 const QUIET_TICK: Duration = Duration::from_secs(5);
+/// On a warm machine little changes but the counts of launches. Those alone are saved this many times
+/// less often, since each save writes the whole model.
+const COUNTS_SAVED_EVERY: u32 = 12;
 const LOGGED_LINES: usize = 4096;
 
 /// Work that may wait for a device. One that is stuck is not started again.
@@ -51,9 +54,8 @@ pub async fn run(
     mut config: Config,
     mut signals: Signals,
 ) {
-    let [mut saving, mut exporting, mut monitoring, mut idling] =
-        [(); 4].map(|()| Periodic { last: Instant::now(), task: None });
-    let mut resolving = Periodic { last: Instant::now(), task: None };
+    let [mut saving, mut saving_counts, mut exporting, mut monitoring, mut idling, mut resolving] =
+        std::array::from_fn(|_| Periodic { last: Instant::now(), task: None });
     let mut logger = log_predictions(service, &config);
     let watchdog = sd_notify::watchdog_enabled();
     let mut events = 0;
@@ -83,7 +85,9 @@ pub async fn run(
         if config.idle.enabled {
             wait = wait.min(config.idle.after.max(BUSY_TICK));
         }
-        wait = wait.min(saving.poll(config.save_every, save(service)));
+        wait = wait.min(saving.poll(config.save_every, save(service, Service::has_learned)));
+        let rarely = config.save_every.saturating_mul(COUNTS_SAVED_EVERY);
+        wait = wait.min(saving_counts.poll(rarely, save(service, |_| true)));
         if pending_users::exist(service) {
             let service = service.clone();
             let retry = move || pending_users::retry(&service);
@@ -102,7 +106,7 @@ pub async fn run(
             .await
         {
             Err(_) => {}
-            Ok(Some(SIGUSR1)) => drop(spawn_blocking(save(service))),
+            Ok(Some(SIGUSR1)) => drop(spawn_blocking(save(service, |_| true))),
             Ok(Some(SIGHUP)) => {
                 let reloaded =
                     reload(service, options, &mut config).context("the old settings stay in force");
@@ -115,13 +119,15 @@ pub async fn run(
     }
 }
 
-fn save(service: &Arc<Service>) -> impl FnOnce() + use<> {
+fn save(service: &Arc<Service>, is_wanted: fn(&Service) -> bool) -> impl FnOnce() + use<> {
     let service = service.clone();
     move || {
         service.event_loop.lock().catch_up();
-        // A failure is logged, and shown in the status.
-        let _ = service.save();
-        heap::trim();
+        if is_wanted(&service) {
+            // A failure is logged, and shown in the status.
+            let _ = service.save();
+            heap::trim();
+        }
     }
 }
 

@@ -17,6 +17,7 @@ use crate::daemon::guard::monitor::{DiskMonitor, OwnMemoryLimit};
 use crate::daemon::output::status::Status;
 use crate::daemon::output::subscribers::{Feed, Filter};
 use crate::daemon::state::store::Store;
+use crate::engine::Revision;
 use crate::probe::{monotonic, now};
 
 /// What can fail without ending the daemon.
@@ -38,13 +39,18 @@ pub struct Service {
     disks: Mutex<DiskMonitor>,
     own_limit: Mutex<OwnMemoryLimit>,
     /// The revision that is on disk. Locked before the event loop, for the whole of a save.
-    saved: Mutex<u64>,
+    saved: Mutex<Revision>,
     saves: AtomicU64,
     problems: Mutex<BTreeMap<Maintenance, String>>,
 }
 
 impl Service {
-    pub fn new(event_loop: Arc<Mutex<EventLoop>>, store: Store, saved: u64, scope: String) -> Self {
+    pub fn new(
+        event_loop: Arc<Mutex<EventLoop>>,
+        store: Store,
+        saved: Revision,
+        scope: String,
+    ) -> Self {
         Self {
             event_loop,
             store,
@@ -97,6 +103,12 @@ impl Service {
             super::heap::trim();
         }
         Ok(answer)
+    }
+
+    /// Whether the model differs from the saved one in more than its counts.
+    pub fn has_learned(&self) -> bool {
+        let saved = self.saved.lock();
+        saved.learned != self.event_loop.lock().core.engine.revision().learned
     }
 
     /// Saves the model if it has changed. Events are held up for one job at a time.

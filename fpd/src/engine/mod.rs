@@ -21,7 +21,9 @@ use foldhash::HashSet;
 pub use live::CachedFile;
 pub use model::explain::Explanation;
 pub use model::selection::Selection;
-pub use model::{JobId, JobKind, PageRange, PageSet, SavedJob, SavedRun, Savings, digest};
+pub use model::{
+    JobId, JobKind, PageRange, PageSet, Revision, SavedJob, SavedRun, Savings, digest,
+};
 pub use plan::{
     Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey,
 };
@@ -233,7 +235,7 @@ impl Engine {
         self.live.end_all(self.expired, context);
         let ids = self.select(selection);
         ids.iter().for_each(|&id| drop(self.model.jobs.remove(id)));
-        self.model.revision += 1;
+        self.model.revision.learned += 1;
         self.retrain();
         ids.len()
     }
@@ -242,7 +244,7 @@ impl Engine {
     pub fn credit(&mut self, job: JobId, saved: Duration) {
         let job = self.model.jobs.get_mut(job).map(|job| &mut job.savings);
         job.into_iter().chain([&mut self.model.savings]).for_each(|it| it.add(saved.as_secs_f64()));
-        self.model.revision += 1;
+        self.model.revision.counted += 1;
     }
 
     /// Over the model's whole life, also for jobs that it has forgotten.
@@ -260,7 +262,7 @@ impl Engine {
         helped.map(|job| (job.id, &*job.summary.name, job.identity.uid, job.savings))
     }
 
-    pub fn revision(&self) -> u64 {
+    pub fn revision(&self) -> Revision {
         self.model.revision
     }
 

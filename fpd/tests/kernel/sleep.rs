@@ -33,6 +33,7 @@ fn the_probes_sleep_and_wake() {
         a_new_warm_program_is_learned_with_what_it_mapped_before_the_waking,
         known_commands_do_not_keep_them_awake_and_unlearn_nothing_asleep,
         a_database_that_keeps_missing_does_not_keep_them_awake,
+        launches_that_are_only_counted_are_seldom_saved,
     ];
     let start = |(name, scenario): (&str, _)| {
         thread::Builder::new().name(name.into()).spawn(scenario).unwrap()
@@ -220,4 +221,25 @@ fn a_database_that_keeps_missing_does_not_keep_them_awake() -> Result<()> {
         }
     }
     anyhow::bail!("the probes never fell asleep")
+}
+
+fn launches_that_are_only_counted_are_seldom_saved() -> Result<()> {
+    let lab = Lab::running(&["save_every = '1s'"])?;
+    lab.files("first second")?;
+    (0..2).try_for_each(|_| lab.run(KNOWN))?;
+    let before = lab.daemon().await_sleep()?;
+
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_secs(5) {
+        lab.run(KNOWN)?;
+        thread::sleep(Duration::from_millis(500));
+    }
+
+    let after = lab.settle()?;
+    let saves = after.count("model/saves") - before.count("model/saves");
+    // A machine that reclaims idle pages makes a launch cold, which is then learned from.
+    let woke = after.count("probe_wakings") > before.count("probe_wakings");
+    ensure!(woke || saves <= 1 + start.elapsed().as_secs() / 12, "{saves} saves");
+    let is_saved = |status: &Status| status.count("model/saves") > before.count("model/saves");
+    lab.daemon().status_when("a save of the counts", is_saved).map(drop)
 }

@@ -192,7 +192,7 @@ impl<'a> Launcher<'a> {
         let check = disk_check::measure(&self.drive.disk)?;
         let mut programs = BTreeMap::<_, Row>::new();
         for round in 1..=options.rounds(disk) {
-            for program in options.programs(disk) {
+            for program in options.programs(disk, round) {
                 let row = programs.entry(program).or_default();
                 let mut progress = format!("{}, round {round}, {}:", name(&disk), name(&program));
                 for columns in mounts(&options.columns(disk, round), program, round) {

@@ -10,7 +10,9 @@ use super::programs::Program;
 use super::rig::DiskKind;
 use crate::workspace_root;
 
-const ROUNDS: u32 = 3;
+const ROUNDS: u32 = 5;
+/// For the launch that takes longest, and for the second launch ever.
+const FEWER_ROUNDS: u32 = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Section {
@@ -61,7 +63,7 @@ pub struct Options {
     /// Whose cost to compare
     #[arg(long, value_delimiter = ',')]
     tracers: Vec<Tracer>,
-    /// Launches per figure [default: 3, but 1 on the 20 ms disk]
+    /// Launches per figure [default: 5, but 3 for PyTorch and 1 on the 20 ms disk]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: Option<u32>,
     /// Rounds of the cost section
@@ -109,15 +111,18 @@ impl Options {
         named_or(&self.disks, if self.quick { &slow } else { DiskKind::value_variants() })
     }
 
-    /// A cold launch takes ten times as long on the 20 ms disk, so fewer run there.
-    pub(super) fn programs(&self, disk: DiskKind) -> Vec<Program> {
+    pub(super) fn programs(&self, disk: DiskKind, round: u32) -> Vec<Program> {
         use Program::*;
         let usual: &[_] = match disk {
             DiskKind::OneMillisecond => Program::value_variants(),
             DiskKind::TwentyMilliseconds if self.quick => &[Pandas],
-            DiskKind::TwentyMilliseconds | DiskKind::Own => &[Pandas, Compile, Office, Torch],
+            DiskKind::TwentyMilliseconds => &Program::TRAINED,
+            DiskKind::Own => &[Pandas, Compile, Office],
         };
-        named_or(&self.programs, usual)
+        let mut programs = named_or(&self.programs, usual);
+        let is_enough = self.rounds.is_none() && round > FEWER_ROUNDS;
+        programs.retain(|&program| program != Torch || !is_enough);
+        programs
     }
 
     /// The other tools are far enough from fpd for one round to show it.
@@ -126,7 +131,7 @@ impl Options {
         let usual: &[_] = match (disk, round) {
             (DiskKind::OneMillisecond, 1) if self.quick => &[Fpd, Second, WarmFpd],
             (DiskKind::OneMillisecond, 1) => &[Fpd, Second, Preload, Vmtouch, WarmFpd],
-            (DiskKind::OneMillisecond, _) => &[Fpd, Second],
+            (DiskKind::OneMillisecond, ..=FEWER_ROUNDS) => &[Fpd, Second],
             (DiskKind::TwentyMilliseconds, _) if !self.quick => &[Fpd, Asleep],
             _ => &[Fpd],
         };

@@ -60,7 +60,7 @@ fn launch_all(
 ) -> Result<Samples> {
     let drive = rig.attach(image, DISK)?;
     ready.send(rig.scope.path().into())?;
-    let programs = options.programs(DISK).repeat(options.rounds(DISK) as usize);
+    let programs = (1..=options.rounds(DISK)).flat_map(|round| options.programs(DISK, round));
     let launch = |program: Program| {
         rig.mounted(&drive, || {
             ensure!(!cancelled.load(Ordering::SeqCst), "cancelled");
@@ -72,5 +72,5 @@ fn launch_all(
             Ok((program, Sample { milliseconds, bytes_read, status: None }))
         })
     };
-    programs.into_iter().map(launch).collect()
+    programs.map(launch).collect()
 }

@@ -45,8 +45,16 @@ pub struct Model {
     pub window_bytes: u64,
     /// Over the model's whole life, also for jobs that it has forgotten.
     pub savings: Savings,
-    /// Moves whenever there is something new to save.
-    pub revision: u64,
+    pub revision: Revision,
+}
+
+/// Moves whenever there is something new to save.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Revision {
+    /// For jobs and their profiles.
+    pub learned: u64,
+    /// For their counts of launches and of time saved.
+    pub counted: u64,
 }
 
 impl Model {
@@ -56,7 +64,7 @@ impl Model {
             settings: settings.clone(),
             window_bytes: plan::WINDOW_BYTES,
             savings: Savings::default(),
-            revision: 0,
+            revision: Revision::default(),
         };
         model.configure(settings);
         model
@@ -77,7 +85,7 @@ impl Model {
     pub fn confirm(&mut self, id: JobId, usage: &Usage) {
         if let Some(job) = self.jobs.get_mut(id) {
             job.usage.repeat(usage);
-            self.revision += 1;
+            self.revision.counted += 1;
         }
     }
 
@@ -158,7 +166,7 @@ impl Model {
         }
         let id = job.id;
         self.jobs.insert(job);
-        self.revision += 1;
+        self.revision.learned += 1;
         retention::limit_family(&mut self.jobs, id);
         self.make_room(Some(id));
         true
@@ -167,7 +175,7 @@ impl Model {
     fn make_room(&mut self, newest: Option<JobId>) {
         let room = self.memory(memory::STORED_SHARE);
         if self.jobs.stored_bytes() > room {
-            self.revision += 1;
+            self.revision.learned += 1;
             retention::shrink(&mut self.jobs, (room as f32 * TRIM_TO) as usize, newest);
         }
     }
