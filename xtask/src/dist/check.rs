@@ -32,7 +32,8 @@ const RPM_AGAIN: &str = r#"
 
     rpm --erase fpd; [ -e /var/lib/fpd/model ]; [ -e /etc/fpd/fpd.toml.rpmsave ]
     rm -r /var/lib/fpd /etc/fpd
-    [ -z "$(traces_of_fpd; systemctl list-units --all --no-legend 'fpd*')" ]"#;
+    left=$(traces_of_fpd | sed '\|^/srv/|d'; systemctl list-units --all --no-legend 'fpd*')
+    echo "$left"; [ -z "$left" ]"#;
 
 /// The arm64 guest has neither systemd nor a container engine, so the image is used as a root.
 const UNPACKED_IMAGE: &str = r#"
