@@ -92,4 +92,7 @@ pub trait Predictor: Send {
 
     /// About how many bytes its tables hold. Takes constant time.
     fn footprint(&self) -> usize;
+
+    /// Asks it to stay within this many bytes by itself. Most predictors cannot.
+    fn limit(&mut self, _bytes: usize) {}
 }

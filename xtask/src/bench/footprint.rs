@@ -16,6 +16,8 @@ use crate::command::Run;
 use crate::lab::{Background, Daemon, Disk, Status, wait_until};
 
 const IDLE_TIME: Duration = Duration::from_secs(20);
+/// After a save, the daemon gives its free memory back to the kernel.
+const TRIMMING: Duration = Duration::from_millis(300);
 pub const FILES: u64 = 1_000_000;
 const OPENS_PER_PROCESS: u64 = 90;
 
@@ -84,7 +86,9 @@ pub fn after_flood(rig: &Rig, image: &Image, processes: u64) -> Result<Flood> {
 pub fn save(daemon: &Daemon) -> Result<Status> {
     let saves = daemon.settle()?.count("model/saves");
     daemon.signal(Signal::USR1)?;
-    daemon.status_when("a save", |status| status.count("model/saves") > saves)
+    let status = daemon.status_when("a save", |status| status.count("model/saves") > saves)?;
+    sleep(TRIMMING);
+    Ok(status)
 }
 
 /// The bytes in a `field` of `/proc/PID/status`.

@@ -45,11 +45,12 @@ pub fn measure(rig: &Rig) -> Result<Vec<Counts>> {
     let row = |(probes, settings): (&'static str, Option<&str>)| {
         if let Some(settings) = settings {
             let state = if settings.contains("auto") { "asleep" } else { "awake" };
+            // The shell itself waits for the hooks to go, since a new command would wake them.
             guest.sh(&format!(
                 "printf '%s\\n' '{settings}' 'boot.enabled = false' 'idle.enabled = false' > /etc/fpd/fpd.toml
                  fpd run 2> /run/fpd.log & echo $! > /run/fpd.pid
                  await '[[ $(fpd status --json 2>&1) =~ \\\"{state}\\\" ]]'
-                 sleep 1; kill -STOP $!"
+                 pid=$!; read -t 1 <> <(:) || :; kill -STOP $pid"
             ))?;
         }
         let nanoseconds = guest.sh(&format!(

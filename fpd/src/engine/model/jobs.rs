@@ -30,16 +30,22 @@ struct Unpacked {
     profiles: LinkedHashMap<JobId, Arc<Profile>>,
     bytes: usize,
     max_bytes: usize,
+    oversized: Option<(JobId, Arc<Profile>)>,
 }
 
 impl Unpacked {
     fn remove(&mut self, id: JobId) -> Option<Arc<Profile>> {
-        self.profiles.remove(&id).inspect(|profile| self.bytes -= profile.bytes)
+        let oversized = self.oversized.take_if(|(held, _)| *held == id).map(|(_, it)| it);
+        oversized.or_else(|| self.profiles.remove(&id).inspect(|it| self.bytes -= it.bytes))
     }
 
-    /// The newest stays even if it is too large, since several launches may start at once.
+    /// One profile that is too large stays beside the others, since it costs the most to unpack.
     fn insert(&mut self, id: JobId, profile: Arc<Profile>) {
         self.remove(id);
+        if profile.bytes > self.max_bytes {
+            self.oversized = Some((id, profile));
+            return;
+        }
         self.trim(profile.bytes);
         self.bytes += profile.bytes;
         self.profiles.insert(id, profile);
@@ -68,7 +74,9 @@ impl Jobs {
 
     /// Call it when no launch is in progress.
     pub fn release_unpacked(&mut self) {
-        self.unpacked.get_mut().trim(0);
+        let unpacked = self.unpacked.get_mut();
+        unpacked.oversized = None;
+        unpacked.trim(0);
     }
 
     /// An id that no job has, and that is not given out again soon. None is 0.
@@ -130,7 +138,9 @@ impl Jobs {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes + size_of_val(&*self.holders) + self.unpacked.borrow().bytes
+        let unpacked = self.unpacked.borrow();
+        let oversized = unpacked.oversized.as_ref().map_or(0, |(_, profile)| profile.bytes);
+        self.bytes + size_of_val(&*self.holders) + unpacked.bytes + oversized
     }
 
     /// Takes the place of any job with the same id.
@@ -171,5 +181,21 @@ impl Jobs {
         for file in files.ids().iter().filter(|_| slots > 0) {
             self.holders[file.0 as usize % slots] = id;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_profiles_do_not_push_out_the_one_that_is_too_large() {
+        let mut unpacked = Unpacked { max_bytes: 100, ..Unpacked::default() };
+        for (id, bytes) in [(1, 1000), (2, 60), (3, 60)] {
+            let mut profile = Profile::default();
+            profile.bytes = bytes;
+            unpacked.insert(JobId(id), Arc::new(profile));
+        }
+        assert_eq!([1, 2, 3].map(|id| unpacked.remove(JobId(id)).is_some()), [true, false, true]);
     }
 }

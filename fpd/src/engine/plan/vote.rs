@@ -176,14 +176,15 @@ impl Voter {
 
     /// Rebuilds the predictor from as many of the latest references as fit in `room`.
     fn retrain(&mut self, lessons: &[Lesson], room: usize) {
-        while self.train(lessons) > room && self.trained > 0 {
+        while self.train(lessons, room) > room && self.trained > 0 {
             self.trained /= 2;
         }
     }
 
     /// Returns the footprint.
-    fn train(&mut self, lessons: &[Lesson]) -> usize {
+    fn train(&mut self, lessons: &[Lesson], room: usize) -> usize {
         self.predictor = self.spec.build();
+        self.predictor.limit(room);
         let all: usize = lessons.iter().map(|lesson| lesson.references.len()).sum();
         let mut too_old = all.saturating_sub(self.trained);
         for lesson in lessons {

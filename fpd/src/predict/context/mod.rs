@@ -157,4 +157,8 @@ impl Predictor for ContextModel {
     fn footprint(&self) -> usize {
         self.slots.footprint()
     }
+
+    fn limit(&mut self, bytes: usize) {
+        self.slots.limit(bytes);
+    }
 }

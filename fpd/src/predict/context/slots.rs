@@ -49,11 +49,16 @@ struct Bucket([Slot; WAYS]);
 pub struct Slots {
     buckets: Vec<Bucket>,
     added: usize,
+    max_buckets: usize,
 }
 
 impl Default for Slots {
     fn default() -> Self {
-        Self { buckets: vec![Bucket::default(); FIRST_BUCKETS], added: 0 }
+        Self {
+            buckets: vec![Bucket::default(); FIRST_BUCKETS],
+            added: 0,
+            max_buckets: LAST_BUCKETS,
+        }
     }
 }
 
@@ -85,7 +90,7 @@ impl Slots {
     pub fn add(&mut self, key: Key, next: FileId, distance: u8) {
         self.added += 1;
         // At a quarter full, hardly a bucket has overflowed.
-        if self.added > self.buckets.len() && self.buckets.len() < LAST_BUCKETS {
+        if self.added > self.buckets.len() && 2 * self.buckets.len() <= self.max_buckets {
             self.grow();
         }
         self.place(Slot { key, last: next, other: next, distance, ..Slot::default() });
@@ -107,7 +112,26 @@ impl Slots {
         }
     }
 
+    pub fn limit(&mut self, bytes: usize) {
+        self.max_buckets = LAST_BUCKETS.min(bytes / size_of::<Bucket>());
+    }
+
     pub fn footprint(&self) -> usize {
         self.buckets.len() * size_of::<Bucket>()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_table_stops_growing_at_its_limit_and_still_takes_new_contexts() {
+        let mut slots = Slots::default();
+        slots.limit(100_000);
+        let key = |number: u32| number.wrapping_mul(0x9e37_79b9) | 1;
+        (0..50_000).for_each(|number| slots.add(key(number), FileId(number), 0));
+        assert!((50_000..=100_000).contains(&slots.footprint()));
+        assert_eq!(slots.get(key(49_999)).map(|slot| slot.last), Some(FileId(49_999)));
     }
 }
