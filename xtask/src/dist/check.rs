@@ -41,10 +41,11 @@ const UNPACKED_IMAGE: &str = r#"
     for blob in /srv/layout/blobs/sha256/*; do
         if busybox gzip -t $blob 2> /dev/null; then busybox tar -xzf $blob -C /srv/root; fi
     done
-    mount --rbind / /srv/root/host; configure
-    /usr/sbin/chroot /srv/root /usr/bin/fpd run --host-root=/host &
+    busybox mount --rbind / /srv/root/host; configure
+    busybox chroot /srv/root /usr/bin/fpd run --host-root=/host &
     busybox tar -xzf /opt/fpd-*.tar.gz -C /srv; cp /srv/fpd-*/fpd /usr/local/bin
-    await 'fpd status &> /dev/null'"#;
+    await 'fpd status &> /dev/null'
+    make_file root /srv/data 1; train one /srv/data; prefetches one /srv/data"#;
 
 pub fn run(packages: &Packages, folder: &Path) -> Result<()> {
     ensure!(is_root(), "--check boots guests, which needs root");
@@ -55,7 +56,7 @@ pub fn run(packages: &Packages, folder: &Path) -> Result<()> {
 
     if packages.architecture == Architecture::Arm64 {
         let guest = &mut boot(Kernel::Arm6_12, Init::Bare, &[])?;
-        return step(guest, "on arm64, the image's daemon prefetches", &[UNPACKED_IMAGE, LEARNS]);
+        return step(guest, "on arm64, the image's daemon prefetches", &[UNPACKED_IMAGE]);
     }
     let guest = &mut boot(Kernel::Linux6_12, Init::Systemd, GUEST_PACKAGES)?;
     guest.sh("systemctl disable --now prometheus")?;
