@@ -141,6 +141,8 @@ pub mod retention {
     /// The most jobs of one program name, and the most episodes of one program and user.
     pub const MAX_FAMILY: usize = 4096;
     pub const MAX_EPISODES: usize = 16;
+    /// Past either, one in so many goes at once, so that they are not ranked again at each launch.
+    pub const FAMILY_TRIM: usize = 16;
     /// How much likelier a job is that has followed its user's latest launch before.
     pub const SEQUEL: f32 = 4.0;
     pub const MAX_LIKELY: usize = 256;

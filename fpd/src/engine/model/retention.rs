@@ -68,7 +68,9 @@ pub fn limit_family(jobs: &mut Jobs, newest: JobId) {
     } else {
         return;
     };
-    if let Some(victim) = Holdings::new(rivals, job.usage.last).next_victim() {
+    let count = rivals.len().div_ceil(FAMILY_TRIM);
+    let mut rivals = Holdings::new(rivals, job.usage.last);
+    for victim in std::iter::from_fn(|| rivals.next_victim()).take(count) {
         jobs.remove(victim);
     }
 }
