@@ -6,7 +6,7 @@ use super::arguments::{Digests, Fit};
 use super::entry::{Entry, EntryKind, Traits};
 use super::job::{Job, JobKind};
 use super::observation::{Candidate, Observation, Observed, Sight};
-use super::page_map::is_scattered;
+use super::page_map::{is_scattered, pages_where};
 use super::profile::Profile;
 use crate::engine::tuning::learning::*;
 use crate::engine::tuning::profile::PAGES_PER_WAIT;
@@ -53,10 +53,13 @@ impl Comparison {
         // The subcommands of one large program often open the same files, and differ only in the
         // part of the program that they use.
         let other_command = fit != Fit::Unknown && (fit != Fit::Same || job.arguments.varies());
-        let program = ProgramPages::new(launch, &profile, &counterparts);
-        let is_other_part = |waiting: f32| {
-            other_command && waiting >= OTHER_PART_WAITS.max(OTHER_PART * program.shared)
+        let program = if other_command {
+            ProgramPages::new(launch, &profile, &counterparts)
+        } else {
+            ProgramPages::default()
         };
+        let is_other_part =
+            |waiting: f32| waiting >= OTHER_PART_WAITS.max(OTHER_PART * program.shared);
         let job_covers_launch = job.cut_short
             || is_share(tally.shared, tally.shared + tally.novel) && !is_other_part(program.novel);
         let uses_enough = upgraded || tally.used_waiting >= LEAST_USE * tally.recurring_waiting;
@@ -190,9 +193,9 @@ impl ProgramPages {
 /// do not for a database.
 fn is_read_alike(old: &Entry, new: &Entry) -> bool {
     let pieces = || old.map.pieces(&new.map);
-    let in_both = pieces().filter(|piece| piece.old.and(piece.new).is_some());
+    let in_both = pages_where(pieces(), |piece| piece.old.and(piece.new).is_some());
     let novel = pieces().filter(|piece| piece.old.is_none());
-    in_both.map(|piece| piece.pages.count()).sum::<u32>() >= old.map.pages() / 2
+    in_both >= old.map.pages() / 2
         && !is_scattered(novel.map(|piece| piece.pages))
         && !old.has(Traits::WRITTEN | Traits::ERRATIC)
         && new.argument.is_none()

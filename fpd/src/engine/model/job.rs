@@ -1,8 +1,8 @@
 //! A job: something that people launch again, such as `python3 -m pytest` or one image's server.
 //!
 //! This is the one meaning of "the same program". Planning, retention, back-off, idle time and
-//! `fpd explain` all go by it. A launch belongs to a job if it has the same [`Identity::can_merge_with`],
-//! and needs much the same files. Its arguments say which job that is likely to be.
+//! `fpd explain` all go by it. A launch belongs to a job if [`Identity::can_merge_with`] holds
+//! and it needs much the same files. Its arguments say which job that is likely to be.
 
 use std::sync::Arc;
 

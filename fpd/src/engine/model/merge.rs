@@ -6,7 +6,7 @@ use super::entry::{Entry, EntryKind, OnChange, Traits};
 use super::job::Job;
 use super::observation::{Observation, Observed, Sight};
 use super::order::Order;
-use super::page_map::{Extent, PageMap, Piece, is_scattered};
+use super::page_map::{Extent, PageMap, Piece, is_scattered, pages_where};
 use super::pages::is_similar_length;
 use super::recurrence::Recurrence;
 use crate::engine::tuning::learning::LARGE;
@@ -204,11 +204,4 @@ fn merge_maps(old: &Entry, new: &mut Entry, sight: Sight) {
     if sight != Sight::Nothing {
         new.traits.set(Traits::ERRATIC, scattered && (!tested || recurred < on_trial / 2));
     }
-}
-
-fn pages_where<'a>(
-    pieces: impl Iterator<Item = Piece<'a>>,
-    wanted: impl Fn(&Piece<'a>) -> bool,
-) -> u32 {
-    pieces.filter(wanted).map(|piece| piece.pages.count()).sum()
 }

@@ -125,6 +125,14 @@ impl FromIterator<Extent> for PageMap {
     }
 }
 
+/// How many pages the `wanted` pieces have.
+pub fn pages_where<'a>(
+    pieces: impl Iterator<Item = Piece<'a>>,
+    wanted: impl Fn(&Piece<'a>) -> bool,
+) -> u32 {
+    pieces.filter(wanted).map(|piece| piece.pages.count()).sum()
+}
+
 /// Whether these ranges, which come in order, look like random reads.
 pub fn is_scattered(ranges: impl Iterator<Item = PageRange>) -> bool {
     let mut islands = 0;

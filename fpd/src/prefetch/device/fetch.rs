@@ -23,8 +23,8 @@ use crate::trace::PAGE;
 
 /// The most entries that are listed of one folder.
 const MAX_ENTRIES: usize = 16_384;
-/// A page fault reports the 16 pages around it as used. Where some of two such neighbours are cached,
-/// fewer than this many can be missing in a row.
+/// A page fault reports 16 pages as used, of which the launch may need only one. If that one is cached,
+/// the others can still be missing. Two such ranges side by side leave a gap of fewer pages than this.
 const FAULT_AROUND_GAP: u32 = 32;
 /// No disk is faster.
 const SHORTEST_READ: Duration = Duration::from_micros(10);
@@ -66,8 +66,8 @@ pub struct Grant {
 pub struct Timing {
     /// Never less than the disk's time.
     pub elapsed: Duration,
-    /// Without the reader's wait for a processor. The disk may have worked during that wait too.
-    pub unloaded: Duration,
+    /// Can be too short, since the disk may have worked while the reader waited for a processor.
+    pub without_cpu_wait: Duration,
 }
 
 impl Task {
@@ -114,7 +114,7 @@ impl Task {
         // The last is the least likely to have been read by the launch already.
         let page = self.wanted(&found).ranges().last().ok_or(Skip::Missing)?.end - 1;
         let timed_read =
-            |file: OwnedFd| time_read(&file, page, Instant::now()).map(|it| it.unloaded);
+            |file: OwnedFd| time_read(&file, page, Instant::now()).map(|it| it.without_cpu_wait);
         let first = timed_read(found.open(FileType::RegularFile, &self.leased)?)?;
         let file = found.open(FileType::RegularFile, &self.leased)?;
         let pages = PageRange { start: page, end: page + 1 }.into();
@@ -143,7 +143,7 @@ fn time_read(file: &OwnedFd, page: u32, start: Instant) -> Result<Timing, Skip> 
     pread(file, &mut [0u8], offset(page))?;
     let elapsed = start.elapsed().max(SHORTEST_READ);
     let delay = run_delay().saturating_sub(delay_before);
-    Ok(Timing { elapsed, unloaded: elapsed.saturating_sub(delay).max(SHORTEST_READ) })
+    Ok(Timing { elapsed, without_cpu_wait: elapsed.saturating_sub(delay).max(SHORTEST_READ) })
 }
 
 /// The missing ranges that are short, and are only a part of a wanted range.

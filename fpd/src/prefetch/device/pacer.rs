@@ -165,7 +165,7 @@ impl Pacer {
         if batch.alone {
             self.drain_at = self.delivered + WINDOWS_PER_DRAIN * self.window;
         }
-        let Some(Timing { elapsed, unloaded: took }) = timing else { return };
+        let Some(Timing { elapsed, without_cpu_wait: took }) = timing else { return };
         self.quickest.insert(self.quickest.partition_point(|&quick| quick < elapsed), elapsed);
         self.quickest.truncate(QUICKEST);
         self.least_latency.set(self.quickest[(self.quickest.len() - 1) / 2]);
@@ -233,7 +233,8 @@ mod tests {
             }
             let ((at, _), (batch, sent)) = arrivals.pop_first().unwrap();
             now = at;
-            pacer.arrived(batch, Some(Timing { elapsed: now - sent, unloaded: now - sent }));
+            pacer
+                .arrived(batch, Some(Timing { elapsed: now - sent, without_cpu_wait: now - sent }));
         }
         (pacer.delivered as f64 / now.as_secs_f64() / rate, longest_queue)
     }
