@@ -104,6 +104,7 @@ fn access_times_do_not_change() -> Result<()> {
 #[ignore = "needs root: run cargo xtask test"]
 fn a_lease_is_not_broken() -> Result<()> {
     let lab = Lab::running(&[])?;
+    use_up_inode_numbers(&lab, 300)?;
     lab.files("leased kept")?;
     lab.program("holder")?;
     lab.expect_learned("app pause read leased read kept", "leased")?;
@@ -120,6 +121,7 @@ fn a_lease_is_not_broken() -> Result<()> {
 #[ignore = "needs root: run cargo xtask test"]
 fn a_lease_that_no_traced_event_follows_is_not_broken_either() -> Result<()> {
     let lab = Lab::running(&[])?;
+    use_up_inode_numbers(&lab, 600)?;
     lab.files("leased")?;
     lab.expect_learned("app pause read leased", "leased")?;
     let mut outside = std::process::Command::new(lab.path("app"));
@@ -159,4 +161,10 @@ fn a_mount_that_has_come_to_cover_a_path_is_not_entered_unless_it_may_be_read() 
 
     assert!(skipped(&lab.settle()?, "filesystem") > 0);
     Ok(())
+}
+
+/// fpd knows a lease by its inode number alone, and every test's disk starts at the same number. A
+/// leased file with a low one would keep the tests that run beside it from being prefetched.
+fn use_up_inode_numbers(lab: &Lab, count: u32) -> Result<()> {
+    (0..count).try_for_each(|number| Ok(std::fs::write(lab.path(format!("padding{number}")), "")?))
 }
