@@ -10,7 +10,7 @@ use std::time::Instant;
 use anyhow::ensure;
 use rustix::fs::{major, minor};
 use xtask::lab::workload::Paused;
-use xtask::lab::{Cgroup, Confine, wait_until};
+use xtask::lab::{Cgroup, Confine, wait_for, wait_until};
 
 use crate::lab::{Lab, MIB, Result, skipped};
 use crate::slow_volume::Files;
@@ -204,14 +204,17 @@ fn a_daemon_whose_own_memory_limit_evicts_its_work_says_so() -> Result<()> {
     fs::write(limited.child().join("cgroup.procs"), lab.daemon().pid().to_string())?;
 
     let paused = lab.hold(&*files.script("app"))?;
-    let resident = files.cached(&lab)?;
+    // A file that has lost only some of its pages shows that when a worker looks at it again.
+    let resident = wait_for("the daemon to find what was evicted", || {
+        let evicted = lab.settle()?.count("evicted_bytes");
+        let resident = files.cached(&lab)?;
+        Ok((evicted + resident >= 94 * MIB).then_some(resident))
+    })?;
     paused.finish()?;
 
     let status = lab.settle()?;
-    assert!(
-        resident < 64 * MIB && status.count("useful_bytes") <= resident + 2 * MIB,
-        "{status:?}"
-    );
+    assert!(resident < 64 * MIB, "{resident}");
+    assert!(status.count("useful_bytes") <= resident + 2 * MIB, "{resident}, {status:?}");
     assert!(status.count("evicted_bytes") >= 30 * MIB, "{status:?}");
     assert!(status.0["problems"].to_string().contains("own memory limit of 64"), "{status:?}");
     Ok(())
