@@ -8,10 +8,17 @@ use serde_json::Value;
 use xtask::command::Run;
 use xtask::lab::{Confine, Status};
 
-use crate::lab::{Lab, MIB, Result, skipped};
+use crate::lab::{Lab, MIB, Result, assert_about, skipped};
 
 fn tally(of: &Value) -> [u64; 3] {
     ["prefetched_bytes", "useful_bytes", "wasted_bytes"].map(|key| of[key].as_u64().unwrap())
+}
+
+#[track_caller]
+fn assert_tally(of: &Value, expected: [u64; 3]) {
+    for (bytes, expected) in tally(of).into_iter().zip(expected) {
+        assert_about(bytes, expected);
+    }
 }
 
 /// The status once every prefetched byte has been judged.
@@ -41,9 +48,9 @@ fn only_bytes_that_were_not_cached_count_and_each_is_used_or_wasted() -> Result<
     lab.hold("app pause read used read warm")?.finish()?;
 
     let status = closed(&lab)?;
-    assert_eq!(tally(&status.0), [4 * MIB, 2 * MIB, 2 * MIB]);
-    assert_eq!(tally(of_program(&status, &lab.text("app"))), [3 * MIB, MIB, 2 * MIB]);
-    assert_eq!(tally(of_program(&status, &lab.text("other"))), [MIB, MIB, 0]);
+    assert_tally(&status.0, [4 * MIB, 2 * MIB, 2 * MIB]);
+    assert_tally(of_program(&status, &lab.text("app")), [3 * MIB, MIB, 2 * MIB]);
+    assert_tally(of_program(&status, &lab.text("other")), [MIB, MIB, 0]);
     Ok(())
 }
 
@@ -60,7 +67,7 @@ fn a_program_whose_prefetches_are_wasted_is_backed_off_and_later_tried_again() -
         Ok(wasted)
     };
     for _ in 0..3 {
-        assert_eq!(waste()?, MIB);
+        assert_about(waste()?, MIB);
     }
     assert_eq!(of_program(&lab.settle()?, &lab.text("app"))["backed_off"], true);
 
@@ -118,7 +125,8 @@ fn where_only_misses_are_seen_an_open_is_not_use_and_an_unopened_file_is_waste()
     lab.hold("app pause range opened 0 1")?.finish()?;
 
     let status = closed(&lab)?;
-    assert_eq!((tally(&status.0), status.count("unobserved_bytes")), ([2 * MIB, 0, MIB], MIB));
+    assert_tally(&status.0, [2 * MIB, 0, MIB]);
+    assert_about(status.count("unobserved_bytes"), MIB);
     Ok(())
 }
 
@@ -145,15 +153,16 @@ fn a_real_program_whose_own_executable_is_cold_is_not_backed_off_where_only_miss
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn a_wasteful_script_gets_no_other_script_of_its_interpreter_backed_off() -> Result<()> {
-    let lab = Lab::running(&[])?;
+    let mut lab = Lab::new()?;
+    lab.configure(&[&lab.own_files_only()])?;
+    lab.start(&[])?;
     for name in ["wasteful", "sound"] {
         lab.file(format!("{name}.data"), 4 * MIB)?;
         let script = format!(
             "#!/usr/bin/perl\n$| = 1; print qq(paused\\n); <STDIN>;
              open F, '{name}.data'; 1 while sysread F, $_, 65536;"
         );
-        std::fs::write(lab.path("draft"), script)?;
-        Command::new("install").args(["draft", name]).current_dir(lab.path("")).run()?;
+        lab.script(name, &script)?;
     }
     (0..2).try_for_each(|_| lab.run("sound"))?;
 

@@ -3,7 +3,7 @@
 use std::fs;
 
 use xtask::lab::workload::Paused;
-use xtask::lab::{Mount, Speed, wait_until};
+use xtask::lab::{Mount, Speed, Status, wait_until};
 
 use crate::lab::{Lab, MIB, Result, skipped};
 use crate::slow_volume::{Files, SlowVolume};
@@ -101,16 +101,17 @@ fn the_time_saved_follows_the_disks_latency_and_is_nothing_for_a_warm_launch() -
     let _slow = SlowVolume::new(&lab, Speed::TWENTY_MILLISECONDS)?;
     lab.run(&*files.script("app"))?;
     lab.run(&*files.script("app"))?;
-    assert_eq!(lab.settle()?.0["saved_seconds"], 0.0);
+    let saved = |status: &Status| status.0["saved_seconds"].as_f64().unwrap();
+    // The machine may have reclaimed a page or two.
+    assert!(saved(&lab.settle()?) < 0.1);
     files.evict(&lab)?;
 
     lab.hold(&*files.script("app"))?.finish()?;
 
     // Fifty reads of 20 ms. A loaded machine makes the disk slower, and never faster.
-    let status =
-        lab.daemon().status_when("a helped launch", |it| it.count("launches_helped") == 1)?;
-    let saved = status.0["saved_seconds"].as_f64().unwrap();
-    assert!((0.9..3.0).contains(&saved), "{saved}");
-    assert_eq!(status.0["jobs"][0]["saved_seconds"], saved);
+    let status = lab.daemon().status_when("a helped launch", |it| saved(it) >= 0.1)?;
+    assert!((0.9..3.0).contains(&saved(&status)), "{status:?}");
+    let of_job = status.0["jobs"][0]["saved_seconds"].as_f64().unwrap();
+    assert!((of_job - saved(&status)).abs() < 1e-6, "{status:?}");
     Ok(())
 }

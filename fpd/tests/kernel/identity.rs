@@ -71,8 +71,7 @@ fn scripts_of_one_interpreter_are_told_apart() -> Result<()> {
     for name in ["one", "two"] {
         lab.files(&format!("{name}-data"))?;
         let script = format!("#!/bin/sh\necho paused; read go\ncat {name}-data > /dev/null\n");
-        fs::write(lab.path("source"), script)?;
-        Command::new("install").args([lab.path("source"), lab.path(name)]).run()?;
+        lab.script(name, &script)?;
         lab.run(name)?;
     }
     lab.evict("one-data two-data")?;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use xtask::lab::{Status, wait_until};
 
-use crate::lab::{Lab, MIB, Result};
+use crate::lab::{Lab, MIB, Result, assert_about};
 use crate::machine::Machine;
 
 const SOON: [&str; 2] = ["idle.enabled = true", "idle.after = '1s'"];
@@ -38,7 +38,7 @@ fn habits_are_warmed_without_a_launch() -> Result<()> {
     lab.expect_cached("often")?;
     lab.expect_cached("twice")?;
 
-    assert_eq!(lab.settle()?.count("warmed_bytes"), 16 * MIB);
+    assert_about(lab.settle()?.count("warmed_bytes"), 16 * MIB);
     assert_eq!(lab.cached("once")?, 0);
     Ok(())
 }

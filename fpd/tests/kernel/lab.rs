@@ -11,7 +11,7 @@ use anyhow::{Context, ensure};
 use rustix::process::Signal;
 use serde_json::Value;
 use xtask::command::Run;
-use xtask::lab::cache::{self, Residency};
+use xtask::lab::cache::{self, Pinned, Residency};
 use xtask::lab::workload::{self, Paused};
 use xtask::lab::{Background, Cgroup, Confine, Daemon, Disk, Fpd, Mount, Scratch, Status};
 use xtask::lab::{format, wait_until};
@@ -144,6 +144,19 @@ impl Lab {
         workload::install(&self.path(name))
     }
 
+    /// Makes a script that anyone may run.
+    pub fn script(&self, name: impl AsRef<Path>, text: &str) -> Result<()> {
+        // Were we to write it, a fork on another thread could inherit the descriptor: ETXTBSY at exec.
+        let draft = self.scratch.join("draft");
+        fs::write(&draft, text)?;
+        Command::new("install").arg("-D").arg(draft).arg(self.path(name)).run()
+    }
+
+    /// The setting that keeps fpd from the machine's own files, which anything may evict or need.
+    pub fn own_files_only(&self) -> String {
+        format!("include.paths = [{:?}]", self.volume.path)
+    }
+
     /// A program on the disk and its steps, to be run there, inside the daemon's scope.
     pub fn command(&self, script: &str) -> Command {
         let mut words = script.split_whitespace();
@@ -161,6 +174,11 @@ impl Lab {
 
     pub fn evict(&self, names: &str) -> Result<()> {
         names.split_whitespace().try_for_each(|name| cache::evict(&self.path(name)))
+    }
+
+    /// Keeps the files cached for as long as the result lives.
+    pub fn keep_warm(&self, names: &str) -> Result<Vec<Pinned>> {
+        names.split_whitespace().map(|name| Pinned::new(&self.path(name))).collect()
     }
 
     /// Runs to the first pause, and waits until the daemon has read all that it wants to.
@@ -283,6 +301,17 @@ impl Volume {
         self.mount = Some(self.disk.mount(self.kind, &self.path, "")?);
         Ok(())
     }
+}
+
+/// Whether a count of cached, read or used bytes is as expected. Some machines reclaim a few idle
+/// pages every second, which are then missing or are read again.
+pub fn is_about(bytes: u64, expected: u64) -> bool {
+    bytes.abs_diff(expected) <= (expected / 32).max(128 << 10)
+}
+
+#[track_caller]
+pub fn assert_about(bytes: u64, expected: u64) {
+    assert!(is_about(bytes, expected), "{bytes} bytes instead of {expected}");
 }
 
 /// The objects in a text of JSON Lines. Other lines are left out.

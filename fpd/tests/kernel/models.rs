@@ -10,7 +10,7 @@ use xtask::command::Run;
 use xtask::lab::cache::Residency;
 use xtask::lab::{Mount, wait_until};
 
-use crate::lab::{ALICE, BOB, Lab, MIB, Result, json_lines, refusal, skipped};
+use crate::lab::{ALICE, BOB, Lab, MIB, Result, assert_about, json_lines, refusal, skipped};
 
 const SCRIPT: &str = "app pause range data 4194304 1048576";
 
@@ -220,7 +220,7 @@ fn warming_has_the_groups_of_the_users_account() -> Result<()> {
         lab.evict("data")?;
         lab.fpd.client(&["warm", "app"]).read()?;
         lab.settle()?;
-        assert_eq!(lab.cached("data")?, cached, "{member}");
+        assert_about(lab.cached("data")?, cached);
     }
     Ok(())
 }

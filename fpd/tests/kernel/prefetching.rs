@@ -29,6 +29,8 @@ fn prefetches_for_a_real_program(policy: &str) -> Result<()> {
     let mut lab = Lab::new()?;
     fs::write(lab.path("first"), "paused\n")?;
     lab.files("second")?;
+    lab.configure(&[&lab.own_files_only()])?;
+    let _warm = lab.keep_warm("first")?;
     lab.start(&["--policy", policy])?;
     assert!(!is_ahead_of_cat(&lab)?, "read before anything was learned");
     is_ahead_of_cat(&lab)?;
@@ -94,6 +96,7 @@ fn temporary_files_and_write_only_opens_are_not_learned() -> Result<()> {
 fn a_warm_launch_reads_nothing() -> Result<()> {
     let lab = Lab::running(&[])?;
     lab.files("data")?;
+    let _warm = lab.keep_warm("app data")?;
     lab.run("app read data")?;
     let before = lab.volume.disk.bytes_read()?;
 

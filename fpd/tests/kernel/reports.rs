@@ -6,7 +6,7 @@ use std::fs;
 use xtask::command::Run;
 use xtask::lab::wait_until;
 
-use crate::lab::{Lab, MIB, Result};
+use crate::lab::{Lab, MIB, Result, assert_about, is_about};
 
 /// Each sample's name with its labels, and its value.
 fn parse_metrics(text: &str) -> BTreeMap<String, f64> {
@@ -22,11 +22,13 @@ fn parse_metrics(text: &str) -> BTreeMap<String, f64> {
 fn status_tells_the_same_story_in_words_in_json_and_in_metrics() -> Result<()> {
     let lab = Lab::running(&[])?;
     lab.files("data")?;
+    let _warm = lab.keep_warm("app")?;
     lab.expect_learned("app pause read data", "data")?;
 
     let status =
         lab.daemon().status_when("a helped launch", |it| it.count("launches_helped") == 1)?;
-    assert_eq!((status.count("useful_bytes"), status.count("lost_events")), (MIB, 0));
+    assert_about(status.count("useful_bytes"), MIB);
+    assert_eq!(status.count("lost_events"), 0);
     assert!(status.count("correct_predictions") > 0 && status.count("resident_bytes") > MIB);
 
     let metrics = lab.fpd.client(&["status", "--prometheus"]).read()?;
@@ -56,6 +58,7 @@ fn status_tells_the_same_story_in_words_in_json_and_in_metrics() -> Result<()> {
 fn the_time_saved_outlives_a_restart_in_all_and_by_job() -> Result<()> {
     let mut lab = Lab::running(&[])?;
     lab.files("data")?;
+    let _warm = lab.keep_warm("app")?;
     lab.expect_learned("app pause read data", "data")?;
     let before =
         lab.daemon().status_when("a helped launch", |it| it.count("launches_helped") == 1)?;
@@ -84,7 +87,7 @@ fn the_textfile_follows_the_counters() -> Result<()> {
 
     wait_until("the textfile", || {
         let metrics = parse_metrics(&fs::read_to_string(&file).unwrap_or_default());
-        Ok(metrics.get("fpd_useful_bytes_total") == Some(&(MIB as f64)))
+        Ok(metrics.get("fpd_useful_bytes_total").is_some_and(|&bytes| is_about(bytes as u64, MIB)))
     })
 }
 

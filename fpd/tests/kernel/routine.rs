@@ -24,6 +24,7 @@ fn recording() -> Result<(Lab, PathBuf)> {
 }
 
 fn use_up_the_allowance(lab: &Lab, uid: u32) -> Result<()> {
+    let _warm = lab.keep_warm("app usual")?;
     (0..MANY).try_for_each(|_| lab.command(USUAL).as_user(uid).read().map(drop))?;
     lab.settle().map(drop)
 }

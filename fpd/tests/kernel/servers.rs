@@ -1,7 +1,7 @@
 //! Real FUSE servers, with and without their caches. Each serves a folder of ours, with no network.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use xtask::command::Run;
@@ -22,8 +22,7 @@ struct Server {
 impl Server {
     fn sshfs(lab: &Lab, folder: &str, options: &str) -> Result<Self> {
         let instead_of_ssh = lab.scratch.join("sftp");
-        fs::write(&instead_of_ssh, "#!/bin/sh\nexec /usr/lib/openssh/sftp-server\n")?;
-        fs::set_permissions(&instead_of_ssh, PermissionsExt::from_mode(0o755))?;
+        lab.script(&instead_of_ssh, "#!/bin/sh\nexec /usr/lib/openssh/sftp-server\n")?;
         let options = format!("ssh_command={},allow_other{options}", instead_of_ssh.display());
         let source = format!("unused:{}", lab.text(folder));
         Self::start(lab, Command::new("sshfs").args(["-f", "-o", &options, &source]))

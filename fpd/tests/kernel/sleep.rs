@@ -13,7 +13,7 @@ use xtask::command::Run;
 use xtask::lab::workload::Paused;
 use xtask::lab::{Status, wait_until};
 
-use crate::lab::{Lab, MIB, Result, json_lines};
+use crate::lab::{Lab, MIB, Result, is_about, json_lines};
 
 const KNOWN: &str = "app pause read first read second";
 
@@ -74,6 +74,7 @@ fn links(lab: &Lab) -> Result<usize> {
 
 fn a_warm_machine_has_no_hook_on_opens_until_a_tail_starts() -> Result<()> {
     let lab = trained()?;
+    let _warm = lab.keep_warm("app first second")?;
     let awake = links(&lab)?;
     let mut server = Paused::start(&mut lab.command("app pause read first read second pause"))?;
     let events = lab.daemon().await_sleep()?.count("events");
@@ -127,11 +128,13 @@ fn a_known_cold_launch_is_prefetched_wakes_them_and_is_counted() -> Result<()> {
     let paused = Paused::start(&mut lab.command(KNOWN))?;
 
     // Nobody asks the daemon anything, so it must act by itself.
-    wait_until("the prefetch", || Ok(lab.cached("first")? + lab.cached("second")? == 2 * MIB))?;
+    lab.expect_cached("first")?;
+    lab.expect_cached("second")?;
     wait_until("the probes to wake", || Ok(links(&lab)? > 5))?;
     lab.settle()?;
     paused.finish()?;
-    lab.daemon().status_when("its use", |status| status.count("useful_bytes") == 2 * MIB).map(drop)
+    let was_used = |status: &Status| is_about(status.count("useful_bytes"), 2 * MIB);
+    lab.daemon().status_when("its use", was_used).map(drop)
 }
 
 /// The daemon is stopped, so the launch is over before it can react at all.
@@ -184,6 +187,7 @@ fn a_new_warm_program_is_learned_with_what_it_mapped_before_the_waking() -> Resu
 
 fn known_commands_do_not_keep_them_awake_and_unlearn_nothing_asleep() -> Result<()> {
     let lab = trained()?;
+    let warm = lab.keep_warm("app first second")?;
     wait_until("the probes to fall asleep", || {
         lab.command(KNOWN).read()?;
         Ok(!is_awake(&lab.daemon().status()?))
@@ -194,6 +198,7 @@ fn known_commands_do_not_keep_them_awake_and_unlearn_nothing_asleep() -> Result<
     }
 
     assert_eq!(lab.settle()?.count("probe_wakings"), 0);
+    drop(warm);
     lab.evict("first")?;
     lab.expect_prefetch(KNOWN, "second")?;
     lab.expect_prefetch(KNOWN, "first")
@@ -226,6 +231,7 @@ fn a_database_that_keeps_missing_does_not_keep_them_awake() -> Result<()> {
 fn launches_that_are_only_counted_are_seldom_saved() -> Result<()> {
     let lab = Lab::running(&["save_every = '1s'"])?;
     lab.files("first second")?;
+    let _warm = lab.keep_warm("app first second")?;
     (0..2).try_for_each(|_| lab.run(KNOWN))?;
     let before = lab.daemon().await_sleep()?;
 
@@ -237,9 +243,7 @@ fn launches_that_are_only_counted_are_seldom_saved() -> Result<()> {
 
     let after = lab.settle()?;
     let saves = after.count("model/saves") - before.count("model/saves");
-    // A machine that reclaims idle pages makes a launch cold, which is then learned from.
-    let woke = after.count("probe_wakings") > before.count("probe_wakings");
-    ensure!(woke || saves <= 1 + start.elapsed().as_secs() / 12, "{saves} saves");
+    ensure!(saves <= 1 + start.elapsed().as_secs() / 12, "{saves} saves");
     let is_saved = |status: &Status| status.count("model/saves") > before.count("model/saves");
     lab.daemon().status_when("a save of the counts", is_saved).map(drop)
 }

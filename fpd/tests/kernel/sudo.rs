@@ -33,15 +33,13 @@ impl Machine {
         let group = format!("root:x:0:\nalice:x:{ALICE}:\nbob:x:{BOB}:\nstaff:x:{STAFF}:bob\n");
         let sudoers = "Defaults env_reset, !fqdn, !syslog, secure_path=/usr/bin:/bin\n\
             alice ALL=(ALL) NOPASSWD: ALL\n";
-        // So that none of the machine's own files is evicted.
-        let config = format!("include.paths = [{:?}]", lab.volume.path);
         fs::create_dir(etc.join("fpd"))?;
         let pam = ["auth", "account", "session"].map(|it| format!("{it} required pam_permit.so\n"));
         for (name, text) in [
             ("passwd", &*passwd),
             ("group", &group),
             ("sudoers", sudoers),
-            ("fpd/fpd.toml", &config),
+            ("fpd/fpd.toml", &lab.own_files_only()),
             ("pam.d/sudo", &pam.concat()),
             ("nsswitch.conf", "passwd: files\ngroup: files\nhosts: files\n"),
         ] {
@@ -73,11 +71,9 @@ impl Machine {
 
     /// Puts `note` in the user's `PATH`. It adds a line about its process to the file `notes`.
     fn install_note(&self) -> Result<()> {
-        fs::create_dir(self.lab.path("bin"))?;
         let script =
             "#!/bin/sh\n./app read app\necho $(id -u) $(id -G) $(umask) $SECRET $HOME >> notes\n";
-        fs::write(self.lab.path("bin/note"), script)?;
-        self.lab.restrict("bin/note", 0, 0o755)
+        self.lab.script("bin/note", script)
     }
 
     fn take_notes(&self) -> Result<String> {

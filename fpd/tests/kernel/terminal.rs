@@ -55,12 +55,15 @@ fn both_views_are_legible_at_80_and_at_160_columns() -> Result<()> {
     lab.files(&format!("first {FILE} new"))?;
     lab.program("newcomer")?;
     let script = format!("app pause read first read {FILE}");
+    let _warm = lab.keep_warm("app first newcomer")?;
+    let warm_at_first = lab.keep_warm(FILE)?;
     (0..3).try_for_each(|_| lab.run(&*script))?;
     let open = |flag| [80, 160].map(|columns| Terminal::open(&lab, columns, flag));
     let [launches, predictions] = [open(""), open("--predictions")];
     let json = lab.tail(&["--json", "--launches"], 0)?;
 
     lab.run(&*script)?;
+    drop(warm_at_first);
     lab.expect_prefetch(&*script, FILE)?;
     lab.evict("new")?;
     lab.run("newcomer read new")?;

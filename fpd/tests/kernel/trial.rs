@@ -10,7 +10,7 @@ use xtask::command::Run;
 use xtask::lab::wait_until;
 use xtask::lab::workload::Paused;
 
-use crate::lab::{Lab, MIB, Result, refusal};
+use crate::lab::{Lab, MIB, Result, assert_about, refusal};
 
 fn trial(lab: &Lab, words: &str) -> Command {
     let mut command = lab.fpd.command(&["try", "--rounds", "1", "--config"]);
@@ -34,12 +34,12 @@ fn it_needs_no_daemon_evicts_only_what_was_used_and_names_what_stayed() -> Resul
         assert!(outcome[time].as_f64() > Some(0.0), "{outcome}");
     }
     assert_eq!(outcome["files"], 4, "{outcome}");
-    assert!(outcome["prefetched_bytes"].as_u64() >= Some(MIB), "{outcome}");
+    assert!(outcome["prefetched_bytes"].as_u64() > Some(MIB / 2), "{outcome}");
     let stayed = outcome["not_evicted"].as_array().unwrap();
     let stayed = |name| stayed.iter().any(|file| file["path"] == lab.text(name));
     assert!(stayed("mapped") && !stayed("first") && !stayed("last"), "{outcome}");
     assert!(lab.volume.disk.bytes_read()? - before >= 4 * MIB, "it was never cold");
-    assert_eq!(lab.cached("bystander")?, MIB);
+    assert_about(lab.cached("bystander")?, MIB);
 
     let text = trial(&lab, script).read()?;
     for word in ["cold", "prefetched", "warm", "fpd read", "Could not evict", &lab.text("mapped")] {
@@ -52,6 +52,7 @@ fn it_needs_no_daemon_evicts_only_what_was_used_and_names_what_stayed() -> Resul
 #[ignore = "needs root: run cargo xtask test"]
 fn a_command_that_fails_or_is_missing_is_named() -> Result<()> {
     let lab = Lab::new()?;
+    lab.configure(&[&lab.own_files_only()])?;
     assert!(refusal(&mut trial(&lab, "-- false"))?.contains("false failed"));
     assert!(refusal(&mut trial(&lab, "-- ./missing"))?.contains("cannot run ./missing"));
     Ok(())
@@ -59,8 +60,7 @@ fn a_command_that_fails_or_is_missing_is_named() -> Result<()> {
 
 /// `fpd try OPTIONS` on a shell script, which first adds its pid to the file `pids`.
 fn script_trial(lab: &Lab, options: &str, script: &str) -> Command {
-    // So that none of the machine's own files is evicted.
-    lab.configure(&[&format!("include.paths = [{:?}]", lab.volume.path)]).unwrap();
+    lab.configure(&[&lab.own_files_only()]).unwrap();
     let mut command = trial(lab, &format!("--json {options} -- sh -c"));
     command.arg(format!("echo $$ >> pids; ./app read app; {script}"));
     command

@@ -104,7 +104,7 @@ fn access_times_do_not_change() -> Result<()> {
 #[ignore = "needs root: run cargo xtask test"]
 fn a_lease_is_not_broken() -> Result<()> {
     let lab = Lab::running(&[])?;
-    use_up_inode_numbers(&lab, 300)?;
+    use_up_inode_numbers(&lab, 5000)?;
     lab.files("leased kept")?;
     lab.program("holder")?;
     lab.expect_learned("app pause read leased read kept", "leased")?;
@@ -121,7 +121,7 @@ fn a_lease_is_not_broken() -> Result<()> {
 #[ignore = "needs root: run cargo xtask test"]
 fn a_lease_that_no_traced_event_follows_is_not_broken_either() -> Result<()> {
     let lab = Lab::running(&[])?;
-    use_up_inode_numbers(&lab, 600)?;
+    use_up_inode_numbers(&lab, 5100)?;
     lab.files("leased")?;
     lab.expect_learned("app pause read leased", "leased")?;
     let mut outside = std::process::Command::new(lab.path("app"));

@@ -59,6 +59,20 @@ pub fn evict(path: &Path) -> Result<()> {
     })
 }
 
+/// A file that stays cached until this is dropped, even on a machine that reclaims idle pages.
+pub struct Pinned {
+    _mapping: Mapping,
+}
+
+impl Pinned {
+    pub fn new(path: &Path) -> Result<Self> {
+        let mapping = Mapping::new(&open(path)?)?;
+        // SAFETY: the range is mapped.
+        unsafe { rustix::mm::mlock(mapping.start, mapping.length) }?;
+        Ok(Self { _mapping: mapping })
+    }
+}
+
 fn open(path: &Path) -> Result<File> {
     let flags = OFlags::RDONLY | OFlags::NOATIME | OFlags::CLOEXEC;
     let file = rustix::fs::open(path, flags, Mode::empty());

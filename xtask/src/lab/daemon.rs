@@ -184,6 +184,20 @@ impl Daemon {
     }
 }
 
+impl Drop for Daemon {
+    /// Adds to the output of a test that fails.
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let status = self.status().map(|status| status.0.to_string());
+            eprintln!(
+                "the daemon's status: {}\nits log:\n{}",
+                status.unwrap_or_default(),
+                self.log()
+            );
+        }
+    }
+}
+
 impl Deref for Daemon {
     type Target = Background;
 
