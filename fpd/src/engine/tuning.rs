@@ -138,10 +138,13 @@ pub mod retention {
     pub const BOOT_SHARE: f32 = 0.5;
     /// A full model is cut to this share, so that it is not ranked again at each launch.
     pub const TRIM_TO: f32 = 0.9;
-    /// The most jobs of one program name, and the most episodes of one program and user.
+    /// The most jobs of one program name, each of which is scored at its execs, and the most of those
+    /// that are on probation.
     pub const MAX_FAMILY: usize = 4096;
+    pub const MAX_NEWCOMERS: usize = 512;
+    /// The most episodes of one program and user.
     pub const MAX_EPISODES: usize = 16;
-    /// Past either, one in so many goes at once, so that they are not ranked again at each launch.
+    /// Past any of these, one in so many goes at once, so that they are not ranked again at each launch.
     pub const FAMILY_TRIM: usize = 16;
     /// How much likelier a job is that has followed its user's latest launch before.
     pub const SEQUEL: f32 = 4.0;

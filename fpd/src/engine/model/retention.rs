@@ -30,12 +30,10 @@ fn is_on_probation(job: &Job) -> bool {
 /// Removes jobs until the rest fit in `room` bytes. `newest` goes last.
 pub fn shrink(jobs: &mut Jobs, room: usize, newest: Option<JobId>) {
     let now = jobs.iter().map(|job| job.usage.last).max().unwrap_or(0);
-    let mut by_user: BTreeMap<u32, Vec<&Job>> = BTreeMap::new();
-    for job in jobs.iter().filter(|it| it.identity.kind != JobKind::Boot && Some(it.id) != newest) {
-        by_user.entry(job.identity.uid).or_default().push(job);
-    }
+    let removable =
+        jobs.iter().filter(|it| it.identity.kind != JobKind::Boot && Some(it.id) != newest);
     let mut users: BinaryHeap<Holdings> =
-        by_user.into_values().map(|owned| Holdings::new(owned, now)).collect();
+        by_user(removable).map(|owned| Holdings::new(owned, now)).collect();
     while jobs.stored_bytes() > room
         && let Some(mut user) = users.pop()
     {
@@ -58,13 +56,13 @@ pub fn limit_family(jobs: &mut Jobs, newest: JobId) {
             it.identity.kind == JobKind::Episode && it.identity.uid == job.identity.uid
         })
     };
+    let newcomers = || others().filter(|it| is_on_probation(it));
     let rivals: Vec<&Job> = if episodes().count() >= MAX_EPISODES {
         episodes().collect()
+    } else if newcomers().count() >= MAX_NEWCOMERS {
+        of_heaviest_user(newcomers())
     } else if others().count() >= MAX_FAMILY {
-        let mut counts: BTreeMap<u32, usize> = BTreeMap::new();
-        others().for_each(|other| *counts.entry(other.identity.uid).or_default() += 1);
-        let heaviest = counts.into_iter().max_by_key(|&(_, count)| count).map(|(uid, _)| uid);
-        others().filter(|other| Some(other.identity.uid) == heaviest).collect()
+        of_heaviest_user(others())
     } else {
         return;
     };
@@ -73,6 +71,17 @@ pub fn limit_family(jobs: &mut Jobs, newest: JobId) {
     for victim in std::iter::from_fn(|| rivals.next_victim()).take(count) {
         jobs.remove(victim);
     }
+}
+
+/// Those of the jobs that belong to the user who has the most of them.
+fn of_heaviest_user<'a>(jobs: impl Iterator<Item = &'a Job>) -> Vec<&'a Job> {
+    by_user(jobs).max_by_key(Vec::len).unwrap_or_default()
+}
+
+fn by_user<'a>(jobs: impl Iterator<Item = &'a Job>) -> impl Iterator<Item = Vec<&'a Job>> {
+    let mut users: BTreeMap<u32, Vec<&Job>> = BTreeMap::new();
+    jobs.for_each(|job| users.entry(job.identity.uid).or_default().push(job));
+    users.into_values()
 }
 
 /// One user's jobs with their sizes. Each list ends with the job that goes first.

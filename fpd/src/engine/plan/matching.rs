@@ -40,19 +40,7 @@ pub struct Matcher {
 
 impl Matcher {
     pub fn at_exec(model: &Model, sought: &Sought) -> Self {
-        let family = model.jobs.family(sought.identity.family()).iter();
-        let launches = family.filter(|job| {
-            job.identity.kind == JobKind::Launch && job.identity.foreign == sought.identity.foreign
-        });
-        let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_HYPOTHESES + 1);
-        for job in launches {
-            let score = prior(job, sought);
-            let rank = best.partition_point(|(other, rival)| (*other, rival.id) > (score, job.id));
-            if rank < MAX_HYPOTHESES {
-                best.insert(rank, (score, job));
-                best.truncate(MAX_HYPOTHESES);
-            }
-        }
+        let best = likeliest_jobs(model, sought);
         let new_job = best.first().map_or(0.0, |(score, job)| {
             let other_script = !sought.foreseen && job.identity.comm != sought.identity.comm;
             score - NEW_JOB_START + if other_script { OTHER_NAME } else { 0.0 }
@@ -182,15 +170,13 @@ impl Matcher {
     /// The jobs that the launch may be merged into, now that it has ended. Another launch that
     /// started at the same time may have made its job meanwhile.
     pub fn candidates(&self, model: &Model, sought: &Sought) -> Vec<Candidate> {
-        let now = Self::at_exec(model, sought);
-        let newer =
-            now.hypotheses.iter().filter(|hypothesis| self.hypothesis(hypothesis.job).is_none());
-        self.hypotheses
-            .iter()
-            .chain(newer)
-            .filter(|hypothesis| hypothesis.mergeable)
-            .map(Hypothesis::candidate)
-            .collect()
+        let likeliest = likeliest_jobs(model, sought).into_iter();
+        let newer: Vec<Hypothesis> = likeliest
+            .filter(|(_, job)| self.hypothesis(job.id).is_none())
+            .map(|(score, job)| Hypothesis::new(job, sought, score))
+            .collect();
+        let mergeable = self.hypotheses.iter().chain(&newer).filter(|it| it.mergeable);
+        mergeable.map(Hypothesis::candidate).collect()
     }
 
     fn normalise(&mut self) {
@@ -215,16 +201,40 @@ impl Matcher {
     }
 }
 
-/// The job's score before the launch has opened anything.
-fn prior(job: &Job, sought: &Sought) -> f32 {
-    let known = &job.identity;
-    let launch = &sought.identity;
-    let arguments = match job.arguments.fit(&sought.digests) {
+/// The jobs with the highest scores before the launch has opened anything, the best first.
+fn likeliest_jobs<'a>(model: &'a Model, sought: &Sought) -> Vec<(f32, &'a Job)> {
+    let family = model.jobs.family(sought.identity.family()).iter().rev();
+    let launches = family.filter(|job| {
+        job.identity.kind == JobKind::Launch && job.identity.foreign == sought.identity.foreign
+    });
+    let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_HYPOTHESES + 1);
+    for job in launches {
+        let beats = |(other, rival): &(f32, &Job), score| (*other, rival.id) > (score, job.id);
+        let score = score_by_arguments(job, sought);
+        // Comparing paths is the larger cost, and can only lower the score.
+        if best.get(MAX_HYPOTHESES - 1).is_some_and(|last| beats(last, score)) {
+            continue;
+        }
+        let score = score - handicap_by_identity(job, sought);
+        best.insert(best.partition_point(|rival| beats(rival, score)), (score, job));
+        best.truncate(MAX_HYPOTHESES);
+    }
+    best
+}
+
+fn score_by_arguments(job: &Job, sought: &Sought) -> f32 {
+    let handicap = match job.arguments.fit(&sought.digests) {
         Fit::Same if job.arguments.varies() => 0.0,
         Fit::Same => -EXACT_ARGUMENTS,
         Fit::Unknown => OTHER_ARGUMENTS,
         Fit::Differs(handicap) => OTHER_ARGUMENTS + handicap,
     };
+    job.usage.weight.max(LEAST_WEIGHT).ln() / 2.0 - handicap
+}
+
+fn handicap_by_identity(job: &Job, sought: &Sought) -> f32 {
+    let known = &job.identity;
+    let launch = &sought.identity;
     let handicaps = [
         (!sought.foreseen && known.comm != launch.comm, OTHER_NAME),
         (!sought.foreseen && known.stamp != launch.stamp, OTHER_VERSION),
@@ -234,6 +244,5 @@ fn prior(job: &Job, sought: &Sought) -> f32 {
         (known.folder != launch.folder, OTHER_FOLDER),
         (job.cut_short, CUT_SHORT),
     ];
-    let handicap: f32 = handicaps.iter().filter(|(applies, _)| *applies).map(|(_, it)| it).sum();
-    job.usage.weight.max(LEAST_WEIGHT).ln() / 2.0 - arguments - handicap
+    handicaps.iter().filter(|(applies, _)| *applies).map(|(_, handicap)| handicap).sum()
 }

@@ -1,6 +1,7 @@
 //! What stays in a full model.
 
 use super::*;
+use crate::engine::tuning::retention::MAX_NEWCOMERS;
 
 const SMALL_MODEL: &str = "budget.model = '1 MiB'\npredictors = ['ls']";
 
@@ -75,4 +76,21 @@ fn a_scan_and_a_noisy_user_flush_nothing_that_others_taught() {
     assert!(world.knows("/noisy/699") && world.job_names().len() < 600);
     world.uid = 1000;
     assert!(is_planned(&mut world, "/bin/editor", &unique(0, 50)));
+}
+
+#[test]
+fn one_programs_one_offs_are_limited_at_the_cost_of_the_user_who_has_the_most() {
+    let mut world = World::new("predictors = ['ls']");
+    world.run("/bin/python once", &unique(0, 5));
+    world.uid = 1001;
+    (0..2).for_each(|_| world.run("/bin/python twice", &unique(1, 5)));
+
+    for number in 2..2 * MAX_NEWCOMERS {
+        world.run(&format!("/bin/python -c {number}"), &unique(number, 5));
+    }
+
+    assert!((MAX_NEWCOMERS / 2..=MAX_NEWCOMERS + 1).contains(&world.job_names().len()));
+    assert!(is_planned(&mut world, "/bin/python twice", &unique(1, 5)));
+    world.uid = 1000;
+    assert!(is_planned(&mut world, "/bin/python once", &unique(0, 5)));
 }
