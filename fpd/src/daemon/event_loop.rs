@@ -110,7 +110,7 @@ impl EventLoop {
         if core.config.probes == ProbeMode::Always
             || core.config.policy == Policy::NextFile
             || core.recorder.as_ref().is_some_and(|recorder| recorder.failure().is_none())
-            || !core.subscribers.is_empty()
+            || core.subscribers.has_reader()
         {
             sleep.hold(now);
         }

@@ -13,7 +13,7 @@ use xtask::command::Run;
 use xtask::lab::workload::Paused;
 use xtask::lab::{Status, wait_until};
 
-use crate::lab::{Lab, MIB, Result, is_about, json_lines};
+use crate::lab::{ALICE, Lab, MIB, Result, is_about, json_lines};
 
 const KNOWN: &str = "app pause read first read second";
 
@@ -26,6 +26,7 @@ macro_rules! scenarios {
 fn the_probes_sleep_and_wake() {
     let scenarios = scenarios![
         a_warm_machine_has_no_hook_on_opens_until_a_tail_starts,
+        a_tail_that_has_stalled_lets_them_sleep_until_it_reads_again,
         always_keeps_them_awake_and_a_reload_changes_that,
         a_server_that_turns_cold_wakes_them,
         a_known_cold_launch_is_prefetched_wakes_them_and_is_counted,
@@ -95,6 +96,21 @@ fn a_warm_machine_has_no_hook_on_opens_until_a_tail_starts() -> Result<()> {
     wait_until("a prediction", || {
         Ok(json_lines(&tail.log()).iter().any(|line| line["type"] == "outcome"))
     })
+}
+
+fn a_tail_that_has_stalled_lets_them_sleep_until_it_reads_again() -> Result<()> {
+    let lab = trained()?;
+    lab.numbered("many", 10, 0)?;
+    lab.program("busy")?;
+    let tail = lab.tail(&["--json"], ALICE)?;
+    tail.signal(Signal::STOP)?;
+    // More lines than the socket and the daemon's queue hold.
+    (0..3).try_for_each(|_| lab.run((ALICE, "busy opens many 0 10 2000")))?;
+
+    lab.daemon().await_sleep()?;
+
+    tail.signal(Signal::CONT)?;
+    lab.daemon().status_when("the probes to wake", is_awake).map(drop)
 }
 
 fn always_keeps_them_awake_and_a_reload_changes_that() -> Result<()> {

@@ -68,8 +68,9 @@ impl Subscribers {
         feed
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.iter().all(|subscriber| subscriber.queue.is_closed())
+    /// A subscriber that is suspended, or prints to a pager that waits, comes to have a full queue.
+    pub fn has_reader(&self) -> bool {
+        self.0.iter().any(|Subscriber { queue, .. }| !queue.is_closed() && queue.capacity() > 0)
     }
 
     /// Settles whether a routine launch, or an open in a loop, is flagged as routine. That costs it
