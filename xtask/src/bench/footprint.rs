@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::process::Command;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -62,14 +63,15 @@ pub fn after_flood(rig: &Rig, image: &Image, processes: u64) -> Result<Flood> {
     rig.mounted(&rig.attach(image, DiskKind::Own)?, || {
         let _files = files.mount("ext4", &rig.root().join("mnt"), "ro")?;
         let daemon = rig.fpd.start(&rig.scope, &[])?;
-        // The worst case: no launch that a `tail` waits for is routine, so each one is learned.
-        let tail =
-            Background::start(&mut rig.fpd.client(&["tail"]), &rig.scratch.join("tail.log"))?;
+        // The worst case: no launch that a `tail` follows is routine, so each one is learned.
+        let mut tail = Command::new("sh");
+        tail.args(["-c", r#""$0" tail --socket "$1" | { grep -m 1 workload; cat > /dev/null; }"#]);
+        tail.arg(rig.fpd.binary()).arg(rig.fpd.socket());
+        let tail = Background::start(&mut tail, &rig.scratch.join("tail.log"))?;
         wait_until("tail to show a launch", || {
             rig.command(&[WORKLOAD]).run()?;
             Ok(tail.log().contains("workload"))
         })?;
-        tail.signal(Signal::STOP)?;
         let workload = || rig.command(&[WORKLOAD]);
         workload().args(["opens", "/mnt"]).args([0, FILES, FILES].map(|n| n.to_string())).run()?;
         let numbers = [FILES, processes, OPENS_PER_PROCESS].map(|number| number.to_string());
