@@ -164,7 +164,7 @@ fn jobs(status: &Status) -> String {
             },
         ]
     });
-    table(&["Job", "User", ">Helped", ">Saved", ">Ever", ">Saved", ">Wasted"], rows)
+    table(&["Job", "User", ">Helped", ">Saved", ">Ever", ">Ever saved", ">Wasted"], rows)
 }
 
 fn predictors(status: &Status) -> String {

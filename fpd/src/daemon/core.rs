@@ -5,7 +5,7 @@ use foldhash::HashSet;
 
 use super::config::Config;
 use super::guard::Guard;
-use super::sleep::{Reason, Request};
+use super::sleep::{Reason, WakeRequest};
 use crate::daemon::guard::starts::Starts;
 use crate::daemon::output::recorder::Recorder;
 use crate::daemon::output::subscribers::{Item, Subscribers};
@@ -36,7 +36,7 @@ pub struct Core {
     /// The processes for which pages were read, until the event loop has told the probes.
     pub helped: HashSet<u32>,
     /// Reasons to have the probes awake, until the event loop has taken them.
-    pub wake_requests: HashSet<Request>,
+    pub wake_requests: HashSet<WakeRequest>,
     actions: Vec<Action>,
 }
 
@@ -145,7 +145,7 @@ impl Core {
                 self.submit(batch, Budget::new(self.config.launch_bytes()));
             }
             Action::Unknown(actor) => {
-                self.wake_requests.insert(Request::of(&actor, Reason::New));
+                self.wake_requests.insert(WakeRequest::of(&actor, Reason::New));
             }
             Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
             Action::Cold(launch) => {
@@ -218,7 +218,7 @@ impl Core {
                 }
                 // Only awake probes can tell whether the launch uses what was read for it.
                 if bytes > 0 && requester.purpose == Purpose::Launch {
-                    self.wake_requests.insert(Request::of(&requester.actor, Reason::Cold));
+                    self.wake_requests.insert(WakeRequest::of(&requester.actor, Reason::Cold));
                 }
                 if let Some(bytes) = fetched.request_bytes.filter(|_| bytes > 0) {
                     let item = Item::Prefetch { path: fetched.path, bytes };

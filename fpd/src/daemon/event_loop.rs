@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
 use super::core::Core;
-use super::sleep::{ProbeMode, Reason, Request, Sleep};
+use super::sleep::{ProbeMode, Reason, Sleep, WakeRequest};
 use crate::engine::{Policy, SECOND, digest};
 use crate::probe::{BATCH, Found, Nudge, Probes, monotonic, now};
 use crate::trace::{Event, Op};
@@ -116,14 +116,14 @@ impl EventLoop {
         }
         for miss in probes.take_turned_cold() {
             let job = digest(&[miss.comm.as_bytes()]).into();
-            sleep.request(Request { uid: miss.uid, job, reason: Reason::Cold }, now);
+            sleep.request(WakeRequest { uid: miss.uid, job, reason: Reason::Cold }, now);
         }
         core.wake_requests.drain().for_each(|request| sleep.request(request, now));
         if now >= self.followed_at + FOLLOW_EVERY {
             self.followed_at = now;
             for (actor, is_new) in core.engine.launches_to_follow(crate::probe::now()) {
                 let reason = if is_new { Reason::New } else { Reason::Cold };
-                sleep.request(Request::of(actor, reason), now);
+                sleep.request(WakeRequest::of(actor, reason), now);
             }
         }
         let wanted = sleep.awake_for(now).is_some();

@@ -42,14 +42,14 @@ pub enum Reason {
 
 /// Who wants the probes awake, and why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Request {
+pub struct WakeRequest {
     pub uid: u32,
     /// Any number that tells the user's jobs apart.
     pub job: u64,
     pub reason: Reason,
 }
 
-impl Request {
+impl WakeRequest {
     pub fn of(actor: &Actor, reason: Reason) -> Self {
         Self { uid: actor.uid, job: actor.job.0.into(), reason }
     }
@@ -64,14 +64,14 @@ struct Limit {
 
 /// A token bucket of time awake.
 #[derive(Clone, Copy, Default)]
-struct Budget {
+struct AwakeBudget {
     /// Time awake has been paid for up to here.
     paid_until: u64,
     /// When the bucket will be full again.
     full_at: u64,
 }
 
-impl Budget {
+impl AwakeBudget {
     /// The budget after it has paid for [`LINGER`] from now, if it can.
     fn pay(self, limit: Limit, now: u64) -> Option<Self> {
         let refill_time = |awake: u64| awake * 100 / limit.percent;
@@ -84,9 +84,9 @@ impl Budget {
 
 pub struct Sleep {
     awake_until: u64,
-    jobs: LruCache<(u32, u64), Budget>,
-    users: LruCache<u32, Budget>,
-    machine: Budget,
+    jobs: LruCache<(u32, u64), AwakeBudget>,
+    users: LruCache<u32, AwakeBudget>,
+    machine: AwakeBudget,
     started: u64,
     /// When the probes last woke, unless they sleep now.
     awake_since: Option<u64>,
@@ -102,7 +102,7 @@ impl Sleep {
             awake_until: now + LINGER,
             jobs: LruCache::new(BUDGETS),
             users: LruCache::new(BUDGETS),
-            machine: Budget::default(),
+            machine: AwakeBudget::default(),
             started: now,
             awake_since: Some(now),
             awake_before: 0,
@@ -120,7 +120,7 @@ impl Sleep {
     }
 
     /// Keeps the probes awake, if all three budgets allow it.
-    pub fn request(&mut self, Request { uid, job, reason }: Request, now: u64) {
+    pub fn request(&mut self, WakeRequest { uid, job, reason }: WakeRequest, now: u64) {
         let share = |limit: Limit| match reason {
             Reason::New => limit,
             Reason::Cold => Limit { burst: limit.burst / 2, ..limit },
@@ -176,7 +176,7 @@ mod tests {
     const DAY: u64 = 24 * HOUR;
 
     /// Makes the requests of each second, and returns for each whether the probes were awake.
-    fn simulate(seconds: u64, mut requests: impl FnMut(u64) -> Vec<Request>) -> Vec<bool> {
+    fn simulate(seconds: u64, mut requests: impl FnMut(u64) -> Vec<WakeRequest>) -> Vec<bool> {
         let mut sleep = Sleep::new(0);
         let second = |second: u64| {
             let now = LINGER + second * SECOND;
@@ -190,12 +190,12 @@ mod tests {
         states.iter().filter(|&&awake| awake).count() as u64
     }
 
-    fn cold(uid: u32, job: u64) -> Request {
-        Request { uid, job, reason: Reason::Cold }
+    fn cold(uid: u32, job: u64) -> WakeRequest {
+        WakeRequest { uid, job, reason: Reason::Cold }
     }
 
-    fn new(uid: u32, job: u64) -> Request {
-        Request { uid, job, reason: Reason::New }
+    fn new(uid: u32, job: u64) -> WakeRequest {
+        WakeRequest { uid, job, reason: Reason::New }
     }
 
     #[test]

@@ -5,8 +5,9 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use nix::sys::stat::{Mode, umask};
 use nix::unistd::{self, Gid, Uid, User};
+use rustix::fs::Mode;
+use rustix::process::umask;
 use serde::{Deserialize, Serialize};
 
 /// What a process passes on to the commands that it starts, and sudo does not.

@@ -86,13 +86,13 @@ pub fn rerun() -> Result<ExitCode> {
 pub fn receive_caller(socket: &Path) -> Result<Identity> {
     let gone = "the fpd that called sudo is gone";
     let stream = UnixStream::connect(socket).context(gone)?;
-    let peer = nix::sys::socket::getsockopt(&stream, nix::sys::socket::sockopt::PeerCredentials)?;
+    let peer = rustix::net::sockopt::socket_peercred(&stream)?.uid.as_raw();
     let mut stream = BufReader::new(stream);
     let mut line = String::new();
     stream.by_ref().take(MAX_IDENTITY).read_line(&mut line)?;
     let identity: Identity = serde_json::from_str(&line).context(gone)?;
     ensure!(
-        identity.uid == peer.uid() && caller().is_none_or(|(uid, _)| uid == peer.uid()),
+        identity.uid == peer && caller().is_none_or(|(uid, _)| uid == peer),
         "{} does not belong to the user who called sudo",
         escape_path(socket)
     );

@@ -18,6 +18,7 @@ use super::sys::mounts::Mounts;
 use super::sys::open::Place;
 use super::{Budget, Limits};
 use crate::engine::Batch;
+use crate::text::parent;
 
 /// Pages are read in the background, so a thread waits only for folders and inodes.
 const THREADS: usize = 64;
@@ -95,7 +96,7 @@ fn open_folders_first<T>(tasks: &mut Vec<T>, describe: impl Fn(&T) -> (&Arc<[u8]
     let mut folders: HashSet<Vec<u8>> = HashSet::default();
     let (first, rest): (Vec<T>, Vec<T>) = tasks.drain(..).partition(|task| {
         let (path, bytes) = describe(task);
-        let folder = &path[..memchr::memrchr(b'/', path).unwrap_or(0)];
+        let folder = parent(path);
         bytes <= SMALL_BYTES && !folders.contains(folder) && folders.insert(folder.to_vec())
     });
     tasks.extend(first.into_iter().chain(rest));

@@ -11,12 +11,12 @@ use smallvec::SmallVec;
 
 use super::arguments::Arguments;
 use super::entry::{Entry, EntryKind, Traits};
-use super::paths::{FileKey, Stamp, digest, main_folder, parent};
+use super::paths::{FileKey, Stamp, digest, main_folder};
 use super::profile::{PackedProfile, Profile};
 use crate::engine::settings::is_under;
 use crate::engine::tuning::retention::BULK_PAGES;
 use crate::predict::{FileId, ProgramId};
-use crate::text::base_name;
+use crate::text::{base_name, parent};
 use crate::trace::Comm;
 
 /// Names a job for as long as the model knows it, also across restarts.

@@ -6,8 +6,9 @@ use foldhash::HashSet;
 
 use super::entry::{Entry, EntryKind, Traits};
 use super::job::{Identity, JobId, Usage};
-use super::paths::{Move, parent};
+use super::paths::Move;
 use crate::engine::tuning::learning::{SCAN_ENTRIES, SCAN_LARGE_ENTRIES, SCAN_PAGES, SCAN_SHARE};
+use crate::text::parent;
 
 /// How much was seen of the pages that a launch used of a file.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::settings::is_under;
 use crate::predict::FileId;
+use crate::text::parent;
 
 /// A hash of a path, and of whether it lies under a foreign root. It is never stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -49,11 +50,6 @@ pub fn digest(parts: &[&[u8]]) -> u32 {
     let mut hasher = crc32fast::Hasher::new();
     parts.iter().for_each(|part| hasher.update(part));
     hasher.finalize()
-}
-
-/// The folder that holds `path`. That of `/x` is empty.
-pub fn parent(path: &[u8]) -> &[u8] {
-    &path[..memchr::memrchr(b'/', path).unwrap_or(0)]
 }
 
 /// What a profile knows under the folder `from` now lies under `to`.

@@ -32,8 +32,8 @@ pub fn shrink(jobs: &mut Jobs, room: usize, newest: Option<JobId>) {
     let now = jobs.iter().map(|job| job.usage.last).max().unwrap_or(0);
     let removable =
         jobs.iter().filter(|it| it.identity.kind != JobKind::Boot && Some(it.id) != newest);
-    let mut users: BinaryHeap<Holdings> =
-        by_user(removable).map(|owned| Holdings::new(owned, now)).collect();
+    let mut users: BinaryHeap<UserJobs> =
+        by_user(removable).map(|owned| UserJobs::new(owned, now)).collect();
     while jobs.stored_bytes() > room
         && let Some(mut user) = users.pop()
     {
@@ -67,7 +67,7 @@ pub fn limit_family(jobs: &mut Jobs, newest: JobId) {
         return;
     };
     let count = rivals.len().div_ceil(FAMILY_TRIM);
-    let mut rivals = Holdings::new(rivals, job.usage.last);
+    let mut rivals = UserJobs::new(rivals, job.usage.last);
     for victim in std::iter::from_fn(|| rivals.next_victim()).take(count) {
         jobs.remove(victim);
     }
@@ -86,14 +86,14 @@ fn by_user<'a>(jobs: impl Iterator<Item = &'a Job>) -> impl Iterator<Item = Vec<
 
 /// One user's jobs with their sizes. Each list ends with the job that goes first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Holdings {
+struct UserJobs {
     bytes: usize,
     probation_bytes: usize,
     on_probation: Vec<(JobId, usize)>,
     established: Vec<(JobId, usize)>,
 }
 
-impl Holdings {
+impl UserJobs {
     fn new(owned: Vec<&Job>, now: u64) -> Self {
         let (mut newcomers, established): (Vec<&Job>, Vec<&Job>) =
             owned.into_iter().partition(|job| is_on_probation(job));

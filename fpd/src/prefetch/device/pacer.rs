@@ -66,7 +66,7 @@ pub struct Pacer {
 }
 
 /// Reads whose last page a worker waits for.
-pub struct Batch {
+pub struct ReadBatch {
     number: u64,
     bytes: u64,
     delivered_before: u64,
@@ -136,7 +136,7 @@ impl Pacer {
 
     /// Counts the pages as in flight. The worker must wait for them if this returns a batch, as it
     /// does when asked to with `wait`. `busy` is the number of workers that use the disk.
-    pub fn send(&mut self, pages: &PageSet, wait: bool, busy: usize) -> Option<Batch> {
+    pub fn send(&mut self, pages: &PageSet, wait: bool, busy: usize) -> Option<ReadBatch> {
         let size = |count| (u64::from(count) * PAGE).max(SMALLEST_READ);
         self.unbatched += pages.ranges().iter().map(|range| size(range.count())).sum::<u64>();
         let full = self.unbatched >= self.window / BATCHES_PER_WINDOW;
@@ -147,7 +147,7 @@ impl Pacer {
         self.committed += bytes;
         self.batches += 1;
         self.in_flight.push(self.batches);
-        Some(Batch {
+        Some(ReadBatch {
             number: self.batches,
             bytes,
             delivered_before: self.delivered,
@@ -157,7 +157,7 @@ impl Pacer {
     }
 
     /// `timing` is `None` if the read failed.
-    pub fn arrived(&mut self, batch: Batch, timing: Option<Timing>) {
+    pub fn arrived(&mut self, batch: ReadBatch, timing: Option<Timing>) {
         let was_oldest = self.in_flight.first() == Some(&batch.number);
         self.in_flight.retain(|&number| number != batch.number);
         self.committed -= batch.bytes;

@@ -9,7 +9,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::audit::{Audit, Piece};
 use super::backlog::{Backlog, Open, Work};
 use super::fetch::Timing;
-use super::pacer::{Batch, Pacer, USUAL_WORKERS};
+use super::pacer::{Pacer, ReadBatch, USUAL_WORKERS};
 use super::recent::Recent;
 use super::worker;
 use crate::engine::PageSet;
@@ -67,7 +67,7 @@ pub struct Held {
     holds_sweep: bool,
     /// Bytes of the pacer's window.
     reserved: u64,
-    batch: Option<Batch>,
+    batch: Option<ReadBatch>,
     /// How long the batch took to arrive.
     pub took: Option<Timing>,
 }

@@ -19,14 +19,14 @@ const FRESH: Duration = Duration::from_millis(500);
 const MAX_REQUESTS: usize = 7168;
 
 /// A request, and the id of the mount that it is for.
-type Identity = (RequestKey, u64);
+type RequestOnMount = (RequestKey, u64);
 
-fn identity(work: &Work) -> Identity {
+fn request_on_mount(work: &Work) -> RequestOnMount {
     (work.request.key, work.route.place.mount.id)
 }
 
 #[derive(Default)]
-pub struct Recent(Mutex<HashMap<Identity, (Weak<Requester>, Instant)>>);
+pub struct Recent(Mutex<HashMap<RequestOnMount, (Weak<Requester>, Instant)>>);
 
 impl Recent {
     pub fn note(&self, requester: &Arc<Requester>, work: &Work) {
@@ -34,14 +34,14 @@ impl Recent {
         if served.len() >= MAX_REQUESTS {
             served.clear();
         }
-        served.insert(identity(work), (Arc::downgrade(requester), Instant::now()));
+        served.insert(request_on_mount(work), (Arc::downgrade(requester), Instant::now()));
     }
 
     pub fn covers(&self, requester: &Requester, work: &Work) -> bool {
-        self.has(requester, identity(work))
+        self.has(requester, request_on_mount(work))
     }
 
-    fn has(&self, requester: &Requester, request: Identity) -> bool {
+    fn has(&self, requester: &Requester, request: RequestOnMount) -> bool {
         let served = self.0.lock();
         let earlier = served
             .get(&request)

@@ -12,7 +12,7 @@ use super::queue::{DeviceQueue, Held, Turn};
 use crate::engine::{Need, PageSet, Purpose};
 use crate::prefetch::limits::Verdict;
 use crate::prefetch::outcome::{Fetched, InodeTag};
-use crate::prefetch::sys::thread::{Usage, set_idle_priority};
+use crate::prefetch::sys::thread::{DiskUsage, set_idle_priority};
 use crate::prefetch::{Outcome, Requester, Skip};
 use crate::trace::PAGE;
 
@@ -87,7 +87,7 @@ impl Serving<'_> {
         self.held.took = match &queue.remote {
             None => {
                 let observable = !task.place.mount.bypasses_page_cache();
-                let mut before = Some(Usage::now());
+                let mut before = Some(DiskUsage::now());
                 let served = task.serve(|missing| {
                     self.report_lookup(before.take());
                     self.approve(missing, observable)
@@ -124,8 +124,8 @@ impl Serving<'_> {
         }
     }
 
-    fn report_lookup(&self, before: Option<Usage>) {
-        if let Some((bytes @ 1.., reads)) = before.map(Usage::reads_since) {
+    fn report_lookup(&self, before: Option<DiskUsage>) {
+        if let Some((bytes @ 1.., reads)) = before.map(DiskUsage::reads_since) {
             let requester = self.requester.clone();
             let latency = self.queue.latency.clone();
             self.queue.shared.report(Outcome::LookedUp { requester, bytes, reads, latency });

@@ -11,12 +11,12 @@ const SMALLEST_BLOCK: u64 = 1024;
 
 /// Running totals.
 #[derive(Clone, Copy, Default)]
-pub struct Usage {
+pub struct DiskUsage {
     read_bytes: u64,
     sleeps: u64,
 }
 
-impl Usage {
+impl DiskUsage {
     pub fn now() -> Self {
         getrusage(UsageWho::RUSAGE_THREAD).map_or(Self::default(), |usage| Self {
             read_bytes: usage.block_reads() as u64 * SECTOR,
