@@ -14,6 +14,7 @@ mod bucket;
 pub mod bulk;
 pub mod cached;
 mod device;
+mod latency;
 mod ledger;
 mod limits;
 mod outcome;

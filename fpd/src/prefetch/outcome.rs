@@ -2,11 +2,10 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use foldhash::fast::FixedState;
 
+use super::latency::Latency;
 use super::{Requester, Skip};
 use crate::engine::{LaunchId, PageSet};
 use crate::predict::FileId;
@@ -61,25 +60,5 @@ pub struct InodeTag(u64);
 impl InodeTag {
     pub fn of(path: &[u8], ino: u64) -> Self {
         Self(FixedState::default().hash_one((path, ino)))
-    }
-}
-
-/// How long one read takes on a disk that has little else to do. The disk's pacer keeps this up to
-/// date, so pages that were requested before the first measurement get their figure too.
-#[derive(Clone, Default)]
-pub struct Latency(Arc<AtomicU64>);
-
-impl Latency {
-    /// Zero until it has been measured.
-    pub fn get(&self) -> Duration {
-        Duration::from_nanos(self.0.load(Ordering::Relaxed))
-    }
-
-    pub fn set(&self, latency: Duration) {
-        self.0.store(latency.as_nanos() as u64, Ordering::Relaxed);
-    }
-
-    pub fn is_of_same_disk(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
     }
 }

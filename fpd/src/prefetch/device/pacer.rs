@@ -10,9 +10,7 @@
 
 use std::time::Duration;
 
-use super::fetch::Timing;
 use crate::engine::PageSet;
-use crate::prefetch::outcome::Latency;
 use crate::trace::PAGE;
 
 const MIN_WINDOW: u64 = 128 << 10;
@@ -28,8 +26,6 @@ const MAX_GROWTH: f64 = 4.0;
 /// the disk is left to drain after this many bytes, and then after every so many windows.
 const FIRST_DRAIN: u64 = 2 << 20;
 const WINDOWS_PER_DRAIN: u64 = 64;
-/// The quickest of all may have been read by the launch itself, so several are kept.
-const QUICKEST: usize = 5;
 const BATCHES_PER_WINDOW: u64 = 8;
 const PIECES_PER_WINDOW: u64 = 4;
 /// Pieces are powers of two from this size up, so that they split no block of a compressed file.
@@ -59,10 +55,6 @@ pub struct Pacer {
     newest: Option<(u64, Duration)>,
     /// What a read takes when nothing of ours is ahead of it. It errs on the high side.
     latency: Duration,
-    /// The times of the quickest batches so far, in order.
-    quickest: Vec<Duration>,
-    /// The median of those. It errs on the low side, and so serves to estimate the time saved.
-    least_latency: Latency,
 }
 
 /// Reads whose last page a worker waits for.
@@ -88,8 +80,6 @@ impl Default for Pacer {
             batches: 0,
             newest: None,
             latency: Duration::ZERO,
-            quickest: Vec::new(),
-            least_latency: Latency::default(),
         }
     }
 }
@@ -97,10 +87,6 @@ impl Default for Pacer {
 impl Pacer {
     pub fn latency(&self) -> Duration {
         self.latency
-    }
-
-    pub fn least_latency(&self) -> &Latency {
-        &self.least_latency
     }
 
     pub fn has_room(&self) -> bool {
@@ -156,8 +142,8 @@ impl Pacer {
         })
     }
 
-    /// `timing` is `None` if the read failed.
-    pub fn arrived(&mut self, batch: ReadBatch, timing: Option<Timing>) {
+    /// `took` leaves out the wait for a processor, and is `None` if the read failed.
+    pub fn arrived(&mut self, batch: ReadBatch, took: Option<Duration>) {
         let was_oldest = self.in_flight.first() == Some(&batch.number);
         self.in_flight.retain(|&number| number != batch.number);
         self.committed -= batch.bytes;
@@ -165,10 +151,7 @@ impl Pacer {
         if batch.alone {
             self.drain_at = self.delivered + WINDOWS_PER_DRAIN * self.window;
         }
-        let Some(Timing { elapsed, without_cpu_wait: took }) = timing else { return };
-        self.quickest.insert(self.quickest.partition_point(|&quick| quick < elapsed), elapsed);
-        self.quickest.truncate(QUICKEST);
-        self.least_latency.set(self.quickest[(self.quickest.len() - 1) / 2]);
+        let Some(took) = took else { return };
 
         // A batch that a later one has overtaken was slow for a reason of its own, as on a volume
         // that fetches each part at its first read. Only the later one's time was spent in a queue.
@@ -233,8 +216,7 @@ mod tests {
             }
             let ((at, _), (batch, sent)) = arrivals.pop_first().unwrap();
             now = at;
-            pacer
-                .arrived(batch, Some(Timing { elapsed: now - sent, without_cpu_wait: now - sent }));
+            pacer.arrived(batch, Some(now - sent));
         }
         (pacer.delivered as f64 / now.as_secs_f64() / rate, longest_queue)
     }

@@ -8,12 +8,11 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::audit::{Audit, Piece};
 use super::backlog::{Backlog, Open, Work};
-use super::fetch::Timing;
 use super::pacer::{Pacer, ReadBatch, USUAL_WORKERS};
 use super::recent::Recent;
 use super::worker;
 use crate::engine::PageSet;
-use crate::prefetch::outcome::Latency;
+use crate::prefetch::latency::Latency;
 use crate::prefetch::shared::{Shared, Throttle};
 use crate::prefetch::sys::mounts::Mount;
 use crate::prefetch::sys::thread::processors_are_overloaded;
@@ -68,8 +67,8 @@ pub struct Held {
     /// Bytes of the pacer's window.
     reserved: u64,
     batch: Option<ReadBatch>,
-    /// How long the batch took to arrive.
-    pub took: Option<Timing>,
+    /// How long the batch took to arrive, without the wait for a processor.
+    pub took: Option<Duration>,
 }
 
 /// Keeps a sweep from starting, while more is about to be sorted into it.
@@ -85,13 +84,12 @@ impl Drop for SweepHold {
 
 impl DeviceQueue {
     pub fn new(remote: Option<Arc<Mount>>, shared: Arc<Shared>) -> Self {
-        let state = State::default();
         Self {
             shared,
             remote,
             recent: Recent::default(),
-            latency: state.pacer.least_latency().clone(),
-            state: Mutex::new(state),
+            latency: Latency::default(),
+            state: Mutex::default(),
             changed: Condvar::new(),
         }
     }

@@ -84,10 +84,10 @@ impl Serving<'_> {
         }
         let task = self.task();
         self.work.missing_pages = 0;
-        self.held.took = match &queue.remote {
+        let timing = match &queue.remote {
             None => {
                 let observable = !task.place.mount.bypasses_page_cache();
-                let mut before = Some(DiskUsage::now());
+                let mut before = Some((DiskUsage::now(), Instant::now()));
                 let served = task.serve(|missing| {
                     self.report_lookup(before.take());
                     self.approve(missing, observable)
@@ -103,6 +103,10 @@ impl Serving<'_> {
                 reader.serve(&task, |missing| self.approve(missing, cache == Cache::Kernel))?
             }
         };
+        if let Some(timing) = timing {
+            queue.latency.note(timing.elapsed);
+            self.held.took = Some(timing.without_cpu_wait);
+        }
         if !self.work.is_read() {
             queue.recent.note(requester, &self.work);
         }
@@ -124,12 +128,17 @@ impl Serving<'_> {
         }
     }
 
-    fn report_lookup(&self, before: Option<DiskUsage>) {
-        if let Some((bytes @ 1.., reads)) = before.map(DiskUsage::reads_since) {
-            let requester = self.requester.clone();
-            let latency = self.queue.latency.clone();
-            self.queue.shared.report(Outcome::LookedUp { requester, bytes, reads, latency });
+    /// `before` is from the start of the lookup, unless that has been reported already.
+    fn report_lookup(&self, before: Option<(DiskUsage, Instant)>) {
+        let Some((usage, start)) = before else { return };
+        let (bytes @ 1.., reads) = usage.reads_since() else { return };
+        let latency = self.queue.latency.clone();
+        // Lookups are small and come early, so they queue less than the reads of pages do.
+        if reads == 1 {
+            latency.note(start.elapsed());
         }
+        let requester = self.requester.clone();
+        self.queue.shared.report(Outcome::LookedUp { requester, bytes, reads, latency });
     }
 
     /// Decides which of the missing pages are read now, and queues the rest.

@@ -8,7 +8,8 @@ use foldhash::HashMap;
 
 use crate::engine::{LaunchId, PageRange, PageSet};
 use crate::predict::FileId;
-use crate::prefetch::outcome::{Fetched, InodeTag, Latency};
+use crate::prefetch::latency::Latency;
+use crate::prefetch::outcome::{Fetched, InodeTag};
 
 /// Pages are filed in blocks of this many, so that a touch of a large file visits few of them.
 const BLOCK_PAGES: u32 = 256;

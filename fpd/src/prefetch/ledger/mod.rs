@@ -15,7 +15,8 @@ use foldhash::HashMap;
 
 pub use totals::{JobTotal, Tally};
 
-use super::outcome::{Fetched, InodeTag, Latency};
+use super::latency::Latency;
+use super::outcome::{Fetched, InodeTag};
 use super::{Requester, Skip};
 use crate::engine::{Actor, Ancestors, LaunchId, PageRange, PageSet, Purpose, SECOND};
 use crate::predict::FileId;

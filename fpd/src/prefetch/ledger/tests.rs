@@ -21,7 +21,7 @@ fn inode() -> InodeTag {
 fn fetch(ledger: &mut Ledger, launch: u64, purpose: Purpose, pages: PageRange, at: u64) -> u64 {
     let requester = Requester::new(LaunchId(launch), purpose, actor(1), Budget::new(0));
     let latency = Latency::default();
-    latency.set(MS);
+    latency.note(MS);
     ledger.fetched(&Fetched {
         requester: Arc::new(requester),
         file: FILE,
