@@ -138,11 +138,10 @@ pub mod retention {
     pub const BOOT_SHARE: f32 = 0.5;
     /// A full model is cut to this share, so that it is not ranked again at each launch.
     pub const TRIM_TO: f32 = 0.9;
-    /// The most jobs of one program name, each of which is scored at its execs, and the most of those
-    /// that are on probation.
+    /// The most jobs of one program name. Each of its execs scores them all.
     pub const MAX_FAMILY: usize = 4096;
+    /// How many of those one user may have on probation, and how many as episodes.
     pub const MAX_NEWCOMERS: usize = 512;
-    /// The most episodes of one program and user.
     pub const MAX_EPISODES: usize = 16;
     /// Past any of these, one in so many goes at once, so that they are not ranked again at each launch.
     pub const FAMILY_TRIM: usize = 16;

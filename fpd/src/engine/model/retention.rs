@@ -51,18 +51,15 @@ pub fn limit_family(jobs: &mut Jobs, newest: JobId) {
         let family = jobs.family(job.identity.family()).iter();
         family.filter(|other| other.id != newest && other.identity.kind != JobKind::Boot)
     };
-    let episodes = || {
-        others().filter(|it| {
-            it.identity.kind == JobKind::Episode && it.identity.uid == job.identity.uid
-        })
-    };
-    let newcomers = || others().filter(|it| is_on_probation(it));
+    let own = || others().filter(|it| it.identity.uid == job.identity.uid);
+    let episodes = || own().filter(|it| it.identity.kind == JobKind::Episode);
+    let newcomers = || own().filter(|it| is_on_probation(it));
     let rivals: Vec<&Job> = if episodes().count() >= MAX_EPISODES {
         episodes().collect()
     } else if newcomers().count() >= MAX_NEWCOMERS {
-        of_heaviest_user(newcomers())
+        newcomers().collect()
     } else if others().count() >= MAX_FAMILY {
-        of_heaviest_user(others())
+        by_user(others()).max_by_key(Vec::len).unwrap_or_default()
     } else {
         return;
     };
@@ -71,11 +68,6 @@ pub fn limit_family(jobs: &mut Jobs, newest: JobId) {
     for victim in std::iter::from_fn(|| rivals.next_victim()).take(count) {
         jobs.remove(victim);
     }
-}
-
-/// Those of the jobs that belong to the user who has the most of them.
-fn of_heaviest_user<'a>(jobs: impl Iterator<Item = &'a Job>) -> Vec<&'a Job> {
-    by_user(jobs).max_by_key(Vec::len).unwrap_or_default()
 }
 
 fn by_user<'a>(jobs: impl Iterator<Item = &'a Job>) -> impl Iterator<Item = Vec<&'a Job>> {

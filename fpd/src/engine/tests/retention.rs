@@ -79,7 +79,7 @@ fn a_scan_and_a_noisy_user_flush_nothing_that_others_taught() {
 }
 
 #[test]
-fn one_programs_one_offs_are_limited_at_the_cost_of_the_user_who_has_the_most() {
+fn a_users_one_offs_of_one_program_are_limited_and_cost_no_habit_and_no_other_user() {
     let mut world = World::new("predictors = ['ls']");
     world.run("/bin/python once", &unique(0, 5));
     world.uid = 1001;
@@ -89,7 +89,7 @@ fn one_programs_one_offs_are_limited_at_the_cost_of_the_user_who_has_the_most() 
         world.run(&format!("/bin/python -c {number}"), &unique(number, 5));
     }
 
-    assert!((MAX_NEWCOMERS / 2..=MAX_NEWCOMERS + 1).contains(&world.job_names().len()));
+    assert!((MAX_NEWCOMERS / 2..=MAX_NEWCOMERS + 2).contains(&world.job_names().len()));
     assert!(is_planned(&mut world, "/bin/python twice", &unique(1, 5)));
     world.uid = 1000;
     assert!(is_planned(&mut world, "/bin/python once", &unique(0, 5)));
