@@ -141,7 +141,7 @@ pub mod retention {
     /// The most jobs of one program name. Each of its execs scores them all.
     pub const MAX_FAMILY: usize = 4096;
     /// How many of those one user may have on probation, and how many as episodes.
-    pub const MAX_NEWCOMERS: usize = 512;
+    pub const MAX_NEWCOMERS: usize = 2048;
     pub const MAX_EPISODES: usize = 16;
     /// Past any of these, one in so many goes at once, so that they are not ranked again at each launch.
     pub const FAMILY_TRIM: usize = 16;

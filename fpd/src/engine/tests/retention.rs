@@ -84,12 +84,16 @@ fn a_users_one_offs_of_one_program_are_limited_and_cost_no_habit_and_no_other_us
     world.run("/bin/python once", &unique(0, 5));
     world.uid = 1001;
     (0..2).for_each(|_| world.run("/bin/python twice", &unique(1, 5)));
-
-    for number in 2..2 * MAX_NEWCOMERS {
+    let run_once = |world: &mut World, number| {
         world.run(&format!("/bin/python -c {number}"), &unique(number, 5));
-    }
+    };
 
-    assert!((MAX_NEWCOMERS / 2..=MAX_NEWCOMERS + 2).contains(&world.job_names().len()));
+    // Jobs that take turns must all last until their second launch.
+    (2..2000).for_each(|number| run_once(&mut world, number));
+    assert_eq!(world.job_names().len(), 2000);
+    (2000..MAX_NEWCOMERS + 100).for_each(|number| run_once(&mut world, number));
+
+    assert!(world.job_names().len() < MAX_NEWCOMERS);
     assert!(is_planned(&mut world, "/bin/python twice", &unique(1, 5)));
     world.uid = 1000;
     assert!(is_planned(&mut world, "/bin/python once", &unique(0, 5)));
