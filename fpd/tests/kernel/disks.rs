@@ -3,7 +3,7 @@
 use std::fs;
 
 use xtask::lab::workload::Paused;
-use xtask::lab::{Mount, Speed, Status, wait_until};
+use xtask::lab::{Mount, Speed, wait_until};
 
 use crate::lab::{Lab, MIB, Result, skipped};
 use crate::slow_volume::{Files, SlowVolume};
@@ -100,18 +100,20 @@ fn the_time_saved_follows_the_disks_latency_and_is_nothing_for_a_warm_launch() -
     let files = Files { folder: "content", count: 50 }.make(&lab, 8192)?.at("slow");
     let _slow = SlowVolume::new(&lab, Speed::TWENTY_MILLISECONDS)?;
     lab.run(&*files.script("app"))?;
+    let _warm = lab.keep_warm("app")?;
+    let warm_at_first = files.keep_warm(&lab)?;
     lab.run(&*files.script("app"))?;
-    let saved = |status: &Status| status.0["saved_seconds"].as_f64().unwrap();
-    // The machine may have reclaimed a page or two.
-    assert!(saved(&lab.settle()?) < 0.1);
+    assert_eq!(lab.settle()?.0["saved_seconds"], 0.0);
+    drop(warm_at_first);
     files.evict(&lab)?;
 
     lab.hold(&*files.script("app"))?.finish()?;
 
     // Fifty reads of 20 ms. A loaded machine makes the disk slower, and never faster.
-    let status = lab.daemon().status_when("a helped launch", |it| saved(it) >= 0.1)?;
-    assert!((0.9..3.0).contains(&saved(&status)), "{status:?}");
-    let of_job = status.0["jobs"][0]["saved_seconds"].as_f64().unwrap();
-    assert!((of_job - saved(&status)).abs() < 1e-6, "{status:?}");
+    let status =
+        lab.daemon().status_when("a helped launch", |it| it.count("launches_helped") == 1)?;
+    let saved = status.0["saved_seconds"].as_f64().unwrap();
+    assert!((0.9..3.0).contains(&saved), "{saved}");
+    assert_eq!(status.0["jobs"][0]["saved_seconds"], saved);
     Ok(())
 }

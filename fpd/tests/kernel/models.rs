@@ -220,7 +220,9 @@ fn warming_has_the_groups_of_the_users_account() -> Result<()> {
         lab.evict("data")?;
         lab.fpd.client(&["warm", "app"]).read()?;
         lab.settle()?;
-        assert_about(lab.cached("data")?, cached);
+        let read = lab.cached("data")?;
+        assert_eq!(read == 0, cached == 0, "{member}: {read} bytes");
+        assert_about(read, cached);
     }
     Ok(())
 }

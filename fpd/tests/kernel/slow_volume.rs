@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use xtask::lab::cache::Pinned;
 use xtask::lab::{Disk, Mount, SlowFile, Speed, format};
 
 use crate::lab::{Lab, MIB, Result};
@@ -49,6 +50,10 @@ impl Files {
 
     pub fn evict(&self, lab: &Lab) -> Result<()> {
         self.names().try_for_each(|name| lab.evict(&name))
+    }
+
+    pub fn keep_warm(&self, lab: &Lab) -> Result<Vec<Pinned>> {
+        self.names().map(|name| Pinned::new(&lab.path(name))).collect()
     }
 
     pub fn cached(&self, lab: &Lab) -> Result<u64> {

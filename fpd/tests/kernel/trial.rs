@@ -34,7 +34,7 @@ fn it_needs_no_daemon_evicts_only_what_was_used_and_names_what_stayed() -> Resul
         assert!(outcome[time].as_f64() > Some(0.0), "{outcome}");
     }
     assert_eq!(outcome["files"], 4, "{outcome}");
-    assert!(outcome["prefetched_bytes"].as_u64() > Some(MIB / 2), "{outcome}");
+    assert!(outcome["prefetched_bytes"].as_u64() >= Some(MIB), "{outcome}");
     let stayed = outcome["not_evicted"].as_array().unwrap();
     let stayed = |name| stayed.iter().any(|file| file["path"] == lab.text(name));
     assert!(stayed("mapped") && !stayed("first") && !stayed("last"), "{outcome}");
