@@ -38,6 +38,17 @@ pub mod kind {
     /// A [`super::FileRecord`] of which only the header is set. Then the names of the cgroup of the
     /// exec that follows and of its nearest ancestors, innermost first.
     pub const CGROUP: u32 = 12;
+    /// Like `OPEN`, with [`super::WaitFacts`] in the record. Its time is the end of the wait. A
+    /// fault has only its `cache`, and no path.
+    pub const WAIT: u32 = 13;
+}
+
+/// Values of [`WaitFacts::cause`].
+pub mod cause {
+    pub const LOOKUP: u32 = 1;
+    pub const READ: u32 = 2;
+    pub const FAULT: u32 = 3;
+    pub const EXEC: u32 = 4;
 }
 
 /// Bits of [`FileRecord::flags`].
@@ -96,7 +107,32 @@ pub struct FileRecord {
     pub flags: u32,
 }
 
+/// What a `WAIT` record has in place of its file's size and time, and in the top byte of its flags.
+pub struct WaitFacts {
+    pub cause: u32,
+    pub nanos: u64,
+    pub thread: u32,
+    /// What the thread has had read since its last wait, in the machine's pages.
+    pub missed_pages: u32,
+}
+
 impl FileRecord {
+    #[inline(always)]
+    pub fn set_wait(&mut self, wait: WaitFacts) {
+        self.flags |= wait.cause << 24;
+        self.size = wait.nanos;
+        self.mtime = i64::from(wait.thread) << 32 | i64::from(wait.missed_pages);
+    }
+
+    pub fn wait(&self) -> WaitFacts {
+        WaitFacts {
+            cause: self.flags >> 24,
+            nanos: self.size,
+            thread: (self.mtime >> 32) as u32,
+            missed_pages: self.mtime as u32,
+        }
+    }
+
     /// For an exec, the key of its allowance of watched launches. Each user and script has one of
     /// its own, so none can use up another's.
     #[inline(always)]

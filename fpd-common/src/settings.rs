@@ -27,7 +27,7 @@ pub const CAST_PLACEHOLDER: u32 = 0x0fbd_ca57;
 pub const SETTING_PLACEHOLDER: u32 = 0x0fbe_5000;
 
 /// The room in [`Settings::offsets`].
-pub const FIELDS: usize = 96;
+pub const FIELDS: usize = 128;
 
 /// Values of [`Settings::scope`].
 pub mod scope {
@@ -50,6 +50,22 @@ pub mod call {
     pub const ONLY_SUCCESS: u8 = 1 << 4;
 }
 
+/// What a thread waits for if it sleeps in a system call: values of the probes' table `SLEEPS`,
+/// which is by number. A sleep in a path walk is known without it.
+pub mod sleeps {
+    /// The file or folder whose descriptor is the first argument.
+    pub const DESCRIPTOR: u8 = 1;
+    /// The attributes of a file that it has just looked up.
+    pub const ATTRIBUTES: u8 = 2;
+    /// The headers of a program.
+    pub const EXEC: u8 = 3;
+    /// Pages of a file, if the kernel marks the sleep as one for I/O. The call can also wait for
+    /// other things, such as a socket.
+    pub const MAPPED_PAGES: u8 = 4;
+    /// A page, outside any system call.
+    pub const FAULT: u8 = 5;
+}
+
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Settings {
@@ -70,6 +86,8 @@ pub struct Settings {
     pub compat_flag: u32,
     /// The number of the system call `fadvise64`.
     pub fadvise_call: u32,
+    /// The bit of the byte at [`Field::TaskIowait`] that marks a sleep for I/O.
+    pub iowait_bit: u32,
     /// In bytes, by [`Field`]. [`ABSENT`] where this kernel has no such field.
     pub offsets: [u32; FIELDS],
 }
@@ -129,6 +147,11 @@ fields! {
     TaskMm: true "task_struct" ["mm"],
     TaskSignal: true "task_struct" ["signal"],
     TaskStatus: false "task_struct" ["thread_info.status", "thread_info.flags"],
+    TaskIowait: true "task_struct" ["in_iowait"],
+    TaskNameidata: true "task_struct" ["nameidata"],
+    WalkPath: true "nameidata" ["path"],
+    WalkHashLen: true "nameidata" ["last.hash_len"],
+    WalkName: true "nameidata" ["last.name"],
     SignalLive: true "signal_struct" ["live"],
     CredUid: true "cred" ["uid"],
     CredGid: true "cred" ["gid"],

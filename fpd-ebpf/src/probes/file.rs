@@ -38,10 +38,11 @@ pub enum Slot {
     Exec,
     Miss,
     Mapping,
+    Wait,
 }
 
 #[map]
-static DRAFTS: PerCpuArray<Draft> = PerCpuArray::with_max_entries(5, 0);
+static DRAFTS: PerCpuArray<Draft> = PerCpuArray::with_max_entries(6, 0);
 
 impl Draft {
     #[inline(always)]
@@ -101,6 +102,37 @@ impl Draft {
         }
         self.walk.resolve(task, file.at(Field::FilePath));
         true
+    }
+
+    /// Names what the path walk `nameidata` is looking up or opening. Returns false for what holds no
+    /// stored data, such as a FIFO.
+    #[inline(always)]
+    pub fn describe_lookup(&mut self, task: Typed, nameidata: Address) -> bool {
+        let path = nameidata.at(Field::WalkPath);
+        let [_, dentry] = path.words().map(Address);
+        let inode = dentry.follow(Field::DentryInode);
+        let kind = inode.get::<u16>(Field::InodeMode) & S_IFMT;
+        let sb = inode.follow(Field::InodeSb);
+        if kind != S_IFREG && kind != S_IFDIR || is_pseudo(sb.get(Field::SbMagic)) {
+            return false;
+        }
+        self.describe_none(0);
+        self.record.dev = sb.get(Field::SbDev);
+        // The walk stands in a folder and seeks a name there, unless it has reached that name.
+        let hash_len: u64 = nameidata.get(Field::WalkHashLen);
+        let has_arrived = kind == S_IFREG || hash_len == dentry.get(Field::DentryHashLen);
+        let len = if has_arrived { 0 } else { hash_len >> 32 };
+        self.walk.resolve_below(task, path, nameidata.follow(Field::WalkName), len);
+        true
+    }
+
+    /// Empties the record, for a wait whose file has no known path. Returns `cause`.
+    #[inline(always)]
+    pub fn describe_none(&mut self, cause: u32) -> u32 {
+        self.record.cache = Cache { mapping: 0, ino: 0 };
+        (self.record.dev, self.record.ino, self.record.flags) = (0, 0, 0);
+        (self.walk.len, self.walk.flags) = (0, 0);
+        cause
     }
 
     /// Since Linux 6.7 a mapping of an overlayfs file holds the real file, which has no path under

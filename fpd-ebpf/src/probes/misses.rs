@@ -9,7 +9,7 @@
 //! | `TOUCH` | A watched process misses |
 //!
 //! So a cold launch is reported from its first uncached file on, however long the daemon takes to
-//! attach the other hooks.
+//! attach the other hooks. Awake, it only counts each thread's misses for `waits`.
 
 use core::ffi::c_void;
 use core::mem::replace;
@@ -26,7 +26,7 @@ use super::mark::Mark;
 use super::process::Process;
 use super::reported::{Item, is_first};
 use super::ring::{self, NO_HEADER, Urgency};
-use super::{controls, open, pages};
+use super::{controls, open, pages, waits};
 
 /// The file that missed is sought among this many of the process's descriptors.
 const DESCRIPTORS: u32 = 256;
@@ -37,11 +37,19 @@ pub fn cache_missed(context: BtfTracePointContext) -> u32 {
     let mapping = folio.follow(Field::FolioMapping);
     let inode = mapping.follow(Field::MappingHost).address();
     let offset = folio.address().get::<u64>(Field::FolioIndex) << (setting!(page_shift) & 31);
-    // The hook also fires for a disk's metadata, and for a write past the end of a file.
-    if !is_regular(inode) || offset >= inode.get(Field::InodeSize) {
+    // The hook also fires for a write past the end of a file, and for a disk's metadata.
+    if offset >= inode.get(Field::InodeSize) {
         return 0;
     }
     let task = Typed::current_task();
+    let is_data = is_regular(inode);
+    if !controls::asleep() {
+        let file = is_data.then(|| pages::cache(mapping));
+        waits::note_need(task, file, pages::pages_in(folio.address()) as u32);
+    }
+    if !is_data {
+        return 0;
+    }
     let Some(mut process) = Process::current(task).filter(|it| !it.is_daemon()) else { return 0 };
     let now = now();
     if process.mark.is_none() && Mark::PLAIN.put(process.tgid, now) {

@@ -1,4 +1,4 @@
-//! The hooks are in `lifecycle`, `open`, `pages`, `misses` and `mappings`. The rest serves them.
+//! The hooks are in `lifecycle`, `open`, `pages`, `misses`, `waits` and `mappings`. The rest serves them.
 
 mod command;
 mod controls;
@@ -14,6 +14,7 @@ mod path;
 mod process;
 mod reported;
 mod ring;
+mod waits;
 mod watch;
 
 /// The helpers that read kernel memory are offered only to GPL-compatible programs.

@@ -19,6 +19,7 @@ use super::mark::Mark;
 use super::process::visible_pid;
 use super::reported::{Item, is_first};
 use super::ring::{self, NO_HEADER, Urgency};
+use super::waits;
 
 /// The depth of a file's tree of folios, with 64 slots in a node, up to 256 TiB.
 const TREE_LEVELS: u32 = 6;
@@ -49,7 +50,9 @@ pub fn pages_mapped(context: BtfTracePointContext) -> u32 {
 
 #[btf_tracepoint(function = "mm_filemap_fault")]
 pub fn page_faulted(context: BtfTracePointContext) -> u32 {
-    report(Typed(context.arg(0)), || (context.arg(1), context.arg(1)))
+    let mapping = Typed(context.arg(0));
+    waits::note_need(Typed::current_task(), Some(cache(mapping)), 0);
+    report(mapping, || (context.arg(1), context.arg(1)))
 }
 
 #[btf_tracepoint(function = "mm_filemap_add_to_page_cache")]
@@ -136,10 +139,16 @@ pub fn identity(mapping: Typed) -> u64 {
 }
 
 #[inline(always)]
+pub fn cache(mapping: Typed) -> Cache {
+    Cache {
+        mapping: mapping.0,
+        ino: mapping.address().follow(Field::MappingHost).get(Field::InodeIno),
+    }
+}
+
+#[inline(always)]
 fn send(kind: u32, task: Typed, mapping: Typed, (first, last): (u64, u64), now: u64) {
-    let cache =
-        Cache { mapping: mapping.0, ino: mapping.get_through(Field::MappingHost, Field::InodeIno) };
-    let mut record = TouchRecord { header: NO_HEADER, cache, first, last };
+    let mut record = TouchRecord { header: NO_HEADER, cache: cache(mapping), first, last };
     ring::begin(&mut record.header, kind, task, visible_pid(task), now);
     // SAFETY: the length is the record's.
     unsafe { ring::send((&raw mut record).cast(), size_of::<TouchRecord>(), Urgency::Lazy) };

@@ -43,11 +43,31 @@ impl Walk {
     /// Spells out the `struct path` at `path`, last component first.
     #[inline(always)]
     pub fn resolve(&mut self, task: Typed, path: Address) {
+        self.len = 0;
+        self.append(task, path);
+    }
+
+    /// The same for the `name` of `len` bytes in that folder. With no bytes, it is the folder itself.
+    #[inline(always)]
+    pub fn resolve_below(&mut self, task: Typed, folder: Address, name: Address, len: u64) {
+        // SAFETY: a reference is valid to read. Volatile keeps the mask where the verifier sees it.
+        let len = unsafe { core::ptr::read_volatile(&len) } & NAME_MAX;
+        // SAFETY: the helper checks the source, and `text` is longer than `len`.
+        let failed = unsafe {
+            let text = self.text.as_mut_ptr();
+            *text.add(len as usize) = b'/';
+            helpers::bpf_probe_read_kernel(text.cast(), len as u32, name.0 as *const _)
+        };
+        self.len = if len == 0 || failed != 0 { 0 } else { len + 1 };
+        self.append(task, folder);
+    }
+
+    #[inline(always)]
+    fn append(&mut self, task: Typed, path: Address) {
         let [mount, dentry] = path.words();
         self.root_mount = Address(task.get_through(Field::TaskFs, Field::FsRootMnt));
         self.root_dentry = Address(task.get_through(Field::TaskFs, Field::FsRootDentry));
         self.enter(Address(mount), Address(dentry));
-        self.len = 0;
         self.flags = flag::PARTIAL;
         self.needed_mode = OTHERS_READ;
         // SAFETY: the pointer comes from a reference.

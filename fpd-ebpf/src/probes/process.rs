@@ -43,6 +43,16 @@ pub fn visible_pid(task: Typed) -> u32 {
     }
 }
 
+/// The same for the thread itself.
+#[inline(always)]
+pub fn visible_thread(task: Typed) -> u32 {
+    if setting!(pid_namespace) == 0 {
+        task.get(Field::TaskPid)
+    } else {
+        nested_pid(task.address().follow(Field::TaskThreadPid))
+    }
+}
+
 #[inline(never)]
 fn nested_pid(pid: Address) -> u32 {
     let deepest = u64::from(pid.get::<u32>(Field::PidLevel));

@@ -9,10 +9,10 @@ use super::sleep::{Reason, WakeRequest};
 use crate::daemon::guard::starts::Starts;
 use crate::daemon::output::recorder::Recorder;
 use crate::daemon::output::subscribers::{Item, Subscribers};
-use crate::engine::{Action, Batch, Engine, Policy, Purpose};
+use crate::engine::{Action, Actor, Batch, Engine, Policy, Purpose};
 use crate::prefetch::{BackOff, Budget, InodeTag, Ledger, Outcome, Prefetcher, Skip, Throttle};
 use crate::probe::now;
-use crate::trace::{Event, Flags, Op};
+use crate::trace::{Event, File, Flags, Op, Prefetch};
 
 /// A plan runs ahead of its launch by at most the available memory divided by this.
 const WINDOW_SHARE: u64 = 4;
@@ -221,6 +221,13 @@ impl Core {
                     self.wake_requests.insert(WakeRequest::of(&requester.actor, Reason::Cold));
                 }
                 if let Some(bytes) = fetched.request_bytes.filter(|_| bytes > 0) {
+                    if let Some(recorder) = &mut self.recorder {
+                        let Actor { pid, uid, comm, .. } = requester.actor;
+                        let (file, source) =
+                            (File::named(&fetched.path), fetched.source.name().into());
+                        let op = Op::Prefetch(Box::new(Prefetch { file, bytes, source }));
+                        recorder.record(&[Event { ts: fetched.at, pid, uid, comm, op }]);
+                    }
                     let item = Item::Prefetch { path: fetched.path, bytes };
                     self.subscribers.publish(fetched.at, &requester.actor, &item);
                 }

@@ -25,7 +25,7 @@ pub use model::{
     JobId, JobKind, PageRange, PageSet, Revision, SavedJob, SavedRun, Savings, digest,
 };
 pub use plan::{
-    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey,
+    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Source,
 };
 pub use settings::{Policy, Rule, Settings, is_under};
 pub use tuning::SECOND;
@@ -118,7 +118,7 @@ impl Engine {
                 live.end_boot(event.ts, context.model);
                 live.boot = Some(Boot::new(*id, event.ts, context.model.settings.boot_nanos));
             }
-            Op::Tick => {}
+            Op::Tick | Op::Wait(_) | Op::Prefetch(_) => {}
         }
         live.launches.fit(context);
         if matches!(event.op, Op::Boot { .. }) {

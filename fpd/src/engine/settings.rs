@@ -27,6 +27,8 @@ impl Policy {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub policy: Policy,
+    /// False leaves launches to the vote alone.
+    pub planner: bool,
     pub predictors: Vec<Spec>,
     pub launch_bytes: u64,
     pub unmapped_bytes: u64,
@@ -41,6 +43,10 @@ impl Settings {
     /// For handling a saved model, whose daemon may have had more memory than is configured here.
     pub fn unbounded(self) -> Self {
         Self { model_bytes: usize::MAX / 4, ..self }
+    }
+
+    pub(super) fn plans_launches(&self) -> bool {
+        self.planner && self.policy == Policy::Lookahead
     }
 
     pub(super) fn covers_path(&self, path: &[u8]) -> bool {

@@ -7,7 +7,7 @@ use foldhash::fast::FixedState;
 
 use super::latency::Latency;
 use super::{Requester, Skip};
-use crate::engine::{LaunchId, PageSet};
+use crate::engine::{LaunchId, PageSet, Source};
 use crate::predict::FileId;
 
 pub enum Outcome {
@@ -38,6 +38,7 @@ pub struct Fetched {
     pub file: FileId,
     pub path: Arc<[u8]>,
     pub inode: InodeTag,
+    pub source: Source,
     pub pages: PageSet,
     /// A large request is read in pieces. Its last gives the bytes of them all.
     pub request_bytes: Option<u64>,

@@ -81,23 +81,20 @@ const TOUCHES: [Hook; 3] = [
 ];
 const MISSES: Hook = ("page_missed", "mm_filemap_add_to_page_cache");
 const DISCARDS: Hook = ("page_dropped", "mm_filemap_delete_from_page_cache");
+const WAITS: Hook = ("switched", "sched_switch");
 
 /// The loaded programs, and the links that attach them. Dropping this detaches them.
 pub struct Attachments {
     pub programs: Ebpf,
     lasting: Vec<FdLink>,
     /// The hooks that sleep, in the order in which they are attached.
-    sleepers: Vec<Sleeper>,
+    sleepers: Vec<Hook>,
     /// Their links, while they are awake.
     links: Vec<FdLink>,
     /// The thread that closes the links of the last time awake.
     detaching: Option<JoinHandle<()>>,
-}
-
-struct Sleeper {
-    hook: Hook,
-    /// The program's file in `/proc/self/fdinfo`.
-    statistics: Option<File>,
+    /// The file in `/proc/self/fdinfo` of each program that is loaded.
+    statistics: Vec<File>,
 }
 
 impl Attachments {
@@ -115,12 +112,13 @@ impl Attachments {
             sleepers: Vec::new(),
             links: Vec::new(),
             detaching: None,
+            statistics: Vec::new(),
         };
         this.lasting = this.start(btf, &ALWAYS)?;
         let leases = this.start(btf, &[LEASES]).map(|links| this.lasting.extend(links)).is_ok();
         let (open, fentry_refused) = this.choose_opens(btf, layout, open, sees_opens)?;
         let (pages, touches_refused) = this.choose_pages(btf, pages)?;
-        this.add_sleepers(btf, &[DISCARDS])?;
+        this.add_sleepers(btf, &[DISCARDS, WAITS])?;
         Ok((this, Hooks { open, pages, leases, fentry_refused, touches_refused }))
     }
 
@@ -182,11 +180,7 @@ impl Attachments {
     fn add_sleepers(&mut self, btf: &Btf, hooks: &[Hook]) -> Result<()> {
         let links = self.start(btf, hooks)?;
         self.links.extend(links);
-        for &hook in hooks {
-            let descriptor = program(&mut self.programs, hook)?.fd()?.as_fd().as_raw_fd();
-            let statistics = File::open(format!("/proc/self/fdinfo/{descriptor}")).ok();
-            self.sleepers.push(Sleeper { hook, statistics });
-        }
+        self.sleepers.extend(hooks);
         Ok(())
     }
 
@@ -199,6 +193,8 @@ impl Attachments {
                 _ => bail!("the probe for {target} is of an unknown kind"),
             };
             loaded.map_err(|error| refusal(target, error.into()))?;
+            let descriptor = program(&mut self.programs, hook)?.fd()?.as_fd().as_raw_fd();
+            self.statistics.extend(File::open(format!("/proc/self/fdinfo/{descriptor}")));
         }
         hooks.iter().map(|&hook| attach(&mut self.programs, hook)).collect()
     }
@@ -222,13 +218,13 @@ impl Attachments {
         if let Some(thread) = self.detaching.take() {
             let _ = thread.join();
         }
-        let links = self.sleepers.iter().map(|sleeper| attach(&mut self.programs, sleeper.hook));
+        let links = self.sleepers.iter().map(|&hook| attach(&mut self.programs, hook));
         self.links = links.collect::<Result<_>>()?;
         Ok(())
     }
 
     /// How often the kernel has skipped a hook, because a preempted task was still inside it on the
-    /// same CPU.
+    /// same CPU. That can happen to fentry, and since Linux 7 to any tracepoint, such as the exec's.
     pub fn skipped(&self) -> u64 {
         let count = |statistics: &File| {
             let mut text = [0; 1024];
@@ -240,8 +236,7 @@ impl Attachments {
                 .parse::<u64>()
                 .ok()
         };
-        let counts = self.sleepers.iter().filter_map(|sleeper| count(sleeper.statistics.as_ref()?));
-        counts.sum()
+        self.statistics.iter().filter_map(count).sum()
     }
 }
 

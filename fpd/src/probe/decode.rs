@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use bytemuck::Pod;
-use fpd_common::record::{Cache, FileRecord, ForkRecord, Header, TouchRecord, flag, kind};
+use fpd_common::record::{Cache, FileRecord, ForkRecord, Header, TouchRecord, cause, flag, kind};
 use hashlink::LruCache;
 use rustix::time::{ClockId, clock_gettime};
 
 use super::PageHook;
 use super::commands::{Commands, Rights};
-use crate::trace::{Comm, Event, File, Flags, Op, PAGE, Touch};
+use crate::trace::{Cause, Comm, Event, File, Flags, Op, PAGE, Touch, Wait};
 
 /// Touches are attributed to this many of the most recently used files.
 const OPEN_FILES: usize = 16_384;
@@ -138,6 +138,7 @@ impl Decoder {
                 let Touch { dev, ino, .. } = self.touch(split(record)?.0)?;
                 Op::Discard { dev, ino }
             }
+            kind::WAIT => Op::Wait(Box::new(self.wait(record)?)),
             _ => return None,
         };
         Some(self.event(&header, op))
@@ -165,7 +166,7 @@ impl Decoder {
     fn file(&mut self, record: &[u8]) -> Option<File> {
         let (file, components) = split::<FileRecord>(record)?;
         let flags = self.flags(&file);
-        let dev = rustix::fs::makedev(file.dev >> 20, file.dev & 0xf_ffff);
+        let dev = device(&file);
         if !flags.contains(Flags::DIRECTORY) {
             self.opened.insert(file.cache, (dev, file.ino));
         }
@@ -189,6 +190,28 @@ impl Decoder {
         })
     }
 
+    fn wait(&mut self, record: &[u8]) -> Option<Wait> {
+        let (record, components) = split::<FileRecord>(record)?;
+        let facts = record.wait();
+        let flags = self.flags(&record) & (Flags::PARTIAL | Flags::PRIVATE | Flags::FOREIGN);
+        let mut file = File { dev: device(&record), ino: record.ino, flags, ..File::default() };
+        if record.dev != 0 {
+            file.path = spell(&mut self.path, components, flags.contains(Flags::PARTIAL)).into();
+        } else if let Some(&(dev, ino)) = self.opened.get(&record.cache) {
+            (file.dev, file.ino) = (dev, ino);
+        }
+        let cause = match facts.cause {
+            cause::LOOKUP => Cause::Lookup,
+            cause::READ if record.flags & flag::DIRECTORY != 0 => Cause::List,
+            cause::READ => Cause::Read,
+            cause::FAULT => Cause::Fault,
+            cause::EXEC => Cause::Exec,
+            _ => return None,
+        };
+        let missed_pages = facts.missed_pages.saturating_mul(page_scale() as u32);
+        Some(Wait { nanos: facts.nanos, thread: facts.thread, cause, missed_pages, file })
+    }
+
     fn flags(&self, file: &FileRecord) -> Flags {
         let mut flags: Flags =
             FLAGS.iter().filter(|(bit, _)| file.flags & bit != 0).map(|&(_, flag)| flag).collect();
@@ -200,11 +223,21 @@ impl Decoder {
 
     pub fn touch(&mut self, touch: TouchRecord) -> Option<Touch> {
         let &(dev, ino) = self.opened.get(&touch.cache)?;
-        let scale = (rustix::param::page_size() as u64 / PAGE).max(1);
+        let scale = page_scale();
         let first = u32::try_from(touch.first.checked_mul(scale)?).ok()?;
         let count = touch.last.checked_sub(touch.first)?.saturating_add(1).saturating_mul(scale);
         Some(Touch { dev, ino, first, count: u32::try_from(count).unwrap_or(u32::MAX) })
     }
+}
+
+/// The record's device, as `stat` gives it.
+fn device(record: &FileRecord) -> u64 {
+    rustix::fs::makedev(record.dev >> 20, record.dev & 0xf_ffff)
+}
+
+/// How many pages of an event make one page of this machine.
+fn page_scale() -> u64 {
+    (rustix::param::page_size() as u64 / PAGE).max(1)
 }
 
 pub fn header(record: &[u8]) -> Option<Header> {

@@ -19,6 +19,7 @@ const BTRFS: &str = "/sys/kernel/btf/btrfs";
 pub struct Layout {
     pub(super) offsets: [u32; FIELDS],
     pub(super) large_folio: u32,
+    pub(super) iowait_bit: u32,
     pub(super) cast: Option<Cast>,
     /// The function that opens a file by name. Linux 7.0 renamed it.
     pub(super) opener: &'static str,
@@ -44,12 +45,14 @@ impl Layout {
                 source.members.join(" or ")
             );
         }
+        let iowait = locate_bit(&btf, &structs, &SOURCES[Field::TaskIowait as usize]);
+        let iowait_bit = iowait.map_or(0, |bit| 1 << (bit % 8));
         let head = constant(&btf, "pageflags", "PG_head");
         let large_folio = head.and_then(|bit| 1u32.checked_shl(bit)).unwrap_or(0);
         let opener =
             if id(&btf, "do_file_open").is_some() { "do_file_open" } else { "do_filp_open" };
         let btrfs = locate_btrfs(&btf, &structs);
-        Ok(Self { offsets, large_folio, cast: Cast::find(&btf), opener, btrfs })
+        Ok(Self { offsets, large_folio, iowait_bit, cast: Cast::find(&btf), opener, btrfs })
     }
 
     pub(super) fn has(&self, field: Field) -> bool {
@@ -104,9 +107,14 @@ fn structs_named_by<'a>(btf: &Btf, sources: impl Iterator<Item = &'a Source>) ->
 }
 
 fn locate(btf: &Btf, structs: &Structs, source: &Source) -> Option<u32> {
+    locate_bit(btf, structs, source).map(|bits| bits / 8)
+}
+
+/// The same in bits, since a member can be a bit field.
+fn locate_bit(btf: &Btf, structs: &Structs, source: &Source) -> Option<u32> {
     structs.get(source.structure)?.iter().find_map(|outer| {
         if source.members.is_empty() {
-            return u32::try_from(outer.size()).ok();
+            return u32::try_from(8 * outer.size()).ok();
         }
         source.members.iter().find_map(|path| {
             let start = (0, Some(outer.clone()));
@@ -114,17 +122,17 @@ fn locate(btf: &Btf, structs: &Structs, source: &Source) -> Option<u32> {
                 let (name, index) = name.split_once('[').unwrap_or((name, "0"));
                 let index: u32 = index.trim_end_matches(']').parse().ok()?;
                 let (more, inner) = member(btf, &within?, name)?;
-                Some((offset + more + 8 * index, inner))
+                Some((offset + more + 64 * index, inner))
             })?;
             Some(offset)
         })
     })
 }
 
-/// A member's offset, and its type if that has members. Looks through anonymous structs and unions.
+/// A member's offset in bits, and its type if that has members. Looks through anonymous structs and unions.
 fn member(btf: &Btf, within: &Struct, name: &str) -> Option<(u32, Option<Struct>)> {
     within.members.iter().find_map(|candidate| {
-        let offset = candidate.bit_offset() / 8;
+        let offset = candidate.bit_offset();
         match btf.resolve_name(candidate).unwrap_or_default().as_str() {
             "" => {
                 let (more, inner) =

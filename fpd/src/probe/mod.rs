@@ -112,9 +112,10 @@ impl Probes {
             page_shift: rustix::param::page_size().ilog2(),
             compat_flag: calls::COMPAT_FLAG,
             fadvise_call: calls::FADVISE,
+            iowait_bit: layout.iowait_bit,
             offsets: layout.offsets,
         };
-        let calls = calls::table();
+        let (calls, sleeps) = (calls::table(), calls::sleeps());
         // A new loader holds a parsed copy of the kernel's BTF that it does not lend. Dropping that
         // before ours is parsed halves the memory that the start needs.
         let mut loader = EbpfLoader::new();
@@ -123,6 +124,7 @@ impl Probes {
         let mut programs = loader
             .btf(Some(&btf))
             .override_global("CALLS", &calls, true)
+            .override_global("SLEEPS", &sleeps, true)
             .load(&link::link(OBJECT, &settings, layout.cast))
             .context("the kernel refuses the probes' maps; run `fpd doctor`")?;
         drop(loader);
@@ -192,7 +194,7 @@ impl Probes {
         self.controls.asleep == 0
     }
 
-    /// Detaches the hooks on opens, lookups and touches. A later drain holds the [`Op::Probes`].
+    /// Detaches the hooks on opens, lookups, touches and waits. A later drain holds the [`Op::Probes`].
     pub fn sleep(&mut self) {
         self.switches.note(false, monotonic());
         self.controls.asleep = 1;
@@ -265,7 +267,7 @@ impl Probes {
     }
 
     /// How many events were lost because the kernel skipped a hook. No [`Op::Lost`] tells of them:
-    /// each is one open or touch, and the engine need not forget every process for that.
+    /// each is one event, and the engine need not forget every process for that.
     pub fn skipped(&self) -> u64 {
         self.attachments.skipped()
     }

@@ -31,6 +31,8 @@ impl RunningProcesses {
                 self.introduced.remove(&event.pid);
                 return None;
             }
+            // A wait in `execve` comes before its exec, when the link may name either program.
+            Op::Wait(_) => return None,
             Op::Fork { child } => drop(self.introduced.insert(child, event.ts)),
             _ => {}
         }

@@ -56,7 +56,11 @@ pub enum Op {
         dev: u64,
         ino: u64,
     },
-    /// From here on opens, lookups and touches are seen, or they are not.
+    /// A thread has waited for storage until now.
+    Wait(Box<Wait>),
+    /// The daemon that made the recording had the kernel read ahead for this process, if any.
+    Prefetch(Box<Prefetch>),
+    /// From here on opens, lookups, touches and waits are seen, or they are not.
     Probes {
         awake: bool,
     },
@@ -151,6 +155,58 @@ pub struct Touch {
     pub ino: u64,
     pub first: u32,
     pub count: u32,
+}
+
+/// A time for which a thread was off the CPU because it needed something from storage.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Wait {
+    pub nanos: u64,
+    pub thread: u32,
+    pub cause: Cause,
+    /// How many pages the thread has had read since its last wait, readahead and folders included.
+    /// With none, it waited for a read that was under way, or for one that bypasses the page cache.
+    pub missed_pages: u32,
+    /// As far as it is known: see [`Cause`]. It has no size and no time.
+    pub file: File,
+}
+
+/// What a thread was doing when it had to wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Cause {
+    /// Finding or opening a name, which may be a folder on the way to another. It has no inode.
+    Lookup,
+    /// Reading a folder's entries.
+    List,
+    Read,
+    /// Using a mapped page. Like a [`Touch`], it names its file only by device and inode.
+    Fault,
+    /// Reading the headers of the program that the process's next exec names.
+    Exec,
+}
+
+impl Cause {
+    /// Native traces store the position in this list.
+    pub const ALL: [Self; 5] = [Self::Lookup, Self::List, Self::Read, Self::Fault, Self::Exec];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Lookup => "lookup",
+            Self::List => "list",
+            Self::Read => "read",
+            Self::Fault => "fault",
+            Self::Exec => "exec",
+        }
+    }
+}
+
+/// A read that fpd started.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Prefetch {
+    /// Only the path is known.
+    pub file: File,
+    pub bytes: u64,
+    /// What asked for it, such as `planner` or a predictor's spec. At most [`MAX_UNIT`] bytes.
+    pub source: Arc<str>,
 }
 
 /// The kernel's short name for a process. Empty where the trace has none.

@@ -11,7 +11,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::formats::{self, Format, Parser, Skip};
-use super::{Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_UNIT, Op, Touch};
+use super::{
+    Cause, Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_UNIT, Op, Prefetch, Touch, Wait,
+};
 use crate::text::{escape, unescape};
 
 pub const FORMAT: Format =
@@ -60,6 +62,18 @@ struct Line<'a> {
     unit: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     named_by: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    nanos: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    thread: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    cause: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    missed_pages: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    bytes: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    source: Option<String>,
 }
 
 fn lenient<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
@@ -105,6 +119,20 @@ pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
         }
         Op::Discard { dev, ino } => {
             ("discard", Line { dev: Some(*dev), ino: Some(*ino), ..Line::default() })
+        }
+        Op::Wait(wait) => {
+            let line = Line {
+                nanos: Some(wait.nanos),
+                thread: Some(wait.thread),
+                cause: Some(wait.cause.name().into()),
+                missed_pages: Some(wait.missed_pages),
+                ..Line::of(&wait.file)
+            };
+            ("wait", line)
+        }
+        Op::Prefetch(prefetch) => {
+            let source = Some(prefetch.source.to_string());
+            ("prefetch", Line { bytes: Some(prefetch.bytes), source, ..Line::of(&prefetch.file) })
         }
         Op::Probes { awake } => (if *awake { "wake" } else { "sleep" }, Line::default()),
         Op::Lost { count } => ("lost", Line { count: Some(*count), ..Line::default() }),
@@ -158,7 +186,10 @@ impl<'a> Line<'a> {
     }
 
     fn file(&self) -> Result<File, Skip> {
-        let path = unspell(&self.path, &self.path_hex)?.ok_or("has no path")?;
+        self.file_at(&unspell(&self.path, &self.path_hex)?.ok_or("has no path")?)
+    }
+
+    fn file_at(&self, path: &[u8]) -> Result<File, Skip> {
         let flags = self.flags.iter().flatten();
         Ok(File {
             dev: self.dev.unwrap_or(0),
@@ -167,7 +198,27 @@ impl<'a> Line<'a> {
             mtime: self.mtime.unwrap_or(0),
             flags: flags.filter_map(|name| Flags::from_name(&name.to_ascii_uppercase())).collect(),
             argument: self.named_by,
-            ..formats::file(&path)?
+            ..formats::file(path)?
+        })
+    }
+
+    fn wait(&self) -> Result<Wait, Skip> {
+        let is_named = |cause: &Cause| Some(cause.name()) == self.cause.as_deref();
+        Ok(Wait {
+            nanos: self.nanos.ok_or("has no nanos")?,
+            thread: self.thread.or(self.pid).unwrap_or(0),
+            cause: Cause::ALL.into_iter().find(is_named).ok_or("has no known cause")?,
+            missed_pages: self.missed_pages.unwrap_or(0),
+            file: self.file_at(&unspell(&self.path, &self.path_hex)?.unwrap_or_default())?,
+        })
+    }
+
+    fn prefetch(&self) -> Result<Prefetch, Skip> {
+        let source = self.source.as_deref().filter(|source| source.len() <= MAX_UNIT);
+        Ok(Prefetch {
+            file: self.file()?,
+            bytes: self.bytes.ok_or("has no bytes")?,
+            source: source.ok_or("has no source, or too long a one")?.into(),
         })
     }
 
@@ -204,6 +255,8 @@ impl<'a> Line<'a> {
                 count: self.count.and_then(|n| n.try_into().ok()).ok_or("has no count of pages")?,
             }),
             "discard" => Op::Discard { dev: self.dev.unwrap_or(0), ino: self.ino.unwrap_or(0) },
+            "wait" => Op::Wait(Box::new(self.wait()?)),
+            "prefetch" => Op::Prefetch(Box::new(self.prefetch()?)),
             "sleep" => Op::Probes { awake: false },
             "wake" => Op::Probes { awake: true },
             "lost" => Op::Lost { count: self.count.unwrap_or(1) },

@@ -22,7 +22,8 @@ mod tests;
 mod writer;
 
 pub use event::{
-    Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, MAX_UNIT, Op, PAGE, Touch,
+    Cause, Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, MAX_UNIT, Op, PAGE,
+    Prefetch, Touch, Wait,
 };
 pub use input::{Input, Meter};
 pub use reader::Reader;

@@ -31,8 +31,10 @@ fn traces_the_system_and_prefetches(kernel: Kernel, hook: &str) {
     assert!(status["prefetched_bytes"].as_u64() >= Some(MIB), "{status}");
 
     let open = guest.sh("cd /srv; as two head -c1 link > /dev/null; settle; stop_daemon
-                         grep '\"op\":\"open\"' /run/trace.jsonl | grep '\"head\"' | grep /srv/
-                         rm /run/trace.jsonl");
+                         grep '\"op\":\"open\"' /run/trace.jsonl | grep '\"head\"' | grep /srv/");
+    let waits = r#"grep '"op":"wait".*"path":"/srv/data".*"cause":"read"' /run/trace.jsonl | wc -l
+                   rm /run/trace.jsonl"#;
+    assert!(guest.number(waits) > 0, "no wait for the cold file was reported");
     let open: serde_json::Value = serde_json::from_str(&open).unwrap();
     assert_eq!((&open["path"], &open["uid"]), (&"/srv/data".into(), &1001.into()));
     assert_eq!(open["ino"], guest.number("stat -c %i /srv/data"));

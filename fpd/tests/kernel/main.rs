@@ -38,4 +38,5 @@ mod terminal;
 mod tracing;
 mod trial;
 mod trust;
+mod waits;
 mod waking;

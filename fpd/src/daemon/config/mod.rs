@@ -38,6 +38,7 @@ const MIB: u64 = 1 << 20;
 pub struct Config {
     version: i64,
     pub policy: Policy,
+    planner: bool,
     #[serde(deserialize_with = "values::predictors")]
     pub predictors: Vec<Spec>,
     pub dry_run: bool,
@@ -149,6 +150,7 @@ impl Default for Config {
         Self {
             version: VERSION,
             policy: Policy::default(),
+            planner: true,
             predictors: ["context", "composite", "pulns:2"]
                 .iter()
                 .flat_map(|spec| spec.parse())
@@ -263,6 +265,7 @@ impl Config {
         let exclude = &self.exclude;
         Settings {
             policy: self.policy,
+            planner: self.planner,
             predictors: self.predictors.clone(),
             launch_bytes: self.launch_bytes(),
             unmapped_bytes: self.budget.unmapped_file.0,

@@ -63,7 +63,7 @@ fn every_kind_of_bad_value_is_one_inert_line_with_its_number() {
         ("exclude.paths = ['/home/*']", "pattern"),
         ("exclude.programs = ['']", "empty"),
         ("exclude.users = [\"no\\u001bone\\n\"]", "no user"),
-        ("predictors = []", "from 1"),
+        (&format!("predictors = {:?}", ["ls"; 17]), "at most 16"),
         ("predictors = ['pulns:0']", "bad predictor"),
         ("policy = ", ""),
     ] {

@@ -155,8 +155,8 @@ pub fn time<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
 
 pub fn predictors<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Spec>, D::Error> {
     let texts = Vec::<String>::deserialize(input)?;
-    if !(1..=MAX_PREDICTORS).contains(&texts.len()) {
-        return Err(D::Error::custom(format!("name from 1 to {MAX_PREDICTORS} predictors")));
+    if texts.len() > MAX_PREDICTORS {
+        return Err(D::Error::custom(format!("name at most {MAX_PREDICTORS} predictors")));
     }
     let mut specs: Vec<Spec> = Vec::new();
     for text in texts {

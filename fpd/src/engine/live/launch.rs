@@ -11,7 +11,7 @@ use crate::engine::model::{
 };
 use crate::engine::plan::{
     Action, Actor, Amount, Ancestors, Ballots, Basis, Batch, Decision, LaunchId, Matcher, Planner,
-    Purpose, RecentFiles, Sought, Vote, Wanted, file_id,
+    Purpose, Sought, Source, Vote, Wanted, file_id,
 };
 use crate::engine::settings::Policy;
 use crate::engine::tuning::SECOND;
@@ -224,7 +224,7 @@ impl Launch {
             planner.matcher.observe(model, &planner.sought, entry);
             self.name_job(model);
         }
-        if model.settings.policy == Policy::Lookahead {
+        if model.settings.plans_launches() {
             let opens_pages = entry.kind == EntryKind::File;
             self.planner.reconsider(model, Some(entry));
             self.planner.advance(entry, None);
@@ -286,7 +286,7 @@ impl Launch {
         }
         self.name_job(model);
         let latest = self.recording.entries().last().cloned();
-        if model.settings.policy == Policy::Lookahead {
+        if model.settings.plans_launches() {
             self.planner.reconsider(model, latest.as_ref());
         }
         let trigger = latest.map_or(self.actor.program.clone(), |entry| entry.path);
@@ -315,7 +315,7 @@ impl Launch {
         &mut self,
         pid: u32,
         current: FileId,
-        (ballots, files): (&Ballots, &RecentFiles),
+        (ballots, vote): (&Ballots, &Vote),
         model: &Model,
         out: &mut Vec<Action>,
     ) {
@@ -326,15 +326,17 @@ impl Launch {
         self.fresh.insert(current, now);
         let is_named = |file| ballots.candidates().any(|candidate| candidate.file == file);
         self.planner.requests.settle_votes(current, is_named);
-        for candidate in ballots.candidates() {
+        for (voter, candidate) in ballots.signed(vote) {
+            self.planner.requests.source = Source::Predictor(voter);
             let is_fresh =
                 self.fresh.get(&candidate.file).is_some_and(|&at| now.saturating_sub(at) < FRESH);
-            if let Some(known) = files.get(candidate.file).filter(|_| !is_fresh)
+            if let Some(known) = vote.files.get(candidate.file).filter(|_| !is_fresh)
                 && self.request_voted(&known.entry, candidate.weight, model)
             {
                 self.fresh.insert(candidate.file, now);
             }
         }
+        self.planner.requests.source = Source::Planner;
         self.put_out(pid, out);
     }
 

@@ -61,7 +61,7 @@ pub fn predict(
     };
     let (ballots, winner) = vote.hold(process.context(event.uid), allowed);
     let actor = launches.update(process.launch, |launch| {
-        launch.follow_vote(event.pid, current, (&ballots, &vote.files), model, out);
+        launch.follow_vote(event.pid, current, (&ballots, vote), model, out);
         winner.as_ref().map(|_| Actor { pid: event.pid, comm: event.comm, ..launch.actor.clone() })
     });
     let Some((actor, (predictor, best))) = actor.flatten().zip(winner) else { return };

@@ -114,6 +114,41 @@ pub struct Request {
     pub file: FileId,
     pub path: Arc<[u8]>,
     pub need: Need,
+    pub source: Source,
+}
+
+/// What asked for a read. Each byte has one: the first to ask.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Source {
+    Planner,
+    /// By its spec.
+    Predictor(Arc<str>),
+    Manual,
+    Boot,
+    Idle,
+}
+
+impl Source {
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Planner => "planner",
+            Self::Predictor(spec) => spec,
+            Self::Manual => "manual",
+            Self::Boot => "boot",
+            Self::Idle => "idle",
+        }
+    }
+}
+
+impl From<Purpose> for Source {
+    fn from(purpose: Purpose) -> Self {
+        match purpose {
+            Purpose::Launch => Self::Planner,
+            Purpose::Manual => Self::Manual,
+            Purpose::Boot => Self::Boot,
+            Purpose::Idle => Self::Idle,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -11,7 +11,7 @@ mod walk;
 mod warming;
 
 pub use action::{
-    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey,
+    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Source,
 };
 pub use matching::{Matcher, Sought};
 pub use planner::Planner;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use foldhash::fast::FixedState;
 
-use super::action::{Fallback, Need, Request, RequestKey};
+use super::action::{Fallback, Need, Request, RequestKey, Source};
 use crate::engine::model::{
     Entry, EntryKind, Extent, FileKey, JobId, PageRange, PageSet, Stamp, Traits, pages_for,
 };
@@ -102,6 +102,8 @@ pub struct Requests {
     pub cancelled: Vec<RequestKey>,
     /// The rank of the next request.
     pub rank: u32,
+    /// Who asks for the next request.
+    pub source: Source,
 }
 
 impl Requests {
@@ -114,6 +116,7 @@ impl Requests {
             new: Vec::new(),
             cancelled: Vec::new(),
             rank: 0,
+            source: Source::Planner,
         }
     }
 
@@ -165,7 +168,8 @@ impl Requests {
             self.bytes_left = self.bytes_left.saturating_sub(bytes);
             // A vote is about the very next file.
             let rank = if basis == Basis::Vote { 0 } else { self.rank };
-            self.new.push(Request { key, rank, file: file.id(), path: path.clone(), need });
+            let (path, source) = (path.clone(), self.source.clone());
+            self.new.push(Request { key, rank, file: file.id(), path, need, source });
         }
         self.rank = self.rank.saturating_add(1);
         Amount { requests: 1, bytes }

@@ -25,13 +25,19 @@ pub struct Voter {
     trained: usize,
 }
 
-/// What each voter said, by its number.
+/// What each voter said, by its number, the heaviest first.
 #[derive(Clone, Default)]
 pub struct Ballots(SmallVec<[(u8, Candidate); 4]>);
 
 impl Ballots {
     pub fn candidates(&self) -> impl Iterator<Item = Candidate> {
         self.0.iter().map(|&(_, candidate)| candidate)
+    }
+
+    /// Each candidate, with the name of the voter that named it.
+    pub fn signed(&self, vote: &Vote) -> impl Iterator<Item = (Arc<str>, Candidate)> {
+        let name = |number: u8| Some(vote.voters.get(usize::from(number))?.name.clone());
+        self.0.iter().filter_map(move |&(number, candidate)| Some((name(number)?, candidate)))
     }
 }
 
@@ -95,19 +101,17 @@ impl Vote {
         allowed: impl Fn(&RecentFiles, FileId) -> bool,
     ) -> (Ballots, Option<(Arc<str>, Candidate)>) {
         let mut ballots = Ballots::default();
-        let mut winner: Option<(usize, Candidate)> = None;
         for (number, voter) in self.voters.iter_mut().enumerate() {
             let before = ballots.0.len();
             let named = voter.predictor.predict(context).files.into_iter().take(CANDIDATES);
             for candidate in named.filter(|candidate| allowed(&self.files, candidate.file)) {
                 ballots.0.push((number as u8, candidate));
-                if winner.is_none_or(|(_, best)| candidate.weight > best.weight) {
-                    winner = Some((number, candidate));
-                }
             }
             voter.predictions += u64::from(ballots.0.len() > before);
         }
-        let winner = winner.map(|(number, candidate)| {
+        ballots.0.sort_by(|(_, a), (_, b)| b.weight.total_cmp(&a.weight));
+        let winner = ballots.0.first().map(|&(number, candidate)| {
+            let number = usize::from(number);
             self.predictions += 1;
             self.voters[number].wins += 1;
             (self.voters[number].name.clone(), candidate)

@@ -32,6 +32,7 @@ pub fn warm(
             relaunch(job, if idle { job.arguments.usual() } else { job.arguments.latest() });
         let restrictions = Restrictions { idle, ..Restrictions::default() };
         requests.rank = 0;
+        requests.source = purpose.into();
         plan(model, &sought, &Matcher::certain(job, &sought), requests, restrictions);
         if !requests.new.is_empty() {
             let actor = Actor::of_job(identity, job.id, job.summary.name.clone());

@@ -133,6 +133,7 @@ mod tests {
             file: FileId(0),
             path: Arc::default(),
             need: Need::List,
+            source: Purpose::Launch.into(),
         };
         Batch {
             launch: LaunchId(launch),

@@ -203,6 +203,7 @@ impl Serving<'_> {
             file: request.file,
             path: request.path.clone(),
             inode: InodeTag::of(&request.path, missing.ino),
+            source: request.source.clone(),
             pages: pages.clone(),
             request_bytes: (!self.work.is_read()).then_some(u64::from(self.work.read_pages) * PAGE),
             at: crate::probe::now(),

@@ -27,6 +27,7 @@ fn fetch(ledger: &mut Ledger, launch: u64, purpose: Purpose, pages: PageRange, a
         file: FILE,
         path: b"/data"[..].into(),
         inode: inode(),
+        source: purpose.into(),
         pages: pages.into(),
         request_bytes: None,
         at,

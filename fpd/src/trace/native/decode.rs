@@ -11,7 +11,8 @@ use super::{
 };
 use crate::trace::input::Input;
 use crate::trace::{
-    Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, MAX_UNIT, Op, Touch,
+    Cause, Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_PATH, MAX_UNIT, Op, Prefetch,
+    Touch, Wait,
 };
 
 const CUT_OFF: &str = "is cut off";
@@ -180,6 +181,18 @@ impl State {
             tag::COMMAND => Op::Command(command(data)?),
             tag::DISCARD => Op::Discard { dev: number(data)?, ino: number(data)? },
             tag::PROBES => Op::Probes { awake: number::<u8>(data)? != 0 },
+            tag::WAIT => Op::Wait(Box::new(Wait {
+                nanos: number(data)?,
+                thread: number(data)?,
+                cause: *Cause::ALL.get(number::<usize>(data)?)?,
+                missed_pages: number(data)?,
+                file: self.file(new, data)?,
+            })),
+            tag::PREFETCH => Op::Prefetch(Box::new(Prefetch {
+                bytes: number(data)?,
+                source: str::from_utf8(text(data).filter(|it| it.len() <= MAX_UNIT)?).ok()?.into(),
+                file: self.file(new, data)?,
+            })),
             _ => return None,
         };
         Some(Event { ts: self.ts, pid, uid, comm, op })

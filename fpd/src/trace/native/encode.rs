@@ -114,6 +114,16 @@ impl Encoder {
                 put_numbers(out, [*dev, *ino]);
                 tag::DISCARD
             }
+            Op::Wait(wait) => {
+                put_numbers(out, [wait.nanos, wait.thread.into()]);
+                put_numbers(out, [wait.cause as u64, wait.missed_pages.into()]);
+                tag::WAIT | self.file(&wait.file)
+            }
+            Op::Prefetch(prefetch) => {
+                put_numbers(out, [prefetch.bytes]);
+                put_text(out, prefetch.source.as_bytes());
+                tag::PREFETCH | self.file(&prefetch.file)
+            }
             Op::Exit => tag::EXIT,
             Op::Tick => tag::TICK,
             Op::Touch(touch) => {

@@ -8,7 +8,7 @@
 //!
 //! Fixed-size numbers are little-endian. Numbers in records are LEB128, and signed ones zigzag.
 //!
-//! - The low four bits of the tag are the op. The time is the difference from the record before.
+//! - The low four bits and the top bit of the tag are the op. The time is the difference from the record before.
 //! - The process is left out if the tag has `SAME_PROCESS`. With `NEW_PROCESS` it is spelled out
 //!   as pid, uid and comm; otherwise it is the index of one that was spelled out earlier.
 //! - Files, and the inodes of touches, are likewise spelled out once, with `NEW_OBJECT`. A path is
@@ -29,8 +29,9 @@ pub use decode::Decoder;
 pub use encode::Encoder;
 
 pub const MAGIC: &[u8; 8] = b"\x89FPD\r\n\x1a\n";
-/// Version 1 lacks the ops from `COMMAND` on, and `NAMED`. So it reads like version 2.
-const VERSION: u16 = 2;
+/// Version 1 lacks `NAMED` and the ops from `COMMAND` on, and version 2 those from `WAIT` on. So both
+/// read like this one.
+const VERSION: u16 = 3;
 
 /// Among a file's flags: the digest of the argument that names it follows its other numbers.
 const NAMED: u32 = 1 << 16;
@@ -56,8 +57,10 @@ mod tag {
     pub const COMMAND: u8 = 11;
     pub const DISCARD: u8 = 12;
     pub const PROBES: u8 = 13;
+    pub const WAIT: u8 = 14;
     pub const RESET: u8 = 15;
-    pub const OP: u8 = 0x0f;
+    pub const PREFETCH: u8 = 0x80;
+    pub const OP: u8 = 0x8f;
 
     pub const SAME_PROCESS: u8 = 1 << 4;
     pub const NEW_PROCESS: u8 = 1 << 5;

@@ -4,7 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::{Arc, Mutex};
 
 use super::*;
-use crate::trace::Command;
+use crate::trace::{Cause, Command, Prefetch, Wait};
 
 /// [`every_op`], as version 1 stores it.
 pub const FIXTURE: &[u8] = include_bytes!("../../../tests/fixtures/every-op.v1.fpd");
@@ -59,6 +59,22 @@ fn added_ops() -> Vec<Event> {
     ops.into_iter().map(|op| Event { pid: 40, ..Event::system(1, op) }).collect()
 }
 
+/// What version 3 added.
+fn waits_and_prefetches() -> Vec<Event> {
+    let wait = |cause, file| Wait { nanos: 1_500_000, thread: 41, cause, missed_pages: 32, file };
+    let waits = [
+        wait(Cause::Exec, File::default()),
+        wait(Cause::Lookup, File { dev: 2049, ..File::named(b"/srv/\xff") }),
+        wait(Cause::List, File { dev: 2049, ino: 2, ..File::named(b"/srv") }),
+        wait(Cause::Read, File { dev: 2049, ino: 78, ..File::named(b"/srv/input") }),
+        wait(Cause::Fault, File { dev: 2049, ino: 77, ..File::default() }),
+    ];
+    let read = Prefetch { file: File::named(b"/srv/input"), bytes: 8192, source: "pulns:2".into() };
+    let ops =
+        waits.map(|wait| Op::Wait(wait.into())).into_iter().chain([Op::Prefetch(read.into())]);
+    ops.map(|op| Event { pid: 40, ..Event::system(2, op) }).collect()
+}
+
 pub fn written(name: &str, events: &[Event]) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
     let mut writer = Writer::create(&folder.path().join(name)).unwrap();
@@ -85,7 +101,7 @@ fn events() -> impl Strategy<Value = Vec<Event>> {
         argument: (a % 2 == 1).then_some(b as u8),
         ..File::named(&path)
     });
-    let event = (0..14, file, number(), number(), name()).prop_map(|(kind, file, a, b, comm)| {
+    let event = (0..16, file, number(), number(), name()).prop_map(|(kind, file, a, b, comm)| {
         let op = match kind {
             0..5 => [Op::Open, Op::Exec, Op::Load, Op::Lookup, Op::Running][kind as usize](file),
             5 => Op::Fork { child: a as u32 },
@@ -102,6 +118,14 @@ fn events() -> impl Strategy<Value = Vec<Event>> {
             }),
             11 => Op::Discard { dev: a, ino: b },
             12 => Op::Probes { awake: a == 0 },
+            13 => Op::Wait(Box::new(Wait {
+                nanos: a,
+                thread: b as u32,
+                cause: Cause::ALL[(a % 5) as usize],
+                missed_pages: a as u32,
+                file,
+            })),
+            14 => Op::Prefetch(Box::new(Prefetch { file, bytes: a, source: b.to_string().into() })),
             _ => Op::Boot { id: b as u32 },
         };
         Event { ts: a, pid: b as u32, uid: (b >> 32) as u32, comm: Comm::new(&comm), op }
@@ -142,6 +166,16 @@ fn traces_of_version_1_stay_readable() {
 }
 
 #[test]
+fn traces_of_version_3_stay_readable() {
+    let events = [every_op(), added_ops(), waits_and_prefetches()].concat();
+    let json = include_bytes!("../../../tests/fixtures/every-op.v3.jsonl");
+    for bytes in [&include_bytes!("../../../tests/fixtures/every-op.v3.fpd")[..], json] {
+        assert_eq!(read(bytes).unwrap(), (events.clone(), Vec::new()));
+    }
+    assert_eq!(written("t.jsonl", &events), json);
+}
+
+#[test]
 fn traces_of_version_2_stay_readable() {
     let events = [every_op(), added_ops()].concat();
     let json = include_bytes!("../../../tests/fixtures/every-op.v2.jsonl");
@@ -154,8 +188,8 @@ fn traces_of_version_2_stay_readable() {
 #[test]
 fn a_newer_version_is_refused_by_name() {
     let mut bytes = FIXTURE.to_vec();
-    bytes[8] = 3;
-    assert!(format!("{:#}", read(bytes).unwrap_err()).contains("version 3"));
+    bytes[8] = 4;
+    assert!(format!("{:#}", read(bytes).unwrap_err()).contains("version 4"));
 }
 
 #[test]
