@@ -1,9 +1,7 @@
 //! Cold launches, with each kind of help.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -13,7 +11,8 @@ use serde::Serialize;
 
 use super::disk_check::{self, DiskCheck};
 use super::image::Image;
-use super::options::{Keep, Options};
+use super::keep::{ESTIMATE_DELAY, Observed, claimed_seconds};
+use super::options::Options;
 use super::preload::{self, Preload};
 use super::programs::Program;
 use super::report::{mib, name};
@@ -22,17 +21,12 @@ use super::slow_cold;
 use super::spread::Spread;
 use super::training::Models;
 use super::vmtouch::FileList;
-use crate::lab::{Background, Status};
+use crate::lab::Status;
 
-/// How long after a launch's end the daemon may take to add it to `saved_seconds`. Only the first
-/// round waits for that.
-const ESTIMATE_DELAY: Duration = Duration::from_secs(3);
 /// Some machines reclaim idle pages, even during a slow cold launch. A warm launch is repeated if
 /// it reads more than this share of the cold one's bytes, since it would understate the penalty.
 const WARM_SHARE: f64 = 0.002;
 const WARM_RETRIES: u32 = 2;
-/// `fpd tail --json` gives no sign of having connected.
-const TAIL_DELAY: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -42,7 +36,11 @@ pub enum Column {
     /// fpd with the lived-in model
     #[value(alias = "lookahead")]
     Fpd,
-    /// The same, with the probes asleep when the launch starts
+    /// The same with the planner alone, and no predictor
+    Planner,
+    /// The same with the predictors' vote alone, and no planner
+    Vote,
+    /// fpd, with the probes asleep when the launch starts
     Asleep,
     /// fpd, having seen one launch of this program and nothing else
     Second,
@@ -84,11 +82,6 @@ pub struct Sample {
     pub status: Option<Status>,
 }
 
-/// The waiting that the daemon believes it has saved, if it is of a version that tells.
-fn saved_seconds(status: &Status) -> Option<f64> {
-    status.0["saved_seconds"].as_f64()
-}
-
 /// The launches of one program.
 #[derive(Default, Serialize)]
 pub struct Row(pub BTreeMap<Column, Vec<Sample>>);
@@ -114,7 +107,7 @@ impl Row {
 
     /// The daemon's own estimate of that, in the first round.
     pub fn estimated_milliseconds(&self, column: Column) -> Option<f64> {
-        Some(saved_seconds(self.0.get(&column)?.first()?.status.as_ref()?)? * 1e3)
+        Some(claimed_seconds(self.0.get(&column)?.first()?.status.as_ref()?)? * 1e3)
     }
 
     /// (cold − this) / (cold − warm).
@@ -257,9 +250,13 @@ impl<'a> Launcher<'a> {
         let Self { rig, image, models, .. } = *self;
         Ok(match column {
             Column::Cold | Column::Warm => Help::None,
-            Column::Fpd | Column::Asleep | Column::Idle | Column::NextFile | Column::WarmFpd => {
-                Help::Fpd(models.lived_in()?)
-            }
+            Column::Fpd
+            | Column::Planner
+            | Column::Vote
+            | Column::Asleep
+            | Column::Idle
+            | Column::NextFile
+            | Column::WarmFpd => Help::Fpd(models.lived_in()?),
             Column::Second => Help::Fpd(models.seen_once(program)?),
             Column::Preload => Help::Preload(Preload::train(rig, image)?),
             Column::Vmtouch => {
@@ -298,45 +295,33 @@ impl<'a> Launcher<'a> {
         round: u32,
     ) -> Result<(Duration, Status)> {
         let Self { rig, drive, options, disk, .. } = self;
-        // The daemon's root shows the scratch folder, but not the one for results.
-        let kept = tempfile::tempdir_in(rig.scratch.path())?;
-        let trace = kept.path().join("trace.fpd").display().to_string();
-        let mut args = Vec::new();
-        if column == Column::NextFile {
-            args.extend(["--policy", "next-file"]);
-        }
-        if options.keeps(Keep::Trace) {
-            args.extend(["--record", &trace]);
-        }
         rig.reset_fpd(Some(model), if column == Column::Idle { IDLE_SOON } else { IDLE_OFF })?;
-        let daemon = rig.fpd.start(&rig.scope, &args)?;
+        let mut args = Vec::new();
+        match column {
+            Column::NextFile => args.extend(["--policy", "next-file"]),
+            Column::Planner => rig.add_setting("predictors = []")?,
+            Column::Vote => rig.add_setting("planner = false")?,
+            _ => {}
+        }
+        let mut observed = Observed::start(rig, options, &args)?;
         if column == Column::Idle {
             drive.await_warming()?;
-            daemon.settle()?;
+            observed.daemon.settle()?;
         }
         if column == Column::Asleep {
-            daemon.await_sleep()?;
+            observed.daemon.await_sleep()?;
         }
-        let tail = options.keeps(Keep::Tail).then(|| start_tail(rig, kept.path())).transpose()?;
+        observed.follow()?;
 
         let time = rig.launch(program.words())?;
 
+        // Only the first round waits for the estimate.
         let is_estimated = round == 1 && matches!(column, Column::Fpd | Column::WarmFpd);
-        if is_estimated && saved_seconds(&daemon.status()?).is_some() {
+        if is_estimated && claimed_seconds(&observed.daemon.status()?).is_some() {
             sleep(ESTIMATE_DELAY);
         }
-        let status = daemon.settle()?;
-        if options.keeps(Keep::Status) {
-            fs::write(kept.path().join("status.json"), serde_json::to_string_pretty(&status)?)?;
-            fs::write(kept.path().join("daemon.log"), daemon.log())?;
-        }
-        daemon.stop()?;
-        if let Some(mut tail) = tail {
-            tail.wait()?;
-        }
         let title = format!("{}-{}-{}-{round}", name(disk), name(&program), name(&column));
-        copy_files(kept.path(), &options.out().join("launches").join(title))?;
-        Ok((time, status))
+        Ok((time, observed.finish(&title)?))
     }
 }
 
@@ -353,29 +338,6 @@ fn mounts(columns: &[Column], program: Program, round: u32) -> Vec<Vec<Column>> 
     let first = (round as usize - 1) % mounts.len();
     mounts.rotate_left(first);
     mounts
-}
-
-fn start_tail(rig: &Rig, folder: &Path) -> Result<Background> {
-    let tail = rig.fpd.client(&["tail", "--json"]);
-    // Its last words, that the daemon has stopped, are no JSON.
-    let mut quiet = Command::new("sh");
-    quiet.args(["-c", "exec \"$@\" 2> /dev/null", "sh"]);
-    let tail = Background::start(
-        quiet.arg(tail.get_program()).args(tail.get_args()),
-        &folder.join("tail.jsonl"),
-    )?;
-    sleep(TAIL_DELAY);
-    Ok(tail)
-}
-
-/// Makes the folder `to` only if there is a file for it.
-fn copy_files(from: &Path, to: &Path) -> Result<()> {
-    for entry in fs::read_dir(from)? {
-        let entry = entry?;
-        fs::create_dir_all(to)?;
-        fs::copy(entry.path(), to.join(entry.file_name()))?;
-    }
-    Ok(())
 }
 
 #[cfg(test)]
@@ -403,6 +365,8 @@ mod tests {
         };
         assert_eq!(estimate(serde_json::json!({"events": 9})), None);
         assert_eq!(estimate(serde_json::json!({"saved_seconds": 0.5})), Some(500.0));
+        let with_loss = serde_json::json!({"saved_seconds": 0.5, "lost_seconds": 0.75});
+        assert_eq!(estimate(with_loss), Some(-250.0));
     }
 
     #[test]

@@ -24,8 +24,10 @@ mod footprint;
 mod history;
 mod image;
 mod instructions;
+mod keep;
 mod launch;
 mod made_up_jobs;
+mod matrix;
 mod options;
 mod preload;
 mod programs;
@@ -46,6 +48,7 @@ struct Results {
     version: u32,
     machine: String,
     launches: Vec<Launches>,
+    matrix: Vec<matrix::Cell>,
     scales: Vec<scale::Scale>,
     costs: Option<Costs>,
     slices: Option<slices::Slices>,
@@ -104,6 +107,7 @@ fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {
             Section::Launch => {
                 launch::measure(rig, image, &models, options, &mut results.launches)?
             }
+            Section::Matrix => matrix::measure(rig, image, options, &mut results.matrix)?,
             Section::Scale => results.scales = scale::measure(rig, image)?,
             Section::Cost => results.costs = Some(cost::measure(rig, image, options)?),
             Section::Slices => {

@@ -6,18 +6,24 @@ use clap::{Args, ValueEnum};
 
 use super::cost::Tracer;
 use super::launch::Column;
+use super::matrix::Workload;
 use super::programs::Program;
 use super::rig::DiskKind;
 use crate::workspace_root;
 
 const ROUNDS: u32 = 5;
-/// For the launch that takes longest, and for the second launch ever.
+/// For the launch that takes longest, the second launch ever, and the matrix.
 const FEWER_ROUNDS: u32 = 3;
+
+const MATRIX_DISKS: [DiskKind; 4] =
+    [DiskKind::Cloud, DiskKind::Narrow, DiskKind::FewRequests, DiskKind::Rotating];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Section {
     /// Cold starts
     Launch,
+    /// Four kinds of disk with four kinds of work: is anything slower, and are the claims true?
+    Matrix,
     /// Memory, and the time from an exec to the first request, with 20 and 2,000 known jobs
     Scale,
     /// Slowdown of warm work, beside other tracers. Runs only if named
@@ -57,13 +63,16 @@ pub struct Options {
     /// What to launch. The lived-in model is trained on all but `unseen` regardless
     #[arg(long, value_delimiter = ',')]
     programs: Vec<Program>,
+    /// What to launch in the matrix
+    #[arg(long, value_delimiter = ',')]
+    workloads: Vec<Workload>,
     /// Whose help to compare. `idle` and `next-file` run only if named
     #[arg(long, value_delimiter = ',')]
     columns: Vec<Column>,
     /// Whose cost to compare
     #[arg(long, value_delimiter = ',')]
     tracers: Vec<Tracer>,
-    /// Launches per figure [default: 5, but 3 for PyTorch and 1 on the 20 ms disk]
+    /// Launches per figure [default: 5, but 3 for PyTorch and in the matrix, and 1 on the 20 ms disk]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: Option<u32>,
     /// Rounds of the cost section
@@ -98,17 +107,42 @@ impl Options {
         use Section::*;
         let chose_launches =
             !(self.disks.is_empty() && self.programs.is_empty() && self.columns.is_empty());
+        let chose_matrix =
+            !self.workloads.is_empty() || self.disks.iter().any(|it| MATRIX_DISKS.contains(it));
         let usual: &[_] = match (chose_launches, self.quick) {
+            _ if chose_matrix => &[Matrix],
             (true, _) => &[Launch],
             (false, true) => &[Launch, Scale],
-            (false, false) => &[Launch, Scale, Slices, Instructions, Rest, Memory],
+            (false, false) => &[Launch, Matrix, Scale, Slices, Instructions, Rest, Memory],
         };
         named_or(&self.sections, usual)
     }
 
     pub(super) fn disks(&self) -> Vec<DiskKind> {
-        let slow = [DiskKind::OneMillisecond, DiskKind::TwentyMilliseconds];
-        named_or(&self.disks, if self.quick { &slow } else { DiskKind::value_variants() })
+        let all = [DiskKind::OneMillisecond, DiskKind::TwentyMilliseconds, DiskKind::Own];
+        named_or(&self.disks, if self.quick { &all[..2] } else { &all })
+    }
+
+    pub(super) fn matrix_disks(&self) -> Vec<DiskKind> {
+        named_or(&self.disks, &MATRIX_DISKS)
+    }
+
+    pub(super) fn workloads(&self) -> Vec<Workload> {
+        named_or(&self.workloads, Workload::value_variants())
+    }
+
+    /// The slower disks have time for two: one of many small files, and one of a few large ones.
+    pub(super) fn matrix_programs(&self, disk: DiskKind) -> Vec<Program> {
+        use Program::*;
+        let usual: &[_] = match disk {
+            DiskKind::Cloud => &[Pandas, Deploy, Compile, Node],
+            _ => &[Deploy, Node],
+        };
+        named_or(&self.programs, usual)
+    }
+
+    pub(super) fn matrix_rounds(&self) -> u32 {
+        self.rounds.unwrap_or(if self.quick { 1 } else { FEWER_ROUNDS })
     }
 
     pub(super) fn programs(&self, disk: DiskKind, round: u32) -> Vec<Program> {
@@ -117,7 +151,7 @@ impl Options {
             DiskKind::OneMillisecond => Program::value_variants(),
             DiskKind::TwentyMilliseconds if self.quick => &[Pandas],
             DiskKind::TwentyMilliseconds => &Program::TRAINED,
-            DiskKind::Own => &[Pandas, Compile, Office],
+            _ => &[Pandas, Compile, Office],
         };
         let mut programs = named_or(&self.programs, usual);
         let is_enough = self.rounds.is_none() && round > FEWER_ROUNDS;
@@ -130,7 +164,9 @@ impl Options {
         use Column::*;
         let usual: &[_] = match (disk, round) {
             (DiskKind::OneMillisecond, 1) if self.quick => &[Fpd, Second, WarmFpd],
-            (DiskKind::OneMillisecond, 1) => &[Fpd, Second, Preload, Vmtouch, WarmFpd],
+            (DiskKind::OneMillisecond, 1) => {
+                &[Fpd, Planner, Vote, Second, Preload, Vmtouch, WarmFpd]
+            }
             (DiskKind::OneMillisecond, ..=FEWER_ROUNDS) => &[Fpd, Second],
             (DiskKind::TwentyMilliseconds, _) if !self.quick => &[Fpd, Asleep],
             _ => &[Fpd],

@@ -8,6 +8,7 @@ use super::disk_check::PARALLEL_READERS;
 use super::footprint::FILES;
 use super::instructions::Counts;
 use super::launch::{Column, Launches, Row};
+use super::matrix;
 use super::programs::Program;
 use super::rig::DiskKind;
 use super::scale::Scale;
@@ -28,6 +29,9 @@ pub fn markdown(results: &Results) -> String {
     parts.extend(results.launches.iter().flat_map(launches));
     if !results.launches.is_empty() {
         parts.extend(disks(&results.launches));
+    }
+    if !results.matrix.is_empty() {
+        parts.extend(matrix::markdown(&results.matrix));
     }
     if !results.scales.is_empty() {
         parts.extend(scales(&results.scales));
@@ -83,6 +87,15 @@ fn launches(launches: &Launches) -> Vec<String> {
         ("preload", both(Column::Preload)),
         ("vmtouch", both(Column::Vmtouch)),
     ];
+    let with_both = both(Column::Fpd);
+    let together: Cell = Box::new(move |row| {
+        row.time(Column::Planner).or(row.time(Column::Vote)).and(with_both(row))
+    });
+    let mechanisms = [
+        ("Planner alone", both(Column::Planner)),
+        ("Vote alone", both(Column::Vote)),
+        ("Both", together),
+    ];
     let estimate =
         |column| -> Cell { Box::new(move |row| whole(row.estimated_milliseconds(column))) };
     let measured: Cell = Box::new(move |row| {
@@ -96,6 +109,7 @@ fn launches(launches: &Launches) -> Vec<String> {
     let tables = [
         ("With the lived-in model. Times are the median (least–most):", &headline[..]),
         ("Penalty removed by other help, and the ratio of bytes to cold:", &others),
+        ("The same for fpd's two mechanisms:", &mechanisms),
         ("Milliseconds saved, as measured and as `fpd status` estimates them:", &savings),
     ];
     let tables = tables.into_iter().filter_map(|(caption, columns)| {
@@ -273,7 +287,7 @@ fn instructions(rows: &[Counts]) -> Vec<String> {
     ]
 }
 
-fn table(
+pub fn table(
     heads: impl IntoIterator<Item = String>,
     rows: impl Iterator<Item = Vec<String>>,
 ) -> String {

@@ -1,5 +1,6 @@
 //! An image on a disk, mounted afresh for each cold launch, and the launch itself.
 
+use std::any::Any;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek};
 use std::os::unix::fs::MetadataExt;
@@ -15,7 +16,7 @@ use serde::Serialize;
 
 use super::image::{Image, LOOP_FILES, USER};
 use crate::command::Run;
-use crate::lab::{Cgroup, Confine, Disk, Fpd, Root, Scratch, SlowFile, Speed, cache};
+use crate::lab::{Cgroup, Confine, Disk, Fpd, Root, RotatingFile, Scratch, SlowFile, Speed, cache};
 
 /// Values for the `[idle]` table of fpd's configuration.
 pub const IDLE_OFF: &str = "enabled = false";
@@ -34,6 +35,18 @@ pub enum DiskKind {
     /// The disk that holds the cache folder, with its own readahead
     #[serde(rename = "own")]
     Own,
+    /// A default cloud volume: 1 ms, 125 MB/s, 3,000 requests/s
+    #[serde(rename = "cloud")]
+    Cloud,
+    /// A narrow link: 2 ms, 12 MB/s
+    #[serde(rename = "narrow")]
+    Narrow,
+    /// 100 requests/s, with 4 MiB of readahead
+    #[serde(rename = "few-requests")]
+    FewRequests,
+    /// A hard disk: 7,200 turns a minute, 8.5 ms for a mean seek, 150 MB/s
+    #[serde(rename = "rotating")]
+    Rotating,
 }
 
 impl DiskKind {
@@ -42,6 +55,10 @@ impl DiskKind {
             Self::OneMillisecond => "the 1 ms disk",
             Self::TwentyMilliseconds => "the 20 ms disk",
             Self::Own => "the machine's own disk",
+            Self::Cloud => "the default cloud volume",
+            Self::Narrow => "the narrow link",
+            Self::FewRequests => "the disk of 100 requests a second",
+            Self::Rotating => "the rotating disk",
         }
     }
 }
@@ -64,6 +81,12 @@ impl Rig {
         Ok(Self { scope: Cgroup::new()?, fpd, settings, scratch })
     }
 
+    /// One with the same fpd and settings, for another thread. No image may be mounted in this
+    /// thread: the new mount namespace would keep it mounted, and so keep it cached.
+    pub fn another(&self) -> Result<Self> {
+        Self::new(self.fpd.binary(), self.settings.clone())
+    }
+
     pub fn root(&self) -> PathBuf {
         self.scratch.join("root")
     }
@@ -71,8 +94,12 @@ impl Rig {
     pub fn attach(&self, image: &Image, kind: DiskKind) -> Result<Drive> {
         let user_config = image.user_config.clone();
         let speed = match kind {
-            DiskKind::OneMillisecond => Speed::ONE_MILLISECOND,
-            DiskKind::TwentyMilliseconds => Speed::TWENTY_MILLISECONDS,
+            DiskKind::OneMillisecond => Some(Speed::ONE_MILLISECOND),
+            DiskKind::TwentyMilliseconds => Some(Speed::TWENTY_MILLISECONDS),
+            DiskKind::Cloud => Some(Speed::CLOUD),
+            DiskKind::Narrow => Some(Speed::NARROW),
+            DiskKind::FewRequests => Some(Speed::FEW_REQUESTS),
+            DiskKind::Rotating => None,
             DiskKind::Own => {
                 let disk = Disk::attach_direct(&image.file)?;
                 if let Some(kib) = readahead_kib_below(&image.file) {
@@ -84,8 +111,18 @@ impl Rig {
         // Otherwise the first launch would also wait for the real disk.
         io::copy(&mut File::open(&image.file)?, &mut io::sink())?;
         let folder = tempfile::tempdir_in(self.scratch.path())?.keep();
-        let file = SlowFile::mount(&image.file, &folder, speed)?;
-        Ok(Drive { disk: Disk::attach_direct(file.path())?, user_config, _file: Some(file) })
+        let (disk, file): (_, Box<dyn Any + Send + Sync>) = if let Some(speed) = speed {
+            let file = SlowFile::mount(&image.file, &folder, speed)?;
+            (Disk::attach_direct(file.path())?, Box::new(file))
+        } else {
+            let file = RotatingFile::mount(&image.file, &folder)?;
+            (Disk::attach_direct(file.path())?, Box::new(file))
+        };
+        disk.set_rotational(kind == DiskKind::Rotating)?;
+        if kind == DiskKind::FewRequests {
+            disk.set_readahead_kib(4096)?;
+        }
+        Ok(Drive { disk, user_config, _file: Some(file) })
     }
 
     /// Runs `work` with the image mounted at [`Self::root`], and nothing of it cached.
@@ -109,13 +146,17 @@ impl Rig {
         self.fpd.configure(&format!("{}\n[boot]\nenabled = false\n[idle]\n{idle}\n", self.settings))
     }
 
+    /// Adds a line with a key of no table to what [`Self::reset_fpd`] wrote.
+    pub fn add_setting(&self, line: &str) -> Result<()> {
+        self.fpd.configure(&format!("{line}\n{}", fs::read_to_string(self.fpd.config())?))
+    }
+
     /// Adds `probes = "always"` to what [`Self::reset_fpd`] wrote, if this fpd knows the setting.
     /// Returns whether it does.
     pub fn keep_probes_awake(&self) -> Result<bool> {
         let sleeps = self.fpd.command(&["config", "default"]).read()?.contains("probes =");
         if sleeps {
-            let rest = fs::read_to_string(self.fpd.config())?;
-            self.fpd.configure(&format!("probes = \"always\"\n{rest}"))?;
+            self.add_setting("probes = \"always\"")?;
         }
         Ok(sleeps)
     }
@@ -190,7 +231,8 @@ impl Launch {
 pub struct Drive {
     pub disk: Disk,
     user_config: PathBuf,
-    _file: Option<SlowFile>,
+    /// What serves a simulated disk.
+    _file: Option<Box<dyn Any + Send + Sync>>,
 }
 
 impl Drive {

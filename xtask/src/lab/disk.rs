@@ -11,6 +11,11 @@ use crate::command::Run;
 
 const SECTOR: u64 = 512;
 
+const READAHEAD: &str = "queue/read_ahead_kb";
+const ROTATIONAL: &str = "queue/rotational";
+/// A device keeps these for its next user, so they are restored.
+const SETTINGS: [&str; 2] = [READAHEAD, ROTATIONAL];
+
 /// Makes a sparse `image` and runs `mkfs`, a command with its options, on it.
 pub fn format(image: &Path, bytes: u64, mkfs: &mut Command) -> Result<()> {
     File::create(image)?.set_len(bytes)?;
@@ -22,8 +27,15 @@ pub struct Disk {
     device: PathBuf,
     /// The device detaches itself once this is closed and nothing is mounted.
     _open: File,
-    /// A device keeps its readahead for its next user.
-    former_readahead: String,
+    /// The values of [`SETTINGS`] that we found.
+    former_settings: Vec<String>,
+}
+
+/// Running totals of what a disk has read.
+#[derive(Clone, Copy)]
+pub struct Reads {
+    pub requests: u64,
+    pub bytes: u64,
 }
 
 impl Disk {
@@ -46,8 +58,10 @@ impl Disk {
         let open = File::open(&device);
         // On a device that is open, this only sets the flag to detach at the last close.
         Command::new("losetup").arg("--detach").arg(&device).run()?;
-        let mut disk = Self { device, _open: open?, former_readahead: String::new() };
-        disk.former_readahead = fs::read_to_string(disk.attribute("queue/read_ahead_kb"))?;
+        let mut disk = Self { device, _open: open?, former_settings: Vec::new() };
+        for setting in SETTINGS {
+            disk.former_settings.push(fs::read_to_string(disk.attribute(setting))?);
+        }
         disk.set_readahead_kib(128)?;
         Ok(disk)
     }
@@ -57,7 +71,11 @@ impl Disk {
     }
 
     pub fn set_readahead_kib(&self, kib: u64) -> Result<()> {
-        Ok(fs::write(self.attribute("queue/read_ahead_kb"), kib.to_string())?)
+        Ok(fs::write(self.attribute(READAHEAD), kib.to_string())?)
+    }
+
+    pub fn set_rotational(&self, rotates: bool) -> Result<()> {
+        Ok(fs::write(self.attribute(ROTATIONAL), u8::from(rotates).to_string())?)
     }
 
     /// Mounts it with nothing cached, provided that it is mounted nowhere else.
@@ -77,9 +95,15 @@ impl Disk {
 
     /// A running total.
     pub fn bytes_read(&self) -> Result<u64> {
+        Ok(self.reads()?.bytes)
+    }
+
+    pub fn reads(&self) -> Result<Reads> {
         let stat = fs::read_to_string(self.attribute("stat"))?;
-        let sectors = stat.split_whitespace().nth(2).context("a short block device stat")?;
-        Ok(sectors.parse::<u64>()? * SECTOR)
+        let field = |index| -> Result<u64> {
+            Ok(stat.split_whitespace().nth(index).context("a short block device stat")?.parse()?)
+        };
+        Ok(Reads { requests: field(0)?, bytes: field(2)? * SECTOR })
     }
 
     fn attribute(&self, name: &str) -> PathBuf {
@@ -89,6 +113,8 @@ impl Disk {
 
 impl Drop for Disk {
     fn drop(&mut self) {
-        let _ = fs::write(self.attribute("queue/read_ahead_kb"), &self.former_readahead);
+        for (setting, value) in SETTINGS.iter().zip(&self.former_settings) {
+            let _ = fs::write(self.attribute(setting), value);
+        }
     }
 }

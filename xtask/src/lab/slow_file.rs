@@ -37,6 +37,20 @@ impl Speed {
     pub const TWENTY_MILLISECONDS: Self =
         Self { latency: Duration::from_millis(20), ..Self::ONE_MILLISECOND };
 
+    /// The volume that a cloud gives unless asked for more.
+    pub const CLOUD: Self =
+        Self { bytes_per_second: 125_000_000, requests_per_second: 3_000, ..Self::ONE_MILLISECOND };
+
+    /// Storage behind a link of 100 Mbit/s.
+    pub const NARROW: Self = Self {
+        latency: Duration::from_millis(2),
+        bytes_per_second: 12_000_000,
+        ..Self::ONE_MILLISECOND
+    };
+
+    /// A small volume that has used up its burst credit.
+    pub const FEW_REQUESTS: Self = Self { requests_per_second: 100, ..Self::ONE_MILLISECOND };
+
     /// When a request is due that arrives `now` at a disk that is taken until `busy_until`.
     fn schedule(&self, busy_until: &mut Instant, now: Instant, bytes: u32) -> Instant {
         let second = Duration::from_secs(1);
