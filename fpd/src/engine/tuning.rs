@@ -17,7 +17,8 @@ pub mod memory {
     pub const RECENT_FILES_SHARE: f32 = 0.06;
     /// For the table that finds a job by one of its files.
     pub const INDEX_SHARE: f32 = 0.02;
-    /// For launches in progress. It is free the rest of the time.
+    /// For launches in progress. It is free the rest of the time. The profiles that their plans
+    /// follow may take as much again.
     pub const LIVE_SHARE: f32 = 0.42;
     /// How much of that one launch may take, and one episode.
     pub const LAUNCH_PART: f32 = 0.9;

@@ -1,6 +1,6 @@
 //! The launches in progress, within their share of memory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BinaryHeap};
 
 use super::Context;
 use super::launch::Launch;
@@ -111,7 +111,7 @@ impl Launches {
         ids.into_iter().for_each(|id| self.end(id, context));
     }
 
-    /// Makes room at the cost of the user who takes the most. That user's latest launches lose
+    /// Makes room at the cost of the users who take the most. A user's latest launches lose
     /// their recordings first, so that the earliest is still learned whole and all keep their plans.
     /// Only where that is not enough are they ended.
     pub fn fit(&mut self, context: &mut Context<'_>) {
@@ -119,28 +119,42 @@ impl Launches {
         if self.bytes <= room {
             return;
         }
-        let mut by_user: BTreeMap<u32, (usize, Vec<LaunchId>)> = BTreeMap::new();
-        for launch in self.iter() {
-            let (bytes, ids) = by_user.entry(launch.identity().uid).or_default();
-            *bytes += launch.bytes();
-            ids.push(launch.id);
-        }
-        let (_, owned) = by_user.into_values().max().unwrap_or_default();
+        // An eighth is freed at once, so that the launches are not ranked again at each event.
         let target = room - room / 8;
-        let fair_share = target / (2 * owned.len()).max(1);
-        for &id in owned.iter().rev() {
-            let is_large = self.get(Some(id)).is_some_and(|it| it.recording.bytes > fair_share);
-            if self.bytes > target && is_large && id != owned[0] {
-                self.update(Some(id), Launch::abandon_recording);
+        let mut by_user: BTreeMap<u32, Vec<&Launch>> = BTreeMap::new();
+        self.iter().for_each(|it| by_user.entry(it.identity().uid).or_default().push(it));
+        let mut users: BinaryHeap<(usize, Vec<Cut>)> = by_user
+            .into_values()
+            .map(|owned| (owned.iter().map(|it| it.bytes()).sum(), cuts(&owned, target)))
+            .collect();
+        while self.bytes > target
+            && let Some((bytes, mut cuts)) = users.pop()
+        {
+            let before = self.bytes;
+            match cuts.pop() {
+                Some(Cut::Recording(id)) => _ = self.update(Some(id), Launch::abandon_recording),
+                Some(Cut::Launch(id)) => {
+                    self.update(Some(id), Launch::abandon_recording);
+                    self.end(id, context);
+                }
+                None => continue,
             }
-        }
-        let mut largest_first = owned;
-        largest_first.sort_by_key(|&id| std::cmp::Reverse(self.get(Some(id)).map(Launch::bytes)));
-        for id in largest_first {
-            if self.bytes > room && self.update(Some(id), Launch::abandon_recording) == Some(false)
-            {
-                self.end(id, context);
-            }
+            users.push((bytes.saturating_sub(before - self.bytes), cuts));
         }
     }
+}
+
+/// What is given up to free memory.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Cut {
+    Launch(LaunchId),
+    Recording(LaunchId),
+}
+
+/// What can be taken from one user's launches, which come oldest first. The last cut is made first.
+fn cuts(launches: &[&Launch], room: usize) -> Vec<Cut> {
+    let fair_share = room / (2 * launches.len()).max(1);
+    let large = launches.iter().filter(|launch| launch.recording.bytes > fair_share);
+    let ends = launches.iter().map(|launch| Cut::Launch(launch.id));
+    ends.chain(large.map(|launch| Cut::Recording(launch.id))).collect()
 }

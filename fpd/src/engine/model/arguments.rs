@@ -93,6 +93,12 @@ impl Arguments {
         if unknown + missing == 0 { Fit::Same } else { Fit::Differs(handicap) }
     }
 
+    /// Whether a launch with this fit can be taken for the job's without a look at its files. Which
+    /// arguments vary is only a guess until some have.
+    pub fn identify(&self, fit: Fit) -> bool {
+        !matches!(fit, Fit::Differs(_)) || fit.is_good() && self.varies()
+    }
+
     /// Whether the job's latest launches had different command lines.
     pub fn varies(&self) -> bool {
         self.0.iter().any(|argument| !argument.recurrence.is_unbroken())

@@ -6,7 +6,7 @@ use super::arguments::{Digests, Fit};
 use super::entry::{Entry, EntryKind, Traits};
 use super::job::{Job, JobKind};
 use super::observation::{Candidate, Observation, Observed, Sight};
-use super::page_map::{is_scattered, pages_where};
+use super::page_map::{Extent, is_scattered, pages_where};
 use super::profile::Profile;
 use crate::engine::tuning::learning::*;
 use crate::engine::tuning::profile::PAGES_PER_WAIT;
@@ -21,6 +21,9 @@ pub struct Comparison {
     pub upgraded: bool,
     /// The launch is one of this job.
     pub belongs: bool,
+    /// Its arguments, or enough of its files, leave no doubt of that. The first few files of a
+    /// launch that was only partly seen fit every script of its interpreter.
+    pub certain: bool,
     /// It is not, but only because it needed much less, as `--help` or an interrupted launch does.
     pub lighter: bool,
     /// How much waiting the two have in common, less that for which they differ.
@@ -75,6 +78,9 @@ impl Comparison {
         Self {
             upgraded: upgraded && launch.identity.kind != JobKind::Boot,
             belongs,
+            certain: seen_whole && launch.coverage.start
+                || job.arguments.identify(fit)
+                || is_share(tally.shared, job.summary.references as usize),
             lighter: !belongs && job_covers_launch && !matches!(fit, Fit::Differs(_)),
             likeness: standing * tally.shared as f32 + tally.used_waiting
                 - (tally.novel + tally.replaced + (tally.expected - tally.used)) as f32,
@@ -112,7 +118,7 @@ impl Tally {
         let mut met: Vec<Option<&Observed>> = vec![None; profile.entries().len()];
         let mut free_inputs = FREE_INPUTS;
         for (new, &counterpart) in launch.entries.iter().zip(counterparts) {
-            match counterpart {
+            match counterpart.filter(|&at| profile.entries()[at].kind != EntryKind::Name) {
                 _ if !new.entry.kind.is_reference() => {}
                 Some(at) => {
                     met[at] = Some(new);
@@ -171,7 +177,9 @@ impl ProgramPages {
             }
             let mut previous = None;
             for piece in old.map.pieces(&new.entry.map) {
-                let expected = piece.old.is_some_and(|extent| old.expects(extent));
+                // Scattered pages are not expected until they have recurred, which they do here.
+                let recurs = |extent: &Extent| piece.new.is_some() && extent.recurrence.is_new();
+                let expected = piece.old.is_some_and(|it| old.expects(it) || recurs(it));
                 let class = (expected, piece.new.is_some());
                 let sum = match class {
                     (true, true) => &mut waiting.shared,

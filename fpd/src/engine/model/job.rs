@@ -127,14 +127,15 @@ impl Savings {
     }
 }
 
-/// Which files a profile holds. It answers without unpacking the profile.
+/// Which files a job opens, known without unpacking its profile. Names that it only looks up are
+/// left out, so that a job which finds a file differs from one which looks for it in vain.
 #[derive(Clone, Default)]
 pub struct FileSet(Arc<[FileId]>);
 
 impl FileSet {
     fn of(profile: &Profile) -> Self {
         let mut ids = Vec::with_capacity(profile.entries().len());
-        for entry in profile.entries() {
+        for entry in profile.entries().iter().filter(|entry| entry.kind != EntryKind::Name) {
             let key = entry.key();
             ids.push(key.id());
             ids.extend(entry.is_versioned().then(|| key.version(entry.stamp).id()));

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 use hashlink::LinkedHashMap;
@@ -31,9 +31,25 @@ struct Unpacked {
     bytes: usize,
     max_bytes: usize,
     oversized: Option<(JobId, Arc<Profile>)>,
+    /// The profiles that plans keep, with their sizes and the sum of those. Some may be gone.
+    lent: Vec<(Weak<Profile>, usize)>,
+    lent_bytes: usize,
+    /// Those of them that are still their jobs' profiles.
+    lent_by_job: HashMap<JobId, Weak<Profile>>,
 }
 
 impl Unpacked {
+    fn lent(&self, id: JobId) -> Option<Arc<Profile>> {
+        self.lent_by_job.get(&id)?.upgrade()
+    }
+
+    /// Forgets the lent profiles that nothing keeps any more.
+    fn take_back(&mut self) {
+        self.lent.retain(|(profile, _)| profile.strong_count() > 0);
+        self.lent_by_job.retain(|_, profile| profile.strong_count() > 0);
+        self.lent_bytes = self.lent.iter().map(|(_, bytes)| bytes).sum();
+    }
+
     fn remove(&mut self, id: JobId) -> Option<Arc<Profile>> {
         let oversized = self.oversized.take_if(|(held, _)| *held == id).map(|(_, it)| it);
         oversized.or_else(|| self.profiles.remove(&id).inspect(|it| self.bytes -= it.bytes))
@@ -64,8 +80,9 @@ impl Jobs {
     pub fn set_limits(&mut self, index_bytes: usize, unpacked_bytes: usize) {
         /// Enough for any model that fits in memory.
         const MAX_HOLDERS: usize = 1 << 20;
-        self.unpacked.get_mut().max_bytes = unpacked_bytes;
-        self.release_unpacked();
+        let unpacked = self.unpacked.get_mut();
+        unpacked.max_bytes = unpacked_bytes;
+        unpacked.trim(0);
         self.holders =
             vec![JobId::default(); (index_bytes / size_of::<JobId>()).clamp(1, MAX_HOLDERS)];
         let ids: Vec<JobId> = self.slots.keys().copied().collect();
@@ -77,6 +94,9 @@ impl Jobs {
         let unpacked = self.unpacked.get_mut();
         unpacked.oversized = None;
         unpacked.trim(0);
+        unpacked.lent.clear();
+        unpacked.lent_by_job.clear();
+        unpacked.lent_bytes = 0;
     }
 
     /// An id that no job has, and that is not given out again soon. None is 0.
@@ -122,10 +142,42 @@ impl Jobs {
 
     pub fn profile(&self, job: &Job) -> Arc<Profile> {
         let mut unpacked = self.unpacked.borrow_mut();
-        let known = unpacked.remove(job.id);
+        let known = unpacked.remove(job.id).or_else(|| unpacked.lent(job.id));
         let profile = known.unwrap_or_else(|| Arc::new(Profile::new(job.packed.entries())));
         unpacked.insert(job.id, profile.clone());
         profile
+    }
+
+    /// The job's profile, unless all that are lent would then take more than `room` bytes. Launches
+    /// of one job share a copy.
+    pub fn lend(&self, job: &Job, room: usize) -> Option<Arc<Profile>> {
+        let mut unpacked = self.unpacked.borrow_mut();
+        if let Some(profile) = unpacked.lent(job.id) {
+            return Some(profile);
+        }
+        let bytes = job.packed.unpacked_bytes;
+        if unpacked.lent_bytes + bytes > room {
+            // What only the cache keeps must not count.
+            unpacked.oversized = None;
+            unpacked.profiles.clear();
+            unpacked.bytes = 0;
+            unpacked.take_back();
+        }
+        if unpacked.lent_bytes + bytes > room {
+            return None;
+        }
+        drop(unpacked);
+        let profile = self.profile(job);
+        let mut unpacked = self.unpacked.borrow_mut();
+        if unpacked.lent.len() == unpacked.lent.capacity() {
+            unpacked.take_back();
+            let left = unpacked.lent.len();
+            unpacked.lent.reserve(left);
+        }
+        unpacked.lent.push((Arc::downgrade(&profile), bytes));
+        unpacked.lent_by_job.insert(job.id, Arc::downgrade(&profile));
+        unpacked.lent_bytes += bytes;
+        Some(profile)
     }
 
     pub fn len(&self) -> usize {
@@ -140,7 +192,10 @@ impl Jobs {
     pub fn bytes(&self) -> usize {
         let unpacked = self.unpacked.borrow();
         let oversized = unpacked.oversized.as_ref().map_or(0, |(_, profile)| profile.bytes);
-        self.bytes + size_of_val(&*self.holders) + unpacked.bytes + oversized
+        let lent = unpacked.lent.iter().filter(|(profile, _)| profile.strong_count() > 0);
+        // Most profiles that are lent are in the cache too.
+        let profiles = lent.map(|(_, bytes)| bytes).sum::<usize>().max(unpacked.bytes + oversized);
+        self.bytes + size_of_val(&*self.holders) + profiles
     }
 
     /// Takes the place of any job with the same id.
@@ -158,7 +213,9 @@ impl Jobs {
 
     pub fn remove(&mut self, id: JobId) -> Option<Job> {
         let (family, at) = self.slots.remove(&id)?;
-        self.unpacked.get_mut().remove(id);
+        let unpacked = self.unpacked.get_mut();
+        unpacked.remove(id);
+        unpacked.lent_by_job.remove(&id);
         let members = self.families.get_mut(&family)?;
         let job = members.swap_remove(at);
         if let Some(moved) = members.get(at) {

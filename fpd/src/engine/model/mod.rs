@@ -19,6 +19,8 @@ mod retention;
 pub mod selection;
 mod snapshot;
 
+use std::sync::Arc;
+
 pub use arguments::{Digests, Fit};
 pub use entry::{ChildCommand, Entry, EntryKind, OnChange, Traits};
 pub use job::{FileSet, Identity, Job, JobId, JobKind, Savings, Usage, own_name};
@@ -81,6 +83,11 @@ impl Model {
         (self.settings.model_bytes as f64 * f64::from(share)) as usize
     }
 
+    /// The job's profile for a plan to keep, unless the profiles of other plans leave no room.
+    pub fn profile_for_plan(&self, job: &Job) -> Option<Arc<Profile>> {
+        self.jobs.lend(job, self.memory(memory::LIVE_SHARE))
+    }
+
     /// Counts a launch of which nothing else was seen.
     pub fn confirm(&mut self, id: JobId, usage: &Usage) {
         if let Some(job) = self.jobs.get_mut(id) {
@@ -99,8 +106,13 @@ impl Model {
         let lighter = comparisons.iter().any(|comparison| comparison.lighter);
         let belonging = comparisons.into_iter().filter(|comparison| comparison.belongs);
         // A job of this very version comes before any that would have to be upgraded.
-        let best = belonging
-            .max_by(|a, b| b.upgraded.cmp(&a.upgraded).then(a.likeness.total_cmp(&b.likeness)));
+        let best = belonging.max_by(|a, b| {
+            let rank = |it: &Comparison| (it.certain, !it.upgraded);
+            rank(a).cmp(&rank(b)).then(a.likeness.total_cmp(&b.likeness))
+        });
+        if best.as_ref().is_some_and(|best| !best.certain) {
+            return None;
+        }
         let old = best.as_ref().and_then(|best| self.jobs.get(best.candidate.job));
         // A daemon that restarts during a boot has seen only the rest of it.
         let is_boot = launch.identity.kind == JobKind::Boot;
@@ -137,6 +149,7 @@ impl Model {
             Some((old, best)) => merge::merged_entries(launch, old, &job.arguments, best),
             None => merge::first_entries(launch),
         });
+        let profile = profile.within(self.memory(memory::LIVE_SHARE));
         job.set_profile(&profile);
         match best {
             Some(best) if keeps_predecessor(&best, &job.identity) => {
@@ -161,7 +174,7 @@ impl Model {
         } else {
             room = (room as f32 * (1.0 - BOOT_SHARE)) as usize;
         }
-        if job.bytes() > room {
+        if job.bytes() > room || job.packed.unpacked_bytes > self.memory(memory::LIVE_SHARE) {
             return false;
         }
         let id = job.id;
@@ -196,12 +209,12 @@ impl Model {
                 .get(candidate.job)
                 .filter(|it| it.identity.can_merge_with(&launch.identity))?;
             // Unpacking is the larger cost, so it is spared where the sizes rule the job out.
-            let overlap =
-                launch.entries.iter().filter(|new| job.files.contains(new.entry.key().id()));
+            let opened = || launch.entries.iter().filter(|new| new.entry.kind != EntryKind::Name);
+            let overlap = opened().filter(|new| job.files.contains(new.entry.key().id()));
             let related = launch.identity.kind == JobKind::Boot
                 || !candidate.moves.is_empty()
                 || job.cut_short
-                || 4 * overlap.count() >= launch.entries.len();
+                || 4 * overlap.count() >= opened().count();
             related.then(|| Comparison::new(launch, job, self.jobs.profile(job), candidate))
         };
         candidates.into_iter().filter_map(compare).collect()

@@ -81,6 +81,17 @@ impl Profile {
         Self { entries, steps, by_key, bytes }
     }
 
+    /// The profile without the entries that are needed last, as far as it takes more than `bytes`.
+    pub fn within(mut self, bytes: usize) -> Self {
+        while self.bytes > bytes {
+            let excess = (self.bytes - bytes) as f64 / self.bytes as f64;
+            let kept = (self.entries.len() as f64 * (1.0 - excess)) as usize;
+            self.entries.truncate(kept);
+            self = Self::new(self.entries);
+        }
+        self
+    }
+
     pub fn entries(&self) -> &[Entry] {
         &self.entries
     }
@@ -122,7 +133,8 @@ impl Profile {
         // Neither step can fail on data in memory. If one did, the job would only know no files.
         let plain = postcard::to_stdvec(&self.entries).unwrap_or_default();
         let data = zstd::bulk::compress(&plain, 1).unwrap_or_default();
-        PackedProfile { data: data.as_slice().into(), plain_bytes: plain.len() }
+        let data = data.as_slice().into();
+        PackedProfile { data, plain_bytes: plain.len(), unpacked_bytes: self.bytes }
     }
 }
 
@@ -132,6 +144,8 @@ impl Profile {
 pub struct PackedProfile {
     data: Box<[u8]>,
     plain_bytes: usize,
+    /// The memory that it takes as a [`Profile`].
+    pub unpacked_bytes: usize,
 }
 
 impl PackedProfile {

@@ -207,8 +207,28 @@ fn likeliest_jobs<'a>(model: &'a Model, sought: &Sought) -> Vec<(f32, &'a Job)> 
     let launches = family.filter(|job| {
         job.identity.kind == JobKind::Launch && job.identity.foreign == sought.identity.foreign
     });
+    // Another user's job stands in only if it fits better than the user's own. Otherwise many of
+    // them would outweigh that.
+    let is_own = |job: &Job| job.identity.uid == sought.identity.uid;
+    let fit = |job: &Job| {
+        let fit = job.arguments.fit(&sought.digests);
+        (fit.is_good(), fit == Fit::Same)
+    };
+    let own = launches.clone().filter(|job| {
+        is_own(job)
+            && !job.cut_short
+            && (sought.foreseen || job.identity.comm == sought.identity.comm)
+    });
+    let mut own_fit = None;
+    let mut competes = |job: &Job| {
+        is_own(job) || {
+            let (good, same) =
+                *own_fit.get_or_insert_with(|| own.clone().map(fit).max().unwrap_or_default());
+            !good || fit(job) > (good, same)
+        }
+    };
     let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_HYPOTHESES + 1);
-    for job in launches {
+    for job in launches.clone().filter(|job| competes(job)) {
         let beats = |(other, rival): &(f32, &Job), score| (*other, rival.id) > (score, job.id);
         let score = score_by_arguments(job, sought);
         // Comparing paths is the larger cost, and can only lower the score.

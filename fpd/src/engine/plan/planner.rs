@@ -117,9 +117,12 @@ impl Planner {
         };
 
         self.restarts += 1;
+        // The profile that it gives up makes room for the next.
+        self.cursor = None;
+        let Some(profile) = model.profile_for_plan(job) else { return };
         let mut cursor = Cursor {
             job: job.id,
-            profile: model.jobs.profile(job),
+            profile,
             moves: best.moves().cloned().collect(),
             position: None,
             recent_places: [0; RECENT_PLACES],

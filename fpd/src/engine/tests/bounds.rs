@@ -25,6 +25,52 @@ fn processes_whose_exit_is_never_seen_expire_and_never_stop_the_learning() {
     assert!(world.knows("manager"));
 }
 
+#[test]
+fn launches_that_fill_their_memory_are_ranked_seldom_whoever_owns_them() {
+    for users in [1, 5000] {
+        let mut world = World::new("budget.model = '4 MiB'");
+        let mut rankings = 0;
+        for number in 0..5000 {
+            world.uid = number % users;
+            world.exec("/bin/app");
+            rankings += usize::from(world.out.iter().any(|it| matches!(it, Action::End(_))));
+        }
+        assert!((1..100).contains(&rankings), "{rankings} with {users} users");
+    }
+}
+
+/// Paths that compress to almost nothing.
+fn long_paths(folder: &str, count: usize) -> Vec<String> {
+    numbered(&format!("/{folder}{}", "/long".repeat(700)), count)
+}
+
+#[test]
+fn a_job_that_is_too_large_unpacked_is_not_let_in() {
+    let mut roomy = World::new("");
+    roomy.run("/bin/app", &long_paths("x", 400));
+    let mut small = World::new(SMALL_MODEL);
+    roomy.engine.saved_jobs().for_each(|job| small.engine.restore(job).unwrap());
+    assert!(roomy.knows("app") && !small.knows("app"));
+}
+
+#[test]
+fn the_profiles_of_plans_are_bounded_together_and_launches_of_one_job_share_one() {
+    let mut world = World::new(SMALL_MODEL);
+    let programs = ["/bin/a", "/bin/b", "/bin/c", "/bin/d"];
+    programs.iter().for_each(|program| world.run(program, &long_paths(&program[5..], 50)));
+    let mut start = |program: &str| {
+        let pid = world.start(program);
+        (pid, world.requested(&format!("{}/", &program[4..])).len() == 50)
+    };
+    let launches = [programs, programs].concat().into_iter().map(&mut start);
+    let (pids, planned): (Vec<u32>, Vec<bool>) = launches.unzip();
+    assert_eq!(planned, [true, true, false, false].repeat(2));
+
+    [pids[0], pids[4]].into_iter().for_each(|pid| world.send(pid, Op::Exit));
+    world.start("/bin/d");
+    assert_eq!(world.requested("/d").len(), 50);
+}
+
 pub(super) fn events() -> impl Strategy<Value = Vec<Event>> {
     let number = || prop_oneof![4 => 0..40u32, 1 => any::<u32>(), 1 => Just(u32::MAX)];
     let file = || {

@@ -271,3 +271,67 @@ fn a_job_is_named_after_the_file_that_it_is_always_given() {
     assert_eq!(world.job_names(), ["java shop.jar", "java billing.jar"]);
     assert!(world.knows("java shop.jar"));
 }
+
+#[test]
+fn launches_that_differ_in_which_lookups_succeed_are_two_jobs() {
+    let (cached, sources) = (numbered("/x/cached", 40), numbered("/x/source", 40));
+    let launch = |world: &mut World, has_cache: bool| {
+        let pid = world.start("/bin/app");
+        world.read(pid, &numbered("/lib", 10));
+        let mut planned = Vec::new();
+        for (number, (cached, source)) in cached.iter().zip(&sources).enumerate() {
+            if !has_cache {
+                world.send(pid, Op::Lookup(File::named(cached.as_bytes())));
+            }
+            world.read(pid, &[if has_cache { cached } else { source }]);
+            if number == 2 {
+                planned =
+                    ["/x/cached/39", "/x/source/39"].map(|it| !world.pages(it).is_empty()).into();
+            }
+        }
+        world.exit(pid);
+        planned
+    };
+    for first in [false, true] {
+        let mut world = World::new("");
+        [first, first, first, !first].into_iter().for_each(|it| drop(launch(&mut world, it)));
+        for has_cache in [first, !first].repeat(3) {
+            assert!(launch(&mut world, has_cache)[usize::from(!has_cache)], "{first} {has_cache}");
+        }
+        assert_eq!(world.job_names().len(), 2);
+    }
+}
+
+#[test]
+fn scattered_pages_that_recur_are_learned_whatever_ids_the_arguments_hold() {
+    let pages: Vec<u32> = (0..300).map(|page| 3 * page).collect();
+    for path in ["/opt/app/index", "/srv/index"] {
+        let mut world = World::new("");
+        for id in 0..5 {
+            let pid = world.start(&format!("/opt/app/bin/query --request={id}"));
+            assert!(id < 2 || world.pages(path) == pages, "{path}, launch {id}");
+            world.read_pages(pid, file(path), &pages);
+            world.exit(pid);
+        }
+        assert_eq!(world.job_names().len(), 1, "{path}");
+    }
+}
+
+#[test]
+fn a_users_own_job_is_planned_at_the_exec_however_many_others_run_the_command() {
+    let mut world = World::new("");
+    let mut launch = |uid: u32| {
+        world.uid = uid;
+        let pid = world.start("/bin/app");
+        let planned = world.requested(&format!("/home/{uid}/")).len();
+        world.read(pid, &numbered("/lib", 10));
+        for path in numbered(&format!("/home/{uid}"), 20) {
+            world.read_pages(pid, flagged(&path, Flags::TOUCHES | Flags::PRIVATE), &[0]);
+        }
+        world.exit(pid);
+        planned
+    };
+    launch(1000);
+    (0..8).flat_map(|_| 2000..2020).for_each(|uid| _ = launch(uid));
+    assert_eq!(launch(1000), 20);
+}
