@@ -122,6 +122,16 @@ impl Hierarchy {
     }
 }
 
+/// How far a cgroup lies below the root of our namespace. One above it has a negative level.
+fn level(cgroup: &Path) -> isize {
+    let step = |part| match part {
+        Component::Normal(_) => 1,
+        Component::ParentDir => -1,
+        _ => 0,
+    };
+    cgroup.components().map(step).sum()
+}
+
 /// The cgroup `depth` levels below the mount `point` in which this process runs. A container's
 /// processes stay at the root of its namespace, and that stays where it is.
 fn namespace_below(point: &Path, depth: usize) -> Option<PathBuf> {
@@ -149,18 +159,32 @@ fn namespace_below(point: &Path, depth: usize) -> Option<PathBuf> {
         return known.clone();
     }
     let namespace = search();
+    if namespace.is_none() {
+        tracing::warn!(
+            "fpd's own cgroup is not below {}, so it cannot keep to other containers' limits; \
+             run it in the host's cgroup namespace",
+            crate::text::escape_path(point)
+        );
+    }
     found.push((point.into(), namespace.clone()));
     namespace
 }
 
 impl Hierarchies {
     pub fn find() -> Self {
-        let text = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+        Self::among(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
+    }
+
+    /// Takes the mount that shows the most. A daemon in a container also sees, among the host's
+    /// mounts, its own container's, which shows only that container and may be listed first.
+    fn among(mountinfo: &[u8]) -> Self {
         let hierarchy = |controller: Controller| {
-            let line = mountinfo::lines(&text).find(|line| match controller {
+            let mounts = mountinfo::lines(mountinfo).filter(|line| match controller {
                 Controller::Unified => line.kind == "cgroup2",
                 _ => line.kind == "cgroup" && line.options().any(|it| it == controller.name()),
-            })?;
+            });
+            // Of equals, the shortest path is the host's own, and outlasts any container's copy.
+            let line = mounts.min_by_key(|line| (level(path(&line.root)), line.point.len()))?;
             Some(Hierarchy::new(controller, path(&line.root), path(&line.point)))
         };
         Self(Controller::ALL.into_iter().filter_map(hierarchy).collect())
@@ -330,6 +354,25 @@ mod tests {
         assert_eq!(locate("/../../b/app"), Some("pods/b/app".into()));
         assert_eq!(locate("/../../../system.slice"), Some("system.slice".into()));
         assert_eq!(locate("/../../../../outside"), None);
+    }
+
+    #[test]
+    fn the_mount_that_shows_the_most_is_taken_in_whatever_order_they_come() {
+        for (kind, options) in [("cgroup2", "rw"), ("cgroup", "rw,memory")] {
+            for (host, others) in [
+                ("/../../..", ["/", "/../../other/app", "/../../.."]),
+                ("/", ["/pods/a/fpd", "/pods", "/"]),
+            ] {
+                let line = |root, point| format!("9 1 0:9 {root} {point} ro - {kind} x {options}");
+                let copies = others.map(|root| line(root, "/absent/container/cgroup"));
+                for position in 0..=copies.len() {
+                    let mut lines = copies.to_vec();
+                    lines.insert(position, line(host, "/absent/cgroup"));
+                    let Hierarchies(found) = Hierarchies::among(lines.join("\n").as_bytes());
+                    assert_eq!(found[0].point, Path::new("/absent/cgroup"), "{lines:#?}");
+                }
+            }
+        }
     }
 
     #[test]
