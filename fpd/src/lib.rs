@@ -12,6 +12,7 @@ mod install;
 #[doc(hidden)]
 pub mod internals;
 mod launcher;
+mod obstacles;
 mod predict;
 mod prefetch;
 mod probe;

@@ -50,6 +50,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
         true,
         probe::check_privileges().map(|()| "enough to trace".into()),
     );
+    let allowed = root
+        && findings.add(
+            "policies",
+            true,
+            crate::obstacles::check()
+                .map(|()| "no lockdown or seccomp filter is in the way".into()),
+        );
     let checked = super::config::check(args.config.as_deref());
     let config = checked.as_ref().map(|(config, _)| config.clone()).unwrap_or_default();
     findings.add(
@@ -59,7 +66,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
             .map(|(_, verdict)| verdict)
             .context("correct it, or start from `fpd config default`"),
     );
-    if btf && root {
+    if btf && allowed {
         hooks(&mut findings, config.open_hook, config.page_hook);
     } else {
         findings.add("hooks", false, Err(anyhow::anyhow!("not tried until the above is mended")));
@@ -82,8 +89,8 @@ fn hooks(findings: &mut Findings, open: OpenHook, pages: PageHook) {
     let start =
         |open, pages| Probes::start(&Scope::Tree, open, pages).map(|probes| probes.hooks.clone());
     let hooks = start(open, pages).context(
-        "the probes do not start; they need the BPF features of Linux 6.1, and no lockdown or \
-             security policy that forbids them",
+        "the probes do not start; they need the BPF features of Linux 6.1, and no security \
+             policy that forbids them",
     );
     let found = hooks.as_ref().ok().cloned();
     findings.add(
