@@ -29,8 +29,10 @@ make_file() {
     as "$1" dd if=/dev/zero of="$2" bs=1M count="$3" conv=fsync status=none
 }
 
-# Prints how many bytes of FILE are in the page cache.
+# Prints how many bytes of FILE are in the page cache. Only root may ask: to a user who cannot write
+# a file, the kernel calls every page resident, and a test that waits for that could not fail.
 resident() {
+    ((EUID == 0)) || { echo 'only root can see what is cached' >&2; return 1; }
     echo $(fincore --bytes --noheadings --output RES "$1")
 }
 
