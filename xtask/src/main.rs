@@ -34,6 +34,8 @@ enum Task {
     Prepare,
     /// Build the tarballs, packages and images in target/dist, and print their paths
     Dist(xtask::dist::Options),
+    /// Check the Helm chart on an API server, and the image under a kubelet and Docker (needs root)
+    CheckNode(xtask::dist::node::Options),
     /// Check that the crates build as they would be published
     CheckCrates,
     /// Measure a fresh machine's boot on a lazy volume and on a fast disk (needs root)
@@ -64,6 +66,7 @@ impl Task {
             Self::Test { args } => tasks::test(&args),
             Self::Prepare => tasks::prepare(),
             Self::Dist(options) => xtask::dist::run(&options),
+            Self::CheckNode(options) => xtask::dist::node::run(&options),
             Self::CheckCrates => tasks::check_crates(),
             Self::BenchBoot(options) => boot::measure(&options),
             Self::Guest { kernel, init, files } => tasks::shell(kernel, init, files),

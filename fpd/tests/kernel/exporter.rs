@@ -64,3 +64,25 @@ fn bad_and_silent_clients_do_not_stop_the_exporter() -> Result<()> {
     let _silent = (0..100).map(|_| TcpStream::connect(&address)).collect::<Result<Vec<_>, _>>()?;
     wait_until("a scrape to succeed", || Ok(ask(&address, SCRAPE)?.starts_with("HTTP/1.1 200 ")))
 }
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn every_metric_in_the_alerts_and_the_dashboard_exists() -> Result<()> {
+    let mut lab = Lab::new()?;
+    lab.start(&[])?;
+    let (_exporter, address) = exporter(&lab)?;
+    let metrics = ask(&address, SCRAPE)?;
+
+    let queried: Vec<_> = xtask::dist::kubernetes::queried_metrics().collect();
+
+    assert!(queried.contains(&"fpd_problems") && queried.contains(&"fpd_info"), "{queried:?}");
+    // A metric with labels has no line until it has a sample, so its definition must do.
+    let source: String =
+        include_str!("../../src/daemon/output/metrics.rs").split_whitespace().collect();
+    for name in queried {
+        let is_served = metrics.contains(&format!("# TYPE {name} "));
+        let is_a_family = source.contains(&format!("family(\"{}\"", &name["fpd_".len()..]));
+        assert!(is_served || is_a_family, "no {name} in:\n{metrics}");
+    }
+    Ok(())
+}

@@ -21,7 +21,7 @@ fn every_package_has_the_binary_and_the_system_packages_have_every_unit() -> Res
     let (binary, folder) = (scratch.join("fpd"), &scratch.join("dist"));
     Command::new("strip").args([env!("CARGO_BIN_EXE_fpd"), "-o"]).arg(&binary).run()?;
     dist::build(&[binary], Compression::Fastest, folder)?;
-    assert_eq!(shell(folder, "sha256sum --check SHA256SUMS")?.lines().count(), 5);
+    assert_eq!(shell(folder, "sha256sum --check SHA256SUMS")?.lines().count(), 6);
 
     let deb = shell(folder, "dpkg-deb --fsys-tarfile *.deb | tar -t | cut -c2-")?;
     let rpm = shell(folder, "rpm --dbpath $PWD/db -qpl *.rpm")?;
@@ -48,6 +48,10 @@ fn every_package_has_the_binary_and_the_system_packages_have_every_unit() -> Res
     assert_eq!(shell(folder, &versions)?, format!("fpd {version}\n").repeat(2));
     let manifest = fs::read_to_string(folder.join("fpd-kubernetes.yaml"))?;
     assert!(manifest.contains(&format!("image: localhost/fpd:{version}\n")));
+    // Docker finds the image only through this file.
+    let for_docker = shell(folder, "cd layout; ls $(grep -o 'blobs/[^\"]*' manifest.json)")?;
+    assert_eq!(for_docker.lines().count(), 3, "the configuration and two layers");
+    shell(folder, "tar -tzf fpd-chart-*.tgz fpd/Chart.yaml fpd/monitoring/alerts.yaml")?;
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 # Runs fpd on every Linux node, for all of the node's containers and programs.
 # Push the image to your registry, and name it in both `image` lines.
+# The release check keeps this pod the same as that of the Helm chart's defaults.
 apiVersion: v1
 kind: Namespace
 metadata:
@@ -7,6 +8,14 @@ metadata:
   labels:
     # The baseline standard allows neither the node's pids nor its files.
     pod-security.kubernetes.io/enforce: privileged
+---
+apiVersion: scheduling.k8s.io/v1
+kind: PriorityClass
+metadata:
+  name: fpd
+description: Keeps fpd from being evicted for the pages that it read for other pods.
+value: 1000000
+preemptionPolicy: Never
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -30,6 +39,9 @@ spec:
   selector:
     matchLabels:
       app.kubernetes.io/name: fpd
+  # Two daemons cannot share a node. Pods only start more slowly while fpd is away.
+  updateStrategy:
+    rollingUpdate: {maxUnavailable: 25%, maxSurge: 0}
   template:
     metadata:
       labels:
@@ -40,6 +52,7 @@ spec:
     spec:
       # fpd finds each process's files through /proc/PID/root.
       hostPID: true
+      priorityClassName: fpd
       automountServiceAccountToken: false
       enableServiceLinks: false
       nodeSelector:
@@ -52,7 +65,18 @@ spec:
           args: [run, --host-root=/host, --config=/run/fpd/config/fpd.toml]
           # No memory limit: it would evict the prefetched pages, which are charged to fpd.
           resources:
-            requests: {cpu: 20m, memory: 64Mi}
+            requests: {cpu: 20m, memory: 128Mi}
+          # The exporter answers 200 only if the daemon has answered it.
+          startupProbe:
+            httpGet: {path: /metrics, port: 9750}
+            periodSeconds: 5
+            timeoutSeconds: 10
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: {path: /metrics, port: 9750}
+            periodSeconds: 60
+            timeoutSeconds: 10
+            failureThreshold: 5
           securityContext:
             runAsUser: 0
             allowPrivilegeEscalation: false
@@ -86,8 +110,12 @@ spec:
           ports:
             - {name: metrics, containerPort: 9750}
           readinessProbe:
-            httpGet: {path: /metrics, port: 9750}
+            httpGet: {path: /metrics, port: metrics}
             periodSeconds: 30
+            timeoutSeconds: 10
+          livenessProbe:
+            tcpSocket: {port: metrics}
+            periodSeconds: 60
             timeoutSeconds: 10
           resources:
             requests: {cpu: 1m, memory: 8Mi}

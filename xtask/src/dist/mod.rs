@@ -1,13 +1,14 @@
 //! `cargo xtask dist`: a tarball, a .deb, an .rpm and an OCI image for each architecture.
 //!
-//! The packages' scripts and the Kubernetes manifest are in `xtask/packaging`.
+//! The packages' scripts, the Kubernetes manifest and the Helm chart are in `xtask/packaging`.
 
 mod binary;
 mod check;
 pub mod deb;
 mod image;
+pub mod kubernetes;
+pub mod node;
 pub mod oci;
-mod pod;
 mod rpm;
 mod tarball;
 mod tree;
@@ -26,8 +27,6 @@ pub use binary::{Architecture, Binary};
 
 pub const PACKAGES: &[&str] = &["binutils", "rpm", "umoci"];
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-const MANIFEST: &str = include_str!("../../packaging/kubernetes/fpd.yaml");
-const MANIFEST_FILE: &str = "fpd-kubernetes.yaml";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -37,7 +36,7 @@ pub struct Options {
     /// Build only for this machine's architecture
     #[arg(long, conflicts_with = "fpd")]
     native: bool,
-    /// Then install the packages and run the pod in guests (needs root)
+    /// Then install the packages in guests, and run `check-node` (needs root)
     #[arg(long)]
     check: bool,
 }
@@ -45,6 +44,7 @@ pub struct Options {
 /// What is built for one architecture.
 pub struct Packages {
     pub architecture: Architecture,
+    binary: PathBuf,
     pub tarball: PathBuf,
     pub deb: PathBuf,
     pub rpm: PathBuf,
@@ -78,7 +78,7 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Packs the binaries into `folder`, beside the Kubernetes manifest and `SHA256SUMS`.
+/// Packs the binaries into `folder`, beside the Kubernetes manifest, the Helm chart and `SHA256SUMS`.
 pub fn build(paths: &[PathBuf], compression: Compression, folder: &Path) -> Result<Vec<Packages>> {
     setup::apt(PACKAGES)?;
     let binaries = Binary::inspect_all(paths)?;
@@ -88,6 +88,7 @@ pub fn build(paths: &[PathBuf], compression: Compression, folder: &Path) -> Resu
     let pack = |binary: &Binary| {
         Ok(Packages {
             architecture: binary.architecture,
+            binary: binary.path.clone(),
             tarball: tarball::build(binary, compression, folder)?,
             deb: deb::pack(binary, VERSION, compression.of_deb(), folder)?,
             rpm: rpm::build(binary, compression, folder)?,
@@ -96,10 +97,9 @@ pub fn build(paths: &[PathBuf], compression: Compression, folder: &Path) -> Resu
     };
     let built = binaries.iter().map(pack).collect::<Result<Vec<_>>>()?;
 
-    let manifest = folder.join(MANIFEST_FILE);
-    fs::write(&manifest, MANIFEST.replace("@VERSION@", VERSION))?;
+    let for_clusters = kubernetes::build(folder)?;
     let mut sums = String::new();
-    for file in built.iter().flat_map(Packages::files).chain([&manifest]) {
+    for file in built.iter().flat_map(Packages::files).chain(&for_clusters) {
         let name = file.strip_prefix(folder)?.display();
         sums += &format!("{:x}  {name}\n", Sha256::digest(fs::read(file)?));
     }

@@ -1,9 +1,11 @@
 //! Builds OCI images with umoci, which needs neither root nor a container engine.
 
+use std::fs;
 use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
+use serde_json::{Value, json};
 
 use super::{Architecture, source_date, tar};
 use crate::command::Run;
@@ -19,7 +21,7 @@ pub struct Image<'a> {
 }
 
 impl Image<'_> {
-    /// Writes an archive that `podman load` reads.
+    /// Writes an archive that podman, Docker and containerd load.
     pub fn write(&self, archive: &Path) -> Result<()> {
         let scratch = tempfile::tempdir()?;
         let umoci = |action: &[&str]| {
@@ -39,7 +41,25 @@ impl Image<'_> {
         config.args(self.config).read()?;
         // Each step above has left its predecessor's manifest behind.
         Command::new("umoci").args(["gc", "--layout=layout"]).current_dir(&scratch).read()?;
-        layer(&scratch.path().join("layout"), archive)
+        let layout = scratch.path().join("layout");
+        self.index_for_docker(&layout)?;
+        layer(&layout, archive)
+    }
+
+    /// `docker load` ignores the OCI index, and wants the same facts in `manifest.json`.
+    fn index_for_docker(&self, layout: &Path) -> Result<()> {
+        let read = |name: &str| anyhow::Ok(serde_json::from_slice(&fs::read(layout.join(name))?)?);
+        let blob = |descriptor: &Value| {
+            let digest = descriptor["digest"].as_str().unwrap_or_default();
+            format!("blobs/{}", digest.replace(':', "/"))
+        };
+        let index: Value = read("index.json")?;
+        let manifest: Value = read(&blob(&index["manifests"][0]))?;
+        let layers: Vec<_> =
+            manifest["layers"].as_array().into_iter().flatten().map(blob).collect();
+        let config = blob(&manifest["config"]);
+        let images = json!([{"Config": config, "RepoTags": [self.name], "Layers": layers}]);
+        Ok(fs::write(layout.join("manifest.json"), images.to_string())?)
     }
 }
 

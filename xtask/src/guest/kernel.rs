@@ -25,6 +25,7 @@ const SPARE_MODULES: &[&str] = &[
     "overlay",
     "scsi_debug",
     "sd_mod",
+    "veth",
     "vfat",
     "xfs",
 ];
