@@ -87,7 +87,10 @@ pub struct Background {
 impl Background {
     /// Both of its output streams go to the file `log`.
     pub fn start(command: &mut Command, log: &Path) -> Result<Self> {
-        let cgroup = Cgroup::new()?;
+        Self::start_in(Cgroup::new()?, command, log)
+    }
+
+    pub fn start_in(cgroup: Cgroup, command: &mut Command, log: &Path) -> Result<Self> {
         let output = File::create(log)?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
         let child = command.in_cgroup(&cgroup).spawn();
