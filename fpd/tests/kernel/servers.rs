@@ -10,6 +10,8 @@ use xtask::lab::{Background, Confine, Mount, Speed, wait_until};
 use crate::lab::{ALICE, Lab, MIB, Result, skipped};
 use crate::slow_volume::{Files, SlowVolume};
 
+mod lazy_images;
+
 const FILES: Files = Files { folder: "remote", count: 24 };
 const BYTES: u64 = 256 << 10;
 

@@ -42,9 +42,22 @@ pub struct FuseFile {
 
 impl FuseFile {
     pub fn mount<C: Content>(content: C, folder: &Path) -> Result<Self> {
+        Self::mount_as(content, folder, None)
+    }
+
+    /// `names` are the source and the subtype that mountinfo shows.
+    pub fn mount_as<C: Content>(
+        content: C,
+        folder: &Path,
+        names: Option<(&str, &str)>,
+    ) -> Result<Self> {
         let mut config = fuser::Config::default();
         config.mount_options = vec![MountOption::DefaultPermissions];
         config.mount_options.extend(C::READ_ONLY.then_some(MountOption::RO));
+        if let Some((source, subtype)) = names {
+            config.mount_options.push(MountOption::FSName(source.into()));
+            config.mount_options.push(MountOption::CUSTOM(format!("subtype={subtype}")));
+        }
         config.acl = SessionACL::All;
         fs::create_dir_all(folder)?;
         let mount = || {

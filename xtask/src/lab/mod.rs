@@ -14,6 +14,7 @@ mod cgroup;
 mod daemon;
 mod disk;
 pub mod fuse_file;
+pub mod lazy_layer;
 mod mount;
 mod podman;
 mod process;

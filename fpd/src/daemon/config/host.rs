@@ -34,8 +34,8 @@ impl Host {
         Self { mounts: mounts.map(|mounts| mounts.0).unwrap_or_default() }
     }
 
-    pub fn is_mount_point(&self, path: &Path) -> bool {
-        self.mounts.iter().any(|mount| mount.mount_point == path)
+    pub fn has_mount_within(&self, folder: &Path) -> bool {
+        self.mounts.iter().any(|mount| mount.mount_point.starts_with(folder))
     }
 
     /// Whether a filesystem of this type is mounted, or its driver is loaded.

@@ -26,7 +26,7 @@ use crate::probe::{OpenHook, PageHook};
 use crate::text::{escape_path, read_saved};
 use errors::explain;
 use users::Listed;
-use values::{Absolute, Name, Percent, Size};
+use values::{Absolute, Name, OptIn, Percent, Size};
 
 pub const DEFAULT_FILE: &str = crate::install::CONFIG;
 const VERSION: i64 = 1;
@@ -73,14 +73,15 @@ pub struct Budget {
     model: Size<MIB, { 4096 * MIB }>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Include {
     paths: Vec<Absolute>,
     programs: Vec<Name>,
     users: Vec<Listed>,
     filesystems: Vec<Name>,
-    mounts: Vec<Absolute>,
+    mounts: Vec<OptIn>,
+    lazy_images: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -190,6 +191,13 @@ impl Default for Budget {
     }
 }
 
+impl Default for Include {
+    fn default() -> Self {
+        let (paths, programs, users, filesystems, mounts) = Default::default();
+        Self { paths, programs, users, filesystems, mounts, lazy_images: true }
+    }
+}
+
 impl Default for Guard {
     fn default() -> Self {
         Self {
@@ -287,10 +295,10 @@ impl Config {
     pub fn limits(&self) -> Limits {
         let types =
             rule(&self.include.filesystems, &self.exclude.filesystems, |name| name.0.clone());
-        let opted_in = self.include.mounts.iter().map(|point| point.0.clone()).collect();
+        let opted_in = self.include.mounts.iter().map(|entry| entry.text().to_vec()).collect();
         Limits {
             bytes_per_second: self.budget.per_second.0,
-            mounts: MountRules { types, opted_in },
+            mounts: MountRules { types, opted_in, lazy_images: self.include.lazy_images },
         }
     }
 }

@@ -7,8 +7,8 @@ use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use super::host::{Host, Presence};
-use super::values::{Absolute, Name};
+use super::host::{Host, Presence, Resolved};
+use super::values::{Absolute, Name, OptIn};
 use super::{Config, keys};
 use crate::text::{escape, escape_path};
 
@@ -91,15 +91,24 @@ impl Review {
         paths.extend(real.into_iter().map(Absolute));
     }
 
-    fn mounts(&mut self, points: &mut Vec<Absolute>) {
+    fn mounts(&mut self, entries: &mut Vec<OptIn>) {
         const KEY: &str = "include.mounts";
-        for Absolute(text) in points.iter() {
-            let resolved = self.host.resolve(as_path(text));
-            if resolved.presence == Presence::Present && !self.host.is_mount_point(&resolved.real) {
-                self.warn(KEY, text, "nothing is mounted exactly there, so it matches nothing yet");
+        let mut real_paths = Vec::new();
+        for entry in entries.iter() {
+            match entry {
+                OptIn::Type(kind) => self.filesystems(KEY, std::slice::from_ref(kind)),
+                OptIn::Folder(Absolute(text)) => {
+                    let Resolved { real, presence } = self.host.resolve(as_path(text));
+                    if presence == Presence::Present && !self.host.has_mount_within(&real) {
+                        let trouble =
+                            "nothing is mounted there or below, so it matches nothing yet";
+                        self.warn(KEY, text, trouble);
+                    }
+                    real_paths.extend(self.path(KEY, text));
+                }
             }
         }
-        self.paths(KEY, points);
+        entries.extend(real_paths.into_iter().map(Absolute).map(OptIn::Folder));
     }
 
     fn programs(&mut self, key: &str, programs: &mut Vec<Name>) {

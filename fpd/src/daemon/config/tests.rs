@@ -127,6 +127,7 @@ fn a_setting_that_cannot_do_what_it_says_loads_with_one_warning() {
         ("exclude.programs = ['python3 app.py']", "without arguments"),
         ("exclude.filesystems = ['NFS']", "no such type"),
         ("include.mounts = ['/proc/sys/vm']", "nothing is mounted"),
+        ("include.mounts = ['NFS']", "no such type"),
         ("exclude.users = ['no-such-user']", "no such user"),
     ] {
         let warnings = Config::parse(text).unwrap().warnings();

@@ -114,6 +114,36 @@ impl TryFrom<String> for Name {
     }
 }
 
+/// Network and FUSE mounts that may be read.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum OptIn {
+    /// Those at or below this folder.
+    Folder(Absolute),
+    /// Those of this filesystem type.
+    Type(Name),
+}
+
+impl OptIn {
+    pub fn text(&self) -> &[u8] {
+        match self {
+            Self::Folder(Absolute(path)) => path,
+            Self::Type(Name(name)) => name.as_bytes(),
+        }
+    }
+}
+
+impl TryFrom<String> for OptIn {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        if text.starts_with(|first: char| first.is_ascii_alphanumeric()) && !text.contains('/') {
+            return Ok(Self::Type(Name(text)));
+        }
+        text.try_into().map(Self::Folder)
+    }
+}
+
 /// A uid, given as such or by name.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct User(pub u32);

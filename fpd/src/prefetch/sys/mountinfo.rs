@@ -20,18 +20,39 @@ impl Line<'_> {
         self.options.split(|&byte| byte == b',')
     }
 
-    /// An overlay's folders, as its mounter named them, the lower ones first. Those that were named
-    /// by a relative path cannot be found, and are left out.
+    /// An overlay's folders, as its mounter named them, the lower ones first.
     pub fn layers(&self) -> Vec<Vec<u8>> {
-        const KEYS: [&[u8]; 4] = [b"lowerdir=", b"lowerdir+=", b"datadir+=", b"upperdir="];
-        self.options()
-            .filter(|_| self.kind == "overlay")
-            .filter_map(|option| KEYS.iter().find_map(|key| option.strip_prefix(*key)))
-            .flat_map(|list| list.split(|&byte| byte == b':'))
-            .filter(|layer| layer.starts_with(b"/"))
-            .map(unescape_octal)
-            .collect()
+        let listed = self.overlay_option("lowerdir=").flat_map(|list| split_folders(&list));
+        let added = ["lowerdir+=", "datadir+="].into_iter().flat_map(|it| self.overlay_option(it));
+        listed.chain(added).chain(self.upper()).collect()
     }
+
+    pub fn upper(&self) -> Option<Vec<u8>> {
+        self.overlay_option("upperdir=").next()
+    }
+
+    fn overlay_option(&self, key: &'static str) -> impl Iterator<Item = Vec<u8>> {
+        let options = self.options().filter(|_| self.kind == "overlay");
+        options.filter_map(move |option| option.strip_prefix(key.as_bytes())).map(unescape_octal)
+    }
+}
+
+/// Splits at each colon that has no backslash before it.
+fn split_folders(list: &[u8]) -> Vec<Vec<u8>> {
+    let mut folders = Vec::new();
+    let mut folder = Vec::new();
+    let mut bytes = list.iter();
+    while let Some(&byte) = bytes.next() {
+        match byte {
+            b':' => folders.push(std::mem::take(&mut folder)),
+            b'\\' => folder.extend(bytes.next()),
+            _ => folder.push(byte),
+        }
+    }
+    folders.push(folder);
+    // Two colons come before the layers that hold only data.
+    folders.retain(|folder| !folder.is_empty());
+    folders
 }
 
 pub fn lines(mountinfo: &[u8]) -> impl Iterator<Item = Line<'_>> {

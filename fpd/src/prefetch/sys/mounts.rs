@@ -1,19 +1,22 @@
 //! Which mount a path lies on, told from mountinfo alone: a lookup could trigger an automount,
 //! wake a disk or hang.
 
-use std::path::Path;
-use std::sync::Arc;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use hashlink::LruCache;
 use rustix::fs::{AtFlags, CWD, Statx, StatxFlags, makedev, statx};
 use serde::{Deserialize, Serialize};
 
+use super::backing::Backing;
 use super::mountinfo::{self, Line};
+use super::snapshotter::Snapshotter;
 use crate::engine::{Rule, is_under};
 use crate::prefetch::Skip;
 
-/// Filesystems whose data comes from a local disk. All others must be opted in, mount by mount.
+/// Filesystems whose data comes from a local disk. All others must be opted in.
 const LOCAL: &[&str] = &[
     "bcachefs", "btrfs", "cramfs", "erofs", "exfat", "ext2", "ext3", "ext4", "f2fs", "hfsplus",
     "iso9660", "jfs", "nilfs2", "ntfs3", "overlay", "reiserfs", "squashfs", "ubifs", "udf", "vfat",
@@ -22,31 +25,69 @@ const LOCAL: &[&str] = &[
 /// Filesystems that hold nothing to read ahead, but are safe to pass through.
 const IN_MEMORY: &[&str] =
     &["autofs", "cgroup", "cgroup2", "devtmpfs", "proc", "ramfs", "rootfs", "sysfs", "tmpfs"];
+/// The network and FUSE filesystems that are known by name. Others are opted in all the same.
+const SERVED: &[&str] = &[
+    "9p", "afs", "beegfs", "ceph", "cifs", "fuse", "fuseblk", "gpfs", "lustre", "nfs", "nfs4",
+    "smb3", "virtiofs",
+];
 /// Stands for the type of a chroot's own mount where no mountinfo in sight lists it.
 const UNLISTED: &str = "unlisted";
 
 #[derive(Clone, Debug, Default)]
 pub struct MountRules {
     pub types: Rule<String>,
-    /// Mount points of network and FUSE filesystems that may be read.
+    /// The network and FUSE filesystems that may be read: folders, which start with `/`, and types.
     pub opted_in: Vec<Vec<u8>>,
+    /// Whether a snapshotter's mounts may be read as an overlay's layers.
+    pub lazy_images: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+impl MountRules {
+    pub fn opts_in(&self, mount: &Mount) -> bool {
+        self.opted_in.iter().any(|entry| match &entry[..] {
+            // Whoever names a root filesystem does not mean every mount of the machine.
+            b"/" => mount.point == b"/",
+            [b'/', ..] => is_under(&mount.point, entry),
+            _ => str::from_utf8(entry).is_ok_and(|kind| is_kind(&mount.kind, kind)),
+        })
+    }
+
+    pub fn allows_as_layer(&self, mount: &Mount) -> bool {
+        self.lazy_images && mount.snapshotter.is_some() || self.opts_in(mount)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Mount {
     pub id: u64,
     pub point: Vec<u8>,
     pub dev: u64,
     pub kind: String,
     pub source: Vec<u8>,
-    /// An overlay's folders, as its mounter named them.
+    pub snapshotter: Option<Snapshotter>,
+    /// An overlay's folders, as its mounter named them. Readers have no use for them.
+    #[serde(skip)]
     pub layers: Vec<Vec<u8>>,
+    /// The last of them, if it is writable.
+    #[serde(skip)]
+    pub upper: Option<Vec<u8>>,
+    #[serde(skip)]
+    has_local_layers: OnceLock<bool>,
     parent: u64,
 }
 
 impl Mount {
     pub fn is_local(&self) -> bool {
-        LOCAL.contains(&self.kind.as_str())
+        LOCAL.contains(&self.kind.as_str()) && self.snapshotter.is_none()
+    }
+
+    pub fn needs_opt_in(&self) -> bool {
+        !self.is_local() && !self.is_in_memory()
+    }
+
+    /// Unlike [`Self::needs_opt_in`], this is false for the kernel's own, such as devpts.
+    pub fn has_server(&self) -> bool {
+        self.snapshotter.is_some() || SERVED.iter().any(|kind| is_kind(&self.kind, kind))
     }
 
     pub fn is_in_memory(&self) -> bool {
@@ -70,24 +111,32 @@ pub struct Location<'a> {
 pub struct Mounts {
     root: Arc<Mount>,
     all: Vec<Arc<Mount>>,
+    root_link: PathBuf,
 }
 
 impl Mounts {
     /// `process` is a folder in procfs.
     pub fn of(process: &str) -> Option<Self> {
-        let all = parse(&std::fs::read(format!("{process}/mountinfo")).ok()?);
-        let root = root_of(process)?;
+        let text = std::fs::read(format!("{process}/mountinfo")).ok()?;
+        let all = parse(&text, shares_our_users(process));
+        let root_link = root_link(process);
+        let root = describe_root(&root_link)?;
         let listed = all.iter().find(|mount| mount.id == root.stx_mnt_id).cloned();
         let root = listed.unwrap_or_else(|| {
             Arc::new(unlisted_root(root.stx_mnt_id, root.stx_dev_major, root.stx_dev_minor))
         });
-        Some(Self { root, all })
+        Some(Self { root, all, root_link })
     }
 
     #[cfg(test)]
     pub fn listed(mountinfo: &[u8]) -> Self {
-        let all = parse(mountinfo);
-        Self { root: all[0].clone(), all }
+        let all = parse(mountinfo, true);
+        Self { root: all[0].clone(), all, root_link: PathBuf::new() }
+    }
+
+    #[cfg(test)]
+    pub fn rooted_at(self, folder: &Path) -> Self {
+        Self { root_link: folder.into(), ..self }
     }
 
     /// Where `path` lies, if it may be read there.
@@ -102,39 +151,52 @@ impl Mounts {
     /// The mount of `path`, if it may be read there and nothing on the way could hang.
     pub fn locate_local(&self, path: &[u8], rules: &MountRules) -> Option<&Arc<Mount>> {
         let Location { mount, remote } = self.locate(path, rules).ok()?;
-        let is_local =
-            |layer: &Vec<u8>| self.walk(layer, rules).is_ok_and(|it| it.remote.is_none());
-        (remote.is_none() && mount.layers.iter().all(is_local)).then_some(mount)
+        let look = || Backing::of(mount, &[self], rules).is_ok_and(|it| it.remote.is_none());
+        (remote.is_none() && *mount.has_local_layers.get_or_init(look)).then_some(mount)
     }
 
     /// Where `path` lies, unless the way there crosses a mount that needs an opt-in and has none.
     pub fn walk(&self, path: &[u8], rules: &MountRules) -> Result<Location<'_>, Skip> {
-        let mut current = &self.root;
-        let mut remote = None;
-        for _ in 0..=self.all.len() {
-            if !current.is_local() && !current.is_in_memory() {
-                remote = Some(current);
-                if !rules
-                    .opted_in
-                    .iter()
-                    .any(|point| is_under(point, &current.point) && is_under(&current.point, point))
-                {
-                    return Err(Skip::Filesystem);
-                }
+        let mut location = Location { mount: &self.root, remote: None };
+        for mount in self.mounts_towards(path, None) {
+            location.mount = mount;
+            if mount.needs_opt_in() {
+                location.remote =
+                    Some(rules.opts_in(mount).then_some(mount).ok_or(Skip::Filesystem)?);
             }
-            // Of two children on the way, the one nearer the root hides the other.
+        }
+        Ok(location)
+    }
+
+    /// The mounts that a lookup of `path` enters, from the root on. An `overlay` that is mounted
+    /// exactly there is left out, since it can be mounted over its own layer.
+    pub fn mounts_towards<'a, 'b>(
+        &'a self,
+        path: &'b [u8],
+        overlay: Option<&Mount>,
+    ) -> impl Iterator<Item = &'a Arc<Mount>> + use<'a, 'b> {
+        let covering = overlay.map(|overlay| overlay.dev);
+        let next = move |current: &&'a Arc<Mount>| {
             let on_the_way = |mount: &&Arc<Mount>| {
                 mount.parent == current.id
                     && mount.id != current.id
                     && mount.point != b"/"
                     && is_under(path, &mount.point)
+                    && !(Some(mount.dev) == covering && mount.point == path)
             };
-            match self.all.iter().filter(on_the_way).min_by_key(|mount| mount.point.len()) {
-                Some(child) => current = child,
-                None => return Ok(Location { mount: current, remote }),
-            }
-        }
-        Err(Skip::Filesystem)
+            // Of two children on the way, the one nearer the root hides the other.
+            self.all.iter().filter(on_the_way).min_by_key(|mount| mount.point.len())
+        };
+        std::iter::successors(Some(&self.root), next).take(self.all.len() + 1)
+    }
+
+    pub fn all(&self) -> &[Arc<Mount>] {
+        &self.all
+    }
+
+    /// A path that leads to the process's root.
+    pub fn root_link(&self) -> &Path {
+        &self.root_link
     }
 }
 
@@ -155,10 +217,14 @@ impl Default for Tables {
 
 impl Tables {
     pub fn of(&mut self, process: &str) -> Option<Arc<Mounts>> {
-        let root = root_of(process)?;
+        let key_of = |link: &Path| describe_root(link).map(|root| (root.stx_mnt_id, root.stx_ino));
+        let key = key_of(&root_link(process))?;
         let start = Instant::now();
-        let key = (root.stx_mnt_id, root.stx_ino);
-        if let Some((mounts, _)) = self.0.get(&key).filter(|&&(_, until)| start < until) {
+        // Layers are looked up through the link, whose process may have ended.
+        if let Some((mounts, until)) = self.0.get(&key)
+            && start < *until
+            && key_of(&mounts.root_link) == Some(key)
+        {
             return Some(mounts.clone());
         }
         let mounts = Arc::new(Mounts::of(process)?);
@@ -169,15 +235,19 @@ impl Tables {
     }
 }
 
-fn root_of(process: &str) -> Option<Statx> {
+fn root_link(process: &str) -> PathBuf {
+    format!("{process}/root").into()
+}
+
+/// Whether the process is in our user namespace, so that only the machine's root mounts for it.
+fn shares_our_users(process: &str) -> bool {
+    let namespace = |of| std::fs::metadata(format!("{of}/ns/user")).ok().map(|it| it.ino());
+    namespace(process) == namespace("/proc/self")
+}
+
+fn describe_root(link: &Path) -> Option<Statx> {
     // DONT_SYNC keeps a network or FUSE root from being asked.
-    statx(
-        CWD,
-        format!("{process}/root"),
-        AtFlags::STATX_DONT_SYNC,
-        StatxFlags::MNT_ID | StatxFlags::INO,
-    )
-    .ok()
+    statx(CWD, link, AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID | StatxFlags::INO).ok()
 }
 
 /// `fuse` covers `fuse.sshfs`.
@@ -188,7 +258,7 @@ fn is_kind(kind: &str, wanted: &str) -> bool {
 /// A chroot below a mount point hides that mount from its mountinfo.
 fn unlisted_root(id: u64, major: u32, minor: u32) -> Mount {
     let dev = makedev(major, minor);
-    let ours = parse(&std::fs::read("/proc/self/mountinfo").unwrap_or_default());
+    let ours = parse(&std::fs::read("/proc/self/mountinfo").unwrap_or_default(), true);
     let known = ours.iter().find(|mount| mount.id == id || mount.dev == dev);
     // Without a disk, only FUSE and network filesystems register a backing device by number.
     let remote = major == 0 && Path::new(&format!("/sys/class/bdi/0:{minor}")).exists();
@@ -199,16 +269,28 @@ fn unlisted_root(id: u64, major: u32, minor: u32) -> Mount {
         dev,
         kind,
         source: known.map(|mount| mount.source.clone()).unwrap_or_default(),
-        layers: Vec::new(),
         parent: id,
+        ..Mount::default()
     }
 }
 
-fn parse(text: &[u8]) -> Vec<Arc<Mount>> {
+fn parse(text: &[u8], root_is_ours: bool) -> Vec<Arc<Mount>> {
     let mount = |line: Line<'_>| {
-        let layers = line.layers();
+        let (layers, upper) = (line.layers(), line.upper());
+        let snapshotter = Snapshotter::of(&line, root_is_ours);
         let Line { id, parent, dev, point, kind, source, .. } = line;
-        Arc::new(Mount { id, point, dev, kind, source, layers, parent })
+        Arc::new(Mount {
+            id,
+            point,
+            dev,
+            kind,
+            source,
+            snapshotter,
+            layers,
+            upper,
+            parent,
+            ..Mount::default()
+        })
     };
     mountinfo::lines(text).map(mount).collect()
 }
@@ -240,6 +322,17 @@ mod tests {
         for path in ["/net/b/x", "/net/a/x", "/net/a/disk/x", "/srv/hidden/x"] {
             assert_eq!(locate(path.as_bytes(), &rules), None, "{path}");
         }
+    }
+
+    #[test]
+    fn an_opt_in_names_a_folder_or_a_type() {
+        let allowed = |entry: &str| {
+            let rules = MountRules { opted_in: vec![entry.into()], ..Default::default() };
+            [&b"/net/a/x"[..], b"/srv/x"].map(|path| locate(path, &rules).is_some())
+        };
+        assert_eq!(["/net", "nfs4"].map(allowed), [[true, false]; 2]);
+        assert_eq!(["fuse", "fuse.sshfs"].map(allowed), [[false, true]; 2]);
+        assert_eq!(["/", "/ne", "/net/a/x", "fuse.rclone"].map(allowed), [[false; 2]; 4]);
     }
 
     #[test]
