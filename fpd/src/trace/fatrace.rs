@@ -1,22 +1,29 @@
-//! The output of fatrace, with or without its times and users.
+//! The output of fatrace, with or without its times, users, executables and parents.
 //!
 //! ```text
 //! 13:49:58.074849 cat(124): RO  /etc/motd
+//! cat(124): O   /etc/motd exe=/usr/bin/cat, parents=(pid=99 comm=sh exe=/usr/bin/dash)
 //! ```
 //!
 //! The letters say what happened to the file. Only a line with `O`, for open, is a reference.
 
 use std::collections::VecDeque;
 
+use super::bare_paths::BarePaths;
 use super::formats::{self, Format, Parser, Skip};
 use super::scan::{self, DAY, attempt, blanks, literal, number, take_while};
-use super::{Comm, Event, Flags, Op};
+use super::{Comm, Event, File, Flags, Op};
 
 pub const FORMAT: Format = Format {
     name: "fatrace",
     recognises: |line| Record::parse(line).is_some_and(|record| record.path.starts_with(b"/")),
-    parser: || Box::new(Fatrace { ts: 0 }),
+    parser: || Box::<Fatrace>::default(),
 };
+
+pub const ADVICE: &str = "fatrace marks an open with `O`; record with `fatrace --filter=O`";
+
+/// Those that say what happened to a file.
+pub const LETTERS: &[u8] = b"RCWO+D<>";
 
 /// The longest name that the kernel keeps for a process.
 const MAX_COMM: usize = 15;
@@ -39,11 +46,30 @@ impl<'a> Record<'a> {
             literal(rest, ")")?;
             let uid = attempt(rest, user).unwrap_or(0);
             literal(rest, ": ")?;
-            let letters = take_while(rest, |letter| b"RCWO+D<>".contains(letter));
+            let letters = take_while(rest, |letter| LETTERS.contains(letter));
             blanks(rest).filter(|()| !letters.is_empty())?;
-            Some(Self { head: &line[..at], pid, uid, opens: letters.contains(&b'O'), path: rest })
+            let path = without_suffixes(rest);
+            Some(Self { head: &line[..at], pid, uid, opens: letters.contains(&b'O'), path })
         })
     }
+}
+
+/// Takes off what `--parents` and `--exe` put after the path.
+fn without_suffixes(mut text: &[u8]) -> &[u8] {
+    if let Some(at) = scan::find(text, " parents=(pid=") {
+        text = text[..at].strip_suffix(b",").unwrap_or(&text[..at]);
+    }
+    scan::rfind(text, " exe=/").map_or(text, |at| &text[..at])
+}
+
+pub fn file(path: &[u8]) -> Result<File, Skip> {
+    if !path.starts_with(b"/") {
+        return Err("has no path");
+    }
+    let deleted = path.strip_suffix(b" (deleted)");
+    let mut file = formats::file(deleted.unwrap_or(path))?;
+    file.flags.set(Flags::TEMPORARY, deleted.is_some());
+    Ok(file)
 }
 
 /// ` [uid:gid]`.
@@ -55,33 +81,40 @@ fn user(rest: &mut &[u8]) -> Option<u32> {
     literal(rest, "]").map(|()| uid)
 }
 
-struct Fatrace {
-    ts: u64,
+#[derive(Default)]
+pub struct Clock {
+    pub ts: u64,
 }
 
-impl Fatrace {
-    /// Takes the time off the start of a line, if it has one.
-    fn advance(&mut self, head: &mut &[u8]) {
+impl Clock {
+    /// Takes the time off the start of a line. Returns false if it has none.
+    pub fn advance(&mut self, head: &mut &[u8]) -> bool {
         let time = attempt(head, |rest| {
             let of_day = scan::time_of_day(rest).map(|time| scan::unwrap_time(time, DAY, self.ts));
             let time = of_day.or_else(|| scan::seconds(rest))?;
             blanks(rest).map(|()| time)
         });
         self.ts = time.unwrap_or(self.ts);
+        time.is_some()
     }
+}
+
+#[derive(Default)]
+struct Fatrace {
+    clock: Clock,
+    paths: BarePaths,
 }
 
 impl Parser for Fatrace {
     fn line(&mut self, line: &[u8], _: bool, events: &mut VecDeque<Event>) -> Result<(), Skip> {
         let Record { mut head, pid, uid, opens, path } =
             Record::parse(line).ok_or("is not from fatrace")?;
-        self.advance(&mut head);
+        self.clock.advance(&mut head);
         if !opens {
             return Ok(());
         }
-        if !path.starts_with(b"/") {
-            return Err("has no path");
-        }
+        let file = file(path)?;
+        self.paths.check(path);
         if head.len() > MAX_COMM {
             // A log has put its own text first. The name is the words that fit after it.
             let end = &head[head.len() - MAX_COMM - 1..];
@@ -89,14 +122,15 @@ impl Parser for Fatrace {
         }
         // fatrace's word for a process that ended before it could ask for the name.
         let comm = if head == b"unknown" { Comm::default() } else { Comm::new(head) };
-        let deleted = path.strip_suffix(b" (deleted)");
-        let mut file = formats::file(deleted.unwrap_or(path))?;
-        file.flags.set(Flags::TEMPORARY, deleted.is_some());
-        events.push_back(Event { ts: self.ts, pid, uid, comm, op: Op::Open(file) });
+        events.push_back(Event { ts: self.clock.ts, pid, uid, comm, op: Op::Open(file) });
         Ok(())
     }
 
+    fn warning(&self) -> Option<String> {
+        self.paths.warning()
+    }
+
     fn advice(&self) -> Option<&'static str> {
-        Some("fatrace marks an open with `O`; record with `fatrace --filter=O`")
+        Some(ADVICE)
     }
 }

@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 
-use super::{Event, File, MAX_PATH, dfstrace, fatrace, jsonl, lasr, opensnoop, strace};
+use super::{
+    Event, File, MAX_PATH, dfstrace, fatrace, fatrace_json, jsonl, lasr, opensnoop, strace,
+};
 
 /// The most processes that a parser remembers. Those idle for longest make room.
 pub const MAX_PROCESSES: usize = 1 << 15;
@@ -19,7 +21,7 @@ pub trait Parser: Send {
     fn finish(&mut self, _events: &mut VecDeque<Event>) {}
 
     /// What may be wrong with the lines so far, though it could use them.
-    fn warning(&self) -> Option<&'static str> {
+    fn warning(&self) -> Option<String> {
         None
     }
 
@@ -40,6 +42,7 @@ pub struct Format {
 /// the other formats that show calls.
 pub const FORMATS: &[Format] = &[
     jsonl::FORMAT,
+    fatrace_json::FORMAT,
     dfstrace::FORMAT,
     lasr::FORMAT,
     strace::perf::FORMAT,

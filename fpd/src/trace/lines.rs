@@ -5,10 +5,10 @@ use std::io::{self, BufRead};
 
 use anyhow::{Result, bail, ensure};
 
-use super::formats::{FORMATS, Parser, Skip};
+use super::formats::{FORMATS, Format, Parser, Skip};
 use super::input::Input;
 use super::scan::without_colours;
-use super::{Event, strace};
+use super::{Event, fatrace_json, jsonl, strace};
 
 /// The longest line, in bytes.
 const MAX_LINE: usize = 1 << 20;
@@ -143,6 +143,8 @@ pub struct Text {
     pub format: &'static str,
     pub lines: Lines,
     pub parser: Box<dyn Parser>,
+    /// Each line is inside the JSON of a log, such as Docker's or the journal's.
+    wrapped: bool,
     events: VecDeque<Event>,
     ended: bool,
 }
@@ -156,13 +158,21 @@ impl Text {
         while seen < MAX_PREAMBLE && lines.read()? {
             seen += lines.line.len();
             let line = lines.current();
-            let plain = without_colours(line);
-            if let Some(format) = FORMATS.iter().find(|format| (format.recognises)(&plain)) {
+            let mut plain = without_colours(line);
+            let is_of = |format: &Format, line: &[u8]| (format.recognises)(line);
+            let wrapped = plain.starts_with(b"{")
+                && !is_of(&jsonl::FORMAT, &plain)
+                && !is_of(&fatrace_json::FORMAT, &plain);
+            if wrapped {
+                plain = strace::unwrap(line);
+            }
+            if let Some(format) = FORMATS.iter().find(|format| is_of(format, plain.trim_ascii())) {
                 let parser = (format.parser)();
                 let mut text = Self {
                     format: format.name,
                     lines,
                     parser,
+                    wrapped,
                     events: VecDeque::new(),
                     ended: false,
                 };
@@ -187,8 +197,12 @@ impl Text {
     }
 
     fn parse(&mut self) {
-        let line = without_colours(self.lines.current());
-        if let Err(reason) = self.parser.line(&line, self.lines.whole, &mut self.events) {
+        let line = self.lines.current();
+        let line = if self.wrapped { strace::unwrap(line) } else { without_colours(line) };
+        if !line.trim_ascii().is_empty()
+            && let Err(reason) =
+                self.parser.line(line.trim_ascii(), self.lines.whole, &mut self.events)
+        {
             self.lines.skip(reason);
         }
     }

@@ -3,12 +3,15 @@
 //! Each format has a file or folder of its own. A text format also has a line in the table of
 //! `formats.rs`.
 
+mod bare_paths;
 mod dfstrace;
 mod event;
 mod fatrace;
+mod fatrace_json;
 mod folders;
 mod formats;
 mod input;
+mod json_values;
 mod jsonl;
 mod lasr;
 mod lines;

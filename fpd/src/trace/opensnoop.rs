@@ -9,6 +9,7 @@
 
 use std::collections::VecDeque;
 
+use super::bare_paths::BarePaths;
 use super::formats::{self, Format, Parser, Skip};
 use super::scan::{self, DAY, attempt, blanks, literal, number, word};
 use super::{Comm, Event, Flags, Op};
@@ -54,6 +55,8 @@ struct Row<'a> {
 
 impl Columns {
     fn of_header(line: &[u8]) -> Option<Self> {
+        // With `--callers`, each row is followed by lines of its stack.
+        let line = line.strip_suffix(b"/CALLER").unwrap_or(line);
         let names: Vec<&str> =
             str::from_utf8(line.strip_suffix(b"PATH")?).ok()?.split_whitespace().collect();
         let fixed = |names: &[&str]| matches!(names, ["PID" | "TID", "COMM", "FD", "ERR"]);
@@ -123,6 +126,10 @@ impl<'a> Row<'a> {
 #[derive(Default)]
 struct Opensnoop {
     columns: Columns,
+    has_header: bool,
+    /// A row seemed to have a column before its pid, which only a header can name.
+    shifted: bool,
+    paths: BarePaths,
     ts: u64,
 }
 
@@ -130,6 +137,7 @@ impl Parser for Opensnoop {
     fn line(&mut self, line: &[u8], _: bool, events: &mut VecDeque<Event>) -> Result<(), Skip> {
         let Some(mut row) = self.columns.row(line) else {
             self.columns = Columns::of_header(line).ok_or("is not from opensnoop")?;
+            self.has_header = true;
             return Ok(());
         };
         let of_day = scan::time_of_day(&mut row.time);
@@ -141,6 +149,10 @@ impl Parser for Opensnoop {
         if row.path.is_empty() {
             return Err("has no path");
         }
+        let mut name = row.comm;
+        self.shifted |=
+            !self.has_header && number::<u32>(&mut name).is_some() && name.starts_with(b" ");
+        self.paths.check(row.path);
         let mut file = formats::file(&scan::resolve(b"", row.path))?;
         file.flags.set(Flags::PARTIAL, !row.path.starts_with(b"/"));
         file.flags.set(Flags::WRITE_ONLY, row.open_flags & libc::O_ACCMODE == libc::O_WRONLY);
@@ -153,6 +165,12 @@ impl Parser for Opensnoop {
             op: Op::Open(file),
         });
         Ok(())
+    }
+
+    fn warning(&self) -> Option<String> {
+        let shifted = "a column before the pid seems to have been read as the pid; keep \
+                       opensnoop's header line, which names the columns";
+        self.shifted.then(|| shifted.into()).or_else(|| self.paths.warning())
     }
 
     fn advice(&self) -> Option<&'static str> {

@@ -113,7 +113,7 @@ impl Reader {
             Source::Native(decoder) => decoder.warning().into_iter().collect(),
             Source::Text(text) => {
                 let mut warnings = text.lines.losses.warnings();
-                warnings.extend(text.parser.warning().map(String::from));
+                warnings.extend(text.parser.warning());
                 warnings
             }
             Source::Folder(folder) => folder.warnings(),

@@ -91,6 +91,13 @@ pub fn is_clone(name: &[u8]) -> bool {
 pub fn parse(name: &[u8], mut arguments: &[u8], mut result: &[u8]) -> Result<Option<Call>, Skip> {
     let idle = name.starts_with(b"fcntl") && !duplicates(arguments)
         || name.starts_with(b"set") && arguments.starts_with(b"-1");
+    // With `--pidns-translation`, the number by which the child's own lines go is in a comment.
+    if is_clone(name)
+        && scan::find(result, " in strace's PID NS").is_some()
+        && let Some(at) = scan::find(result, "/* ")
+    {
+        result = &result[at + "/* ".len()..];
+    }
     match (reader(name), number(&mut result)) {
         (Some(read), Some(result)) if !idle => {
             read(&mut arguments, result).map(Some).ok_or("has arguments that cannot be read")
@@ -168,11 +175,23 @@ fn at(rest: &mut &[u8]) -> Option<At> {
         // -100 is AT_FDCWD under `-X raw`. Any other comes only with an absolute path.
         literal(rest, "-")?;
     }
-    take_while(rest, |byte| !b"<,".contains(byte));
+    take_while(rest, |byte| !b"<,[".contains(byte));
+    skip_context(rest);
     let path = annotation(rest).filter(|path| path.starts_with(b"/"));
+    skip_context(rest);
     take_while(rest, |&byte| byte != b',');
     literal(rest, ", ");
     Some(At { fd, path })
+}
+
+/// `[context]`, as `--secontext` adds it to a descriptor. It may hold commas.
+fn skip_context(rest: &mut &[u8]) {
+    scan::attempt(rest, |rest| {
+        scan::blanks(rest);
+        literal(rest, "[")?;
+        take_while(rest, |&byte| byte != b']');
+        literal(rest, "]")
+    });
 }
 
 /// `<text>`, as `-y` and `-Y` add it.

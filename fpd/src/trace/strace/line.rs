@@ -57,6 +57,10 @@ impl<'a> Line<'a> {
         let rest = &mut text;
         let (tid, comm) =
             attempt(rest, task).map_or((None, Comm::default()), |(tid, comm)| (Some(tid), comm));
+        // The process's SELinux context. Without a pid before it, it is as good as a log's prefix.
+        if tid.is_some() {
+            attempt(rest, |rest| bracketed(rest, "[", b']'));
+        }
         let padded = tid.is_none() || start[..start.len() - rest.len()].ends_with(b"    ");
         let time = attempt(rest, |rest| time(rest, padded));
         // A relative time beside an absolute one, the call's number, the instruction pointer.
@@ -98,6 +102,11 @@ fn task(rest: &mut &[u8]) -> Option<(u32, Comm)> {
     Some((tid, comm.unwrap_or_default()))
 }
 
+/// Whether text that was taken for a log's prefix starts with a pid, or holds one.
+pub fn has_pid(prefix: &[u8]) -> bool {
+    task(&mut &*prefix).is_some() || scan::find(prefix, "[pid ").is_some()
+}
+
 /// A relative time in whole seconds is `padded` with blanks. Another small number there is a pid,
 /// and the number before it was the line's.
 fn time(rest: &mut &[u8], padded: bool) -> Option<Time> {
@@ -113,8 +122,8 @@ fn time(rest: &mut &[u8], padded: bool) -> Option<Time> {
 }
 
 fn bracketed(rest: &mut &[u8], open: &str, close: u8) -> Option<()> {
-    literal(rest, open)?;
-    take_while(rest, |byte| byte.is_ascii_hexdigit() || b" .?".contains(byte));
+    literal(rest, open).filter(|()| !rest.starts_with(b"pid "))?;
+    take_while(rest, |byte| byte.is_ascii_alphanumeric() || b" .,:?!_-".contains(byte));
     (*rest.split_off_first()? == close).then_some(())?;
     blanks(rest)
 }

@@ -17,6 +17,7 @@ mod tasks;
 use std::collections::VecDeque;
 
 pub use folder::Folder;
+pub use prefix::unwrap;
 
 use super::Event;
 use super::formats::{Format, Parser, Skip};
@@ -55,8 +56,8 @@ impl Parser for Strace {
         self.order.finish(events);
     }
 
-    fn warning(&self) -> Option<&'static str> {
-        self.joiner.prefixes.warning()
+    fn warning(&self) -> Option<String> {
+        self.joiner.prefixes.warning().map(String::from)
     }
 
     fn advice(&self) -> Option<&'static str> {

@@ -17,6 +17,7 @@ use hashlink::LruCache;
 use super::call::{self, At, Call};
 use super::join::Record;
 use super::order::Order;
+use crate::trace::bare_paths::BarePaths;
 use crate::trace::formats::{Format, MAX_PROCESSES, Parser, Skip};
 use crate::trace::scan::{self, attempt, blanks, literal, number, take_while};
 use crate::trace::{Comm, Event, Flags, MAX_PATH};
@@ -25,7 +26,12 @@ pub const FORMAT: Format = Format {
     name: "perf trace",
     recognises: |line| Line::parse(line).is_some(),
     parser: || {
-        Box::new(Perf { order: Order::default(), unfinished: LruCache::new(MAX_PROCESSES), ts: 0 })
+        Box::new(Perf {
+            order: Order::default(),
+            unfinished: LruCache::new(MAX_PROCESSES),
+            paths: BarePaths::default(),
+            ts: 0,
+        })
     },
 };
 
@@ -80,6 +86,7 @@ struct Perf {
     order: Order,
     /// By thread, the name and the arguments of the call that another line interrupted.
     unfinished: LruCache<Option<u32>, (Vec<u8>, Vec<u8>)>,
+    paths: BarePaths,
     ts: u64,
 }
 
@@ -108,27 +115,34 @@ impl Perf {
             // It began before the trace, or this is a child's return from its parent's fork.
             None => return Ok(None),
         };
-        number(&mut result).map_or(Ok(None), |result| finished(line.name, arguments, result))
+        number(&mut result)
+            .map_or(Ok(None), |result| finished(line.name, arguments, result, &mut self.paths))
     }
 }
 
+/// An older perf pads a call inside its brackets, and a newer one after them.
 fn without_bracket(arguments: &[u8]) -> &[u8] {
     let arguments = arguments.trim_ascii_end();
-    arguments.strip_suffix(b")").unwrap_or(arguments)
+    arguments.strip_suffix(b")").unwrap_or(arguments).trim_ascii_end()
 }
 
-fn finished(name: &[u8], arguments: &[u8], result: u32) -> Result<Option<Call>, Skip> {
+fn finished(
+    name: &[u8],
+    arguments: &[u8],
+    result: u32,
+    paths: &mut BarePaths,
+) -> Result<Option<Call>, Skip> {
     let at = folder(arguments);
     Ok(Some(match name {
         b"open" | b"openat" | b"openat2" | b"creat" => {
-            let (path, rest) = path(arguments)?;
+            let (path, rest) = path(arguments, paths)?;
             let mut flags = Flags::empty();
             flags.set(Flags::DIRECTORY, scan::find(rest, "DIRECTORY").is_some());
             flags.set(Flags::WRITE_ONLY, name == b"creat" || scan::find(rest, "WRONLY").is_some());
             Call::Open { at, path, flags, fd: result }
         }
-        b"execve" | b"execveat" => Call::Exec { at, path: path(arguments)?.0 },
-        b"chdir" => Call::Chdir { at, path: path(arguments)?.0 },
+        b"execve" | b"execveat" => Call::Exec { at, path: path(arguments, paths)?.0 },
+        b"chdir" => Call::Chdir { at, path: path(arguments, paths)?.0 },
         b"fchdir" => Call::Chdir { at, path: Vec::new() },
         _ if call::is_clone(name) && result != 0 => {
             Call::Clone { child: result, thread: scan::find(arguments, "THREAD").is_some() }
@@ -147,16 +161,28 @@ fn folder(mut arguments: &[u8]) -> At {
 }
 
 /// A call's path, and the arguments after it.
-fn path(arguments: &[u8]) -> Result<(Vec<u8>, &[u8]), Skip> {
+fn path<'a>(arguments: &'a [u8], bare: &mut BarePaths) -> Result<(Vec<u8>, &'a [u8]), Skip> {
     let label = ["filename: ", "pathname: "].into_iter().find_map(|it| scan::find(arguments, it));
     let text = &arguments[label.ok_or(NO_PATH)? + "filename: ".len()..];
-    let later = [", flags: ", ", mode: ", ", how: ", ", argv: "];
+    let later = [", flags: ", ", mode: ", ", how: ", ", argv: ", ", envp: ", ", usize: "];
     let end = later.into_iter().filter_map(|label| scan::rfind(text, label)).min();
     let (path, rest) = text.split_at(end.unwrap_or(text.len()));
-    let is_address =
-        path.strip_prefix(b"0x").is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit));
-    let path = path.strip_prefix(b"\"").and_then(|path| path.strip_suffix(b"\"")).unwrap_or(path);
-    if is_address || path.is_empty() { Err(NO_PATH) } else { Ok((path.to_vec(), rest)) }
+    let quoted = path.strip_prefix(b"\"").and_then(|it| Some(it.split_at(scan::rfind(it, "\"")?)));
+    let path = match quoted {
+        Some((_, after)) if after.starts_with(b"\"...") => {
+            return Err("has a path that is cut off");
+        }
+        Some((path, _)) => path,
+        None => {
+            let digits = path.strip_prefix(b"0x").map(|mut rest| scan::word(&mut rest));
+            if digits.is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit)) {
+                return Err(NO_PATH);
+            }
+            bare.check(path);
+            path
+        }
+    };
+    if path.is_empty() { Err(NO_PATH) } else { Ok((path.to_vec(), rest)) }
 }
 
 impl Parser for Perf {
@@ -172,6 +198,10 @@ impl Parser for Perf {
 
     fn finish(&mut self, events: &mut VecDeque<Event>) {
         self.order.finish(events);
+    }
+
+    fn warning(&self) -> Option<String> {
+        self.paths.warning()
     }
 
     fn advice(&self) -> Option<&'static str> {

@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use serde::Deserialize;
 
 use super::call;
-use super::line::{Body, Line};
+use super::line::{self, Body, Line};
 use crate::trace::scan::{number, without_colours};
 
 /// The longest prefix, in bytes.
@@ -28,6 +28,8 @@ pub struct Prefixes {
     /// Which ways of writing a pid were seen. strace keeps to one.
     bare_pids: bool,
     bracketed_pids: bool,
+    /// A call had no pid of its own, but one further to its left.
+    lost_pids: bool,
 }
 
 impl Prefixes {
@@ -46,6 +48,8 @@ impl Prefixes {
             let bracketed = text[start..].starts_with(b"[pid");
             self.bracketed_pids |= bracketed;
             self.bare_pids |= !bracketed;
+        } else {
+            self.lost_pids |= matters(&line) && line::has_pid(&text[..start]);
         }
         Some(line)
     }
@@ -55,6 +59,10 @@ impl Prefixes {
             false => self.numbering.is_likely().then_some(
                 "the lines seem to be numbered, and their numbers were read as pids; \
                  remove them with `sed -E 's/^ *[0-9]+ +//'`",
+            ),
+            true if self.lost_pids => Some(
+                "lines seem to have a pid with unknown text between it and the call, and were read \
+                 as lines of one process; remove that text",
             ),
             true => (self.bare_pids && self.bracketed_pids).then_some(
                 "the prefix of each line seems to end in a number, which was read as a pid; \

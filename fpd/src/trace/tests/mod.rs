@@ -1,5 +1,6 @@
 //! What holds for every format, and the tools for testing each.
 
+mod decorations;
 mod legacy;
 mod stored;
 mod strace;
