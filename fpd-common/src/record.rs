@@ -28,8 +28,9 @@ pub mod kind {
     pub const TOUCH: u32 = 7;
     /// Like `OPEN` with only `flags` set, for the working folder of the exec that follows.
     pub const FOLDER: u32 = 8;
-    /// A [`super::FileRecord`] with `flags`, and the process's group in `dev`. Then the arguments
-    /// of the exec that follows, each ended by a zero, as far as they fit in a path's room.
+    /// A [`super::FileRecord`] with `flags`, the process's group in `dev`, and the owner of its user
+    /// namespace in `ino`. Then the arguments of the exec that follows, each ended by a zero, as
+    /// far as they fit in a path's room.
     pub const ARGUMENTS: u32 = 9;
     /// A [`super::TouchRecord`], for the first pages of a file that the process dropped.
     pub const DISCARD: u32 = 10;
@@ -71,6 +72,10 @@ pub mod flag {
     pub const SETGID: u32 = 1 << 11;
     /// The open itself was not seen, but a miss in the file was.
     pub const FROM_MISS: u32 = 1 << 12;
+    /// On arguments: the process is in a user namespace.
+    pub const USER_NAMESPACE: u32 = 1 << 14;
+    /// The process's root lies in none of the host's mount namespaces, so its folders may be covered.
+    pub const OTHER_MOUNTS: u32 = 1 << 15;
     /// Reads of the file bypass the page cache, so no touches follow even if it is `WATCHED`.
     pub const UNSEEN_PAGES: u32 = 1 << 16;
 }

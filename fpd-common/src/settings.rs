@@ -74,6 +74,9 @@ pub struct Settings {
     pub own_pid: u32,
     /// The inode of that namespace, or 0 for the initial one.
     pub pid_namespace: u32,
+    /// The inodes of the host's mount namespaces: the daemon's own, and that of pid 1.
+    pub own_mounts: u32,
+    pub init_mounts: u32,
     /// `PG_head` as a mask: the folio has several pages.
     pub large_folio: u32,
     /// Not 0 if a fault maps the whole of a large folio, as it does since Linux 6.18.
@@ -160,6 +163,12 @@ fields! {
     CredPermitted: true "cred" ["cap_permitted"],
     CredUserNs: true "cred" ["user_ns"],
     UserNsLevel: true "user_namespace" ["level"],
+    UserNsParent: true "user_namespace" ["parent"],
+    UserNsOwner: true "user_namespace" ["owner"],
+    UserNsRanges: true "user_namespace" ["uid_map.nr_extents"],
+    UserNsFirstRange: true "user_namespace" ["uid_map.extent"],
+    RangeHostUid: true "uid_gid_extent" ["lower_first"],
+    RangeLength: true "uid_gid_extent" ["count"],
     TaskCgroups: false "task_struct" ["cgroups"],
     SetCgroup: false "css_set" ["dfl_cgrp"],
     CgroupParent: false "cgroup" ["self.parent"],
@@ -218,6 +227,8 @@ fields! {
     MountMnt: true "mount" ["mnt"],
     MountParent: true "mount" ["mnt_parent"],
     MountPoint: true "mount" ["mnt_mountpoint"],
+    MountNs: true "mount" ["mnt_ns"],
+    MountNsInum: true "mnt_namespace" ["ns.inum"],
     RegsCall: false "pt_regs" ["orig_ax", "syscallno"],
     RegsFirst: false "pt_regs" ["di", "orig_x0"],
     RegsSecond: false "pt_regs" ["si", "regs[1]"],

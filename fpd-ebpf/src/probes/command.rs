@@ -7,12 +7,15 @@ use fpd_common::record::{CGROUP_LEVELS, CGROUP_NAME, MAX_PATH, flag, kind};
 use fpd_common::settings::Field;
 
 use super::file::Draft;
-use super::kernel::{Typed, has};
+use super::kernel::{Address, Typed, has};
 use super::ring::Urgency;
 
 /// The capabilities that lead to closed files: `CHOWN`, `DAC_OVERRIDE`, `DAC_READ_SEARCH`, `FOWNER`,
 /// `SETGID`, `SETUID`, `SYS_PTRACE` and `SYS_ADMIN`.
 const OPENS_CLOSED_FILES: u32 = 0b1100_1111 | 1 << 19 | 1 << 21;
+
+/// The kernel nests user namespaces no deeper than this.
+const USER_NAMESPACE_LEVELS: u32 = 33;
 
 /// Sends `FOLDER`, `CGROUP` and `ARGUMENTS`. The draft's header must be filled in.
 #[inline(always)]
@@ -69,10 +72,12 @@ fn describe_rights(draft: &mut Draft, task: Typed) {
     let credentials = task.address().follow(Field::TaskCred);
     let uid: u32 = credentials.get(Field::CredUid);
     let group: u32 = credentials.get(Field::CredFsgid);
+    let namespace = credentials.follow(Field::CredUserNs);
+    let level: u32 = namespace.get(Field::UserNsLevel);
     // In a user namespace, capabilities reach only that user's own files.
     let capable = uid != 0
         && credentials.get::<u32>(Field::CredPermitted) & OPENS_CLOSED_FILES != 0
-        && credentials.follow(Field::CredUserNs).get::<u32>(Field::UserNsLevel) == 0;
+        && level == 0;
     draft.record.dev = group;
     draft.record.flags = 0;
     if capable || uid != draft.record.header.uid {
@@ -81,4 +86,24 @@ fn describe_rights(draft: &mut Draft, task: Typed) {
     if group != credentials.get::<u32>(Field::CredGid) {
         draft.record.flags |= flag::SETGID;
     }
+    if level > 0 {
+        draft.record.flags |= flag::USER_NAMESPACE;
+        draft.record.ino = owner(namespace, level).into();
+    }
+}
+
+/// The host's user who made the outermost of these nested namespaces.
+#[inline(always)]
+fn owner(mut namespace: Address, level: u32) -> u32 {
+    for _ in 1..level.min(USER_NAMESPACE_LEVELS) {
+        namespace = namespace.follow(Field::UserNsParent);
+    }
+    let owner: u32 = namespace.get(Field::UserNsOwner);
+    // Newer releases of containerd make a pod's namespace as the first uid of the pod's own range.
+    // Users can map their own uid only as a range of one, so this was set up by root.
+    let range = namespace.at(Field::UserNsFirstRange);
+    let is_a_pods = namespace.get::<u32>(Field::UserNsRanges) == 1
+        && range.get::<u32>(Field::RangeHostUid) == owner
+        && range.get::<u32>(Field::RangeLength) > 1;
+    if is_a_pods { 0 } else { owner }
 }

@@ -10,7 +10,7 @@ use aya_ebpf::helpers::generated as helpers;
 use fpd_common::record::{MAX_PATH, flag};
 use fpd_common::settings::Field;
 
-use super::kernel::{Address, Typed, can_cast, offset};
+use super::kernel::{Address, Typed, can_cast, offset, setting};
 
 const NAME_MAX: u64 = 255;
 /// This much can be read of any name: a shorter one lies in a longer buffer inside its dentry.
@@ -29,7 +29,7 @@ pub struct Walk {
     /// Comes first, to follow the record that it belongs to. The slack takes one more name.
     pub text: [u8; MAX_PATH + 1 + 264],
     pub len: u64,
-    /// `PARTIAL` and `PRIVATE`.
+    /// `PARTIAL`, `PRIVATE` and `OTHER_MOUNTS`.
     pub flags: u32,
     needed_mode: u32,
     dentry: Address,
@@ -68,10 +68,20 @@ impl Walk {
         self.root_mount = Address(task.get_through(Field::TaskFs, Field::FsRootMnt));
         self.root_dentry = Address(task.get_through(Field::TaskFs, Field::FsRootDentry));
         self.enter(Address(mount), Address(dentry));
-        self.flags = flag::PARTIAL;
+        self.flags = flag::PARTIAL | self.mounts_flag();
         self.needed_mode = OTHERS_READ;
         // SAFETY: the pointer comes from a reference.
         unsafe { climb_to_root(self) };
+    }
+
+    /// Asked for each path, since a process can change its namespace without an exec. A root that
+    /// has been detached has no namespace, whose inode then reads as 0.
+    #[inline(always)]
+    fn mounts_flag(&self) -> u32 {
+        let namespace = self.root_mount.container(Field::MountMnt).follow(Field::MountNs);
+        let inode = namespace.get::<u32>(Field::MountNsInum);
+        let is_hosts = inode == setting!(own_mounts) as u32 || inode == setting!(init_mounts) as u32;
+        if is_hosts { 0 } else { flag::OTHER_MOUNTS }
     }
 
     #[inline(always)]

@@ -31,6 +31,8 @@ struct Started {
     /// The group that a setgid program gave it. The programs that it executes may keep that.
     granted_group: Option<u32>,
     privileged: bool,
+    /// The address of the foreign root that it was last seen under, or 0.
+    root: u64,
 }
 
 /// What the exec did to the process's rights.
@@ -87,9 +89,18 @@ impl Commands {
             unit: Arc::default(),
             granted_group: granted.then_some(rights.group),
             privileged: granted || rights.raised,
+            root: before.root,
         };
         self.processes.insert(pid, started);
-        Command { folder: before.folder, unit: before.unit, arguments: digests.into() }
+        Command { folder: before.folder, unit: before.unit, arguments: digests.into(), owner: None }
+    }
+
+    /// The process is under the foreign root at this address. Returns whether that is news.
+    pub fn enter_root(&mut self, pid: u32, root: u64) -> bool {
+        match self.processes.get_mut(&pid) {
+            Some(started) => std::mem::replace(&mut started.root, root) != root,
+            None => self.processes.insert(pid, Started { root, ..Started::default() }).is_none(),
+        }
     }
 
     pub fn fork(&mut self, parent: u32, child: u32) {

@@ -9,7 +9,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 use super::PageHook;
 use super::commands::{Commands, Rights};
-use crate::trace::{Cause, Comm, Event, File, Flags, Op, PAGE, Touch, Wait};
+use crate::trace::{Cause, Comm, Command, Event, File, Flags, Op, PAGE, Touch, Wait};
 
 /// Touches are attributed to this many of the most recently used files.
 const OPEN_FILES: usize = 16_384;
@@ -108,10 +108,11 @@ impl Decoder {
                 return None;
             }
             kind::ARGUMENTS => {
-                let (FileRecord { flags, dev: group, .. }, text) = split(record)?;
+                let (FileRecord { flags, dev: group, ino: owner, .. }, text) = split(record)?;
                 let raised = flags & flag::PRIVILEGED != 0;
                 let rights = Rights { raised, setgid: flags & flag::SETGID != 0, group };
-                Op::Command(self.commands.start(header.pid, text, &rights))
+                let owner = (flags & flag::USER_NAMESPACE != 0).then_some(owner as u32);
+                Op::Command(Command { owner, ..self.commands.start(header.pid, text, &rights) })
             }
             kind::EXEC => {
                 self.programs.insert(header.pid, split::<FileRecord>(record)?.0.program());
@@ -122,7 +123,8 @@ impl Decoder {
             kind::LOAD => Op::Load(self.file(record)?),
             kind::LOOKUP => {
                 let (lookup, path) = split::<FileRecord>(record)?;
-                Op::Lookup(File { flags: self.flags(&lookup), ..File::named(path) })
+                let flags = self.flags(&lookup) | self.follow_root(&lookup);
+                Op::Lookup(File { flags, ..File::named(path) })
             }
             kind::FORK => {
                 let child = split::<ForkRecord>(record)?.0.child as u32;
@@ -165,7 +167,7 @@ impl Decoder {
 
     fn file(&mut self, record: &[u8]) -> Option<File> {
         let (file, components) = split::<FileRecord>(record)?;
-        let flags = self.flags(&file);
+        let flags = self.flags(&file) | self.follow_root(&file);
         let dev = device(&file);
         if !flags.contains(Flags::DIRECTORY) {
             self.opened.insert(file.cache, (dev, file.ino));
@@ -218,7 +220,17 @@ impl Decoder {
         let sight = if file.flags & flag::FROM_MISS != 0 { Flags::MISSES } else { self.sight };
         flags.set(sight, file.flags & (flag::WATCHED | flag::UNSEEN_PAGES) == flag::WATCHED);
         flags.set(Flags::FOREIGN, file.root != self.own_root);
+        // An open folder may cover a closed one of the host's, whose path this would pass for.
+        if file.flags & flag::OTHER_MOUNTS != 0 && !flags.contains(Flags::FOREIGN) {
+            flags |= Flags::PRIVATE;
+        }
         flags
+    }
+
+    /// Gives [`Flags::NEW_ROOT`] once for each foreign root that a process comes under.
+    fn follow_root(&mut self, file: &FileRecord) -> Flags {
+        let is_new = file.root != self.own_root && self.commands.enter_root(file.header.pid, file.root);
+        if is_new { Flags::NEW_ROOT } else { Flags::empty() }
     }
 
     pub fn touch(&mut self, touch: TouchRecord) -> Option<Touch> {

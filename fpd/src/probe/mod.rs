@@ -98,6 +98,7 @@ impl Probes {
     fn load(layout: &Layout, scope: &Scope, open: OpenHook, pages: PageHook) -> Result<Self> {
         let whole_folios =
             KernelVersion::current().is_ok_and(|it| it >= KernelVersion::new(6, 18, 0));
+        let own_mounts = mount_namespace("self")?;
         let settings = Settings {
             scope: match scope {
                 Scope::System => scope::SYSTEM,
@@ -106,6 +107,9 @@ impl Probes {
             },
             own_pid: std::process::id(),
             pid_namespace: pid_namespace()?,
+            own_mounts,
+            // A service with a sandbox has a namespace of its own.
+            init_mounts: mount_namespace("1").unwrap_or(own_mounts),
             large_folio: layout.large_folio,
             maps_whole_folios: whole_folios.into(),
             cast_type: layout.cast.map_or(0, |cast| cast.target),
@@ -326,6 +330,13 @@ pub fn check_privileges() -> Result<()> {
         "tracing needs root (CAP_BPF and CAP_PERFMON); run this with sudo"
     );
     Ok(())
+}
+
+/// The inode of a process's mount namespace.
+fn mount_namespace(process: &str) -> Result<u32> {
+    let path = format!("/proc/{process}/ns/mnt");
+    let found = std::fs::metadata(&path);
+    Ok(found.with_context(|| format!("cannot read {path}; mount /proc"))?.ino() as u32)
 }
 
 fn pid_namespace() -> Result<u32> {

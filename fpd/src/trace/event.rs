@@ -85,6 +85,8 @@ pub struct Command {
     pub unit: Arc<[u8]>,
     /// An 8-bit digest of each argument, the program's own name first. At most [`MAX_ARGUMENTS`].
     pub arguments: Arc<[u8]>,
+    /// If it runs in a user namespace, the host's user who made that.
+    pub owner: Option<u32>,
 }
 
 /// A file as a process saw it. Numbers that the trace does not give are 0.
@@ -119,7 +121,8 @@ bitflags::bitflags! {
         const CREATED = 1 << 2;
         /// The file has no name any more, or lives in memory.
         const TEMPORARY = 1 << 3;
-        /// Not everyone may read the file and enter its folders.
+        /// Not everyone may read the file and enter its folders. Or it was seen under the tracer's
+        /// root but in another mount namespace, which says nothing of the tracer's file at that path.
         const PRIVATE = 1 << 4;
         /// None of its data was in the page cache.
         const COLD = 1 << 5;
@@ -138,6 +141,8 @@ bitflags::bitflags! {
         const ROUTINE = 1 << 11;
         /// On a program: it runs with rights that its user lacks, as a setgid program does.
         const PRIVILEGED = 1 << 12;
+        /// The process's root is foreign, and is not the one that it or its parent was last seen under.
+        const NEW_ROOT = 1 << 15;
     }
 }
 

@@ -61,6 +61,8 @@ struct Line<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     unit: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
+    owner: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     named_by: Option<u8>,
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     nanos: Option<u64>,
@@ -100,11 +102,11 @@ fn whole<'de, D: serde::Deserializer<'de>, T: TryFrom<u64>>(
 pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
     let (op, mut line) = match &event.op {
         Op::Open(file) => ("open", Line::of(file)),
-        Op::Command(Command { folder, unit, arguments }) => {
+        Op::Command(Command { folder, unit, arguments, owner }) => {
             let (path, path_hex) = spell(folder);
             let digests = Some(arguments.to_vec());
             let unit = (!unit.is_empty()).then(|| escape(unit));
-            ("command", Line { path, path_hex, digests, unit, ..Line::default() })
+            ("command", Line { path, path_hex, digests, unit, owner: *owner, ..Line::default() })
         }
         Op::Exec(file) => ("exec", Line::of(file)),
         Op::Load(file) => ("load", Line::of(file)),
@@ -235,7 +237,7 @@ impl<'a> Line<'a> {
         if unit.len() > MAX_UNIT {
             return Err("has too long a unit");
         }
-        Ok(Command { folder, unit: unit.into(), arguments: digests.into() })
+        Ok(Command { folder, unit: unit.into(), arguments: digests.into(), owner: self.owner })
     }
 
     fn event(&self) -> Result<Event, Skip> {

@@ -178,7 +178,7 @@ impl State {
             tag::LOST => Op::Lost { count: number(data)? },
             tag::TICK => Op::Tick,
             tag::BOOT => Op::Boot { id: number(data)? },
-            tag::COMMAND => Op::Command(command(data)?),
+            tag::COMMAND => Op::Command(command(data, new)?),
             tag::DISCARD => Op::Discard { dev: number(data)?, ino: number(data)? },
             tag::PROBES => Op::Probes { awake: number::<u8>(data)? != 0 },
             tag::WAIT => Op::Wait(Box::new(Wait {
@@ -243,11 +243,12 @@ impl State {
     }
 }
 
-fn command(data: &mut &[u8]) -> Option<Command> {
+fn command(data: &mut &[u8], has_owner: bool) -> Option<Command> {
     let folder = text(data).filter(|folder| folder.len() <= MAX_PATH)?.into();
     let arguments = text(data).filter(|digests| digests.len() <= MAX_ARGUMENTS)?.into();
     let unit = text(data).filter(|unit| unit.len() <= MAX_UNIT)?.into();
-    Some(Command { folder, unit, arguments })
+    let owner = if has_owner { Some(number(data)?) } else { None };
+    Some(Command { folder, unit, arguments, owner })
 }
 
 #[inline]

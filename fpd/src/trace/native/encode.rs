@@ -108,7 +108,13 @@ impl Encoder {
                 put_text(out, &command.folder);
                 put_text(out, &command.arguments);
                 put_text(out, &command.unit);
-                tag::COMMAND
+                match command.owner {
+                    Some(owner) => {
+                        put_numbers(out, [owner.into()]);
+                        tag::COMMAND | tag::NEW_OBJECT
+                    }
+                    None => tag::COMMAND,
+                }
             }
             Op::Discard { dev, ino } => {
                 put_numbers(out, [*dev, *ino]);

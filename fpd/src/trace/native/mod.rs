@@ -13,6 +13,7 @@
 //!   as pid, uid and comm; otherwise it is the index of one that was spelled out earlier.
 //! - Files, and the inodes of touches, are likewise spelled out once, with `NEW_OBJECT`. A path is
 //!   the length that it shares with the path spelled before it, and the rest.
+//! - On a command, `NEW_OBJECT` says that the owner of its user namespace follows.
 //! - The lone tag `RESET` empties the three dictionaries, which keeps them bounded on both sides.
 //!
 //! A block depends only on those before it, so a file that was cut off reads up to its last
