@@ -80,7 +80,8 @@ impl Walk {
     fn mounts_flag(&self) -> u32 {
         let namespace = self.root_mount.container(Field::MountMnt).follow(Field::MountNs);
         let inode = namespace.get::<u32>(Field::MountNsInum);
-        let is_hosts = inode == setting!(own_mounts) as u32 || inode == setting!(init_mounts) as u32;
+        let is_hosts =
+            inode == setting!(own_mounts) as u32 || inode == setting!(init_mounts) as u32;
         if is_hosts { 0 } else { flag::OTHER_MOUNTS }
     }
 

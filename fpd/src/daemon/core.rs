@@ -5,6 +5,7 @@ use foldhash::HashSet;
 
 use super::config::Config;
 use super::guard::Guard;
+use super::image_models::{Finding, ImageModels, Search};
 use super::sleep::{Reason, WakeRequest};
 use crate::daemon::guard::starts::Starts;
 use crate::daemon::output::recorder::Recorder;
@@ -21,6 +22,7 @@ pub struct Core {
     pub config: Config,
     pub engine: Engine,
     pub prefetcher: Prefetcher,
+    pub image_models: ImageModels,
     pub ledger: Ledger,
     pub back_off: BackOff,
     pub guard: Guard,
@@ -42,8 +44,10 @@ pub struct Core {
 
 impl Core {
     pub fn new(config: Config, engine: Engine) -> Result<Self> {
+        let prefetcher = Prefetcher::start(config.limits())?;
         Ok(Self {
-            prefetcher: Prefetcher::start(config.limits())?,
+            image_models: ImageModels::new(prefetcher.folder_reader()),
+            prefetcher,
             config,
             engine,
             ledger: Ledger::default(),
@@ -73,6 +77,7 @@ impl Core {
     }
 
     pub fn feed(&mut self, events: &mut [Event]) {
+        self.take_image_models();
         self.collect();
         for event in events.iter_mut() {
             self.subscribers.mark_routine(event, &self.engine);
@@ -84,6 +89,18 @@ impl Core {
         }
         if self.ledger.is_settling(now()) {
             self.collect();
+        }
+    }
+
+    fn take_image_models(&mut self) {
+        for (root, finding) in self.image_models.collect(&self.engine) {
+            match finding {
+                Finding::Model(image, model) => self.with_engine(now(), |engine, out| {
+                    engine.add_image_model(root, image, model, now(), out)
+                }),
+                Finding::TryAgain => self.engine.retry_image_model(root),
+                Finding::Nothing => {}
+            }
         }
     }
 
@@ -146,6 +163,9 @@ impl Core {
             }
             Action::Unknown(actor) => {
                 self.wake_requests.insert(WakeRequest::of(&actor, Reason::New));
+            }
+            Action::FindImageModel { root, pid, uid } => {
+                self.image_models.search(Search { root, pid, uid }, &self.engine)
             }
             Action::Cancel { launch, keys } => self.prefetcher.cancel(launch, &keys),
             Action::Cold(launch) => {

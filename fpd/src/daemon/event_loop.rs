@@ -35,8 +35,9 @@ pub struct EventLoop {
 }
 
 impl EventLoop {
-    pub fn start(core: Core, probes: Probes) -> Result<Arc<Mutex<Self>>> {
+    pub fn start(mut core: Core, probes: Probes) -> Result<Arc<Mutex<Self>>> {
         let mut waiter = probes.waiter()?;
+        core.image_models.wake_with(waiter.nudge());
         core.prefetcher.count_leases_with(probes.lease_counter());
         let event_loop = Arc::new(Mutex::new(Self {
             core,

@@ -10,6 +10,7 @@ mod guard;
 mod heap;
 pub mod host_root;
 mod idle;
+pub mod image_models;
 mod main_loop;
 pub mod output;
 mod pending_users;

@@ -21,6 +21,7 @@ use foldhash::HashSet;
 pub use live::CachedFile;
 pub use model::explain::Explanation;
 pub use model::selection::Selection;
+pub use model::{ImageId, ImageModel, RootId};
 pub use model::{
     JobId, JobKind, PageRange, PageSet, Revision, SavedJob, SavedRun, Savings, digest,
 };
@@ -100,6 +101,7 @@ impl Engine {
         {
             live.launches.start_planning(id, context);
         }
+        live.follow_root(event, context);
         live.hear(event);
         match &event.op {
             Op::Command(command) => live.command(event.pid, command),
@@ -145,6 +147,35 @@ impl Engine {
         if let Some(boot) = &mut self.live.boot {
             boot.note_cached(files, early, &self.model);
         }
+    }
+
+    /// The images whose models are kept.
+    pub fn image_ids(&self) -> Vec<ImageId> {
+        self.model.jobs.images.ids().collect()
+    }
+
+    /// Offers an image's jobs to the launches under `root`, also to those that have begun. If its
+    /// model is kept already, `found` is not needed.
+    pub fn add_image_model(
+        &mut self,
+        root: RootId,
+        image: ImageId,
+        found: ImageModel,
+        now: u64,
+        out: &mut Vec<Action>,
+    ) {
+        let jobs = &mut self.model.jobs;
+        let ids = (0..found.job_count()).map(|_| jobs.new_id()).collect();
+        jobs.images.insert(image, found, ids);
+        if jobs.images.attach(root, image) {
+            let context = &mut Context { model: &mut self.model, vote: &mut self.vote, out };
+            self.live.use_image_model(root, now, context);
+        }
+    }
+
+    /// An [`Action::FindImageModel`] could not be carried out. A later event may ask again.
+    pub fn retry_image_model(&mut self, root: RootId) {
+        self.live.roots.retry(root);
     }
 
     /// Learns all that is still being recorded, and forgets the processes.

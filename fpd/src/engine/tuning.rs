@@ -53,6 +53,21 @@ pub mod live {
     pub const OFTEN: u8 = 5;
 }
 
+/// The models that images carry.
+pub mod images {
+    /// One image's jobs, their children, and the memory of their profiles. These bound how
+    /// long an exec takes to plan, for which all other events wait.
+    pub const MAX_JOBS: usize = 256;
+    pub const MAX_CHILDREN: usize = 4096;
+    pub const MAX_UNPACKED_BYTES: usize = 6 << 20;
+    /// Their plans may fill this much of the memory for plans, so that learned jobs keep the rest.
+    pub const PLANS_PART: f32 = 0.75;
+    /// The memory for all images' packed jobs.
+    pub const ALL_BYTES: usize = 8 << 20;
+    /// So many of the latest containers keep their image's model.
+    pub const ROOTS: usize = 4096;
+}
+
 /// What a profile holds.
 pub mod profile {
     /// The most entries and extents in one profile, and the most extents of one file.

@@ -7,6 +7,7 @@
 //! | `limits` | the workers | Keeps to the rate limit, and to the limits of the launch's cgroups |
 //! | `ledger` | the event loop | Books what became of the pages |
 //! | `bulk`, `cached` | | Read a whole boot at once, and find what one has read |
+//! | `folder` | its caller's thread | Reads the model files under a container's root |
 //! | `sys` | | Asks the kernel |
 
 mod admission;
@@ -14,6 +15,7 @@ mod bucket;
 pub mod bulk;
 pub mod cached;
 mod device;
+mod folder;
 mod latency;
 mod ledger;
 mod limits;
@@ -33,6 +35,7 @@ use anyhow::Result;
 pub use admission::BackOff;
 pub use device::fetch::evict;
 pub use device::isolated::serve as serve_isolated;
+pub use folder::{FolderReader, serve_once};
 pub use ledger::{JobTotal, Ledger, Statement, Tally};
 pub use outcome::{InodeTag, Outcome};
 pub use requester::{Budget, Requester};

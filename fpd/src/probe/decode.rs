@@ -229,7 +229,8 @@ impl Decoder {
 
     /// Gives [`Flags::NEW_ROOT`] once for each foreign root that a process comes under.
     fn follow_root(&mut self, file: &FileRecord) -> Flags {
-        let is_new = file.root != self.own_root && self.commands.enter_root(file.header.pid, file.root);
+        let is_new =
+            file.root != self.own_root && self.commands.enter_root(file.header.pid, file.root);
         if is_new { Flags::NEW_ROOT } else { Flags::empty() }
     }
 

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -26,6 +27,9 @@ pub struct Args {
     /// Export only this program, script or service, with what it starts; may be repeated
     #[arg(long)]
     program: Vec<OsString>,
+    /// Export what that ran in containers, for their image's own /usr/share/fpd/models.d
+    #[arg(long, requires = "program")]
+    for_image: bool,
     /// Also export other users' home folders, and all else that only they may read
     #[arg(long)]
     all_homes: bool,
@@ -49,12 +53,15 @@ pub fn run(args: &Args, config: &Config) -> Result<()> {
         "the model in {} is empty; launch some programs while the daemon runs",
         folder.display()
     );
+    if args.for_image {
+        return super::image::export(&engine, &chosen(&engine, &args.program)?, &args.output);
+    }
     let privacy = Privacy::of_this_machine();
     let jobs = chosen(&engine, &args.program)?
         .into_iter()
         .filter_map(|id| engine.saved_job(id))
         .filter_map(|job| job.without(|path| !args.all_homes && privacy.is_private(path)));
-    let written = write(jobs, &args.output)
+    let written = write(jobs, &args.output, 0o600)
         .with_context(|| format!("cannot write {}", args.output.display()))?;
     let left_out = if args.all_homes { "" } else { ", without other users' private files" };
     eprintln!("fpd: exported {}{left_out}", count(written, "job"));
@@ -75,7 +82,11 @@ fn chosen(engine: &Engine, programs: &[OsString]) -> Result<Vec<JobId>> {
     Ok(engine.with_children(&ids))
 }
 
-fn write(jobs: impl Iterator<Item = SavedJob>, path: &Path) -> io::Result<u64> {
+pub(super) fn write(
+    jobs: impl Iterator<Item = SavedJob>,
+    path: &Path,
+    mode: u32,
+) -> io::Result<u64> {
     let fill = |file: &mut dyn Write| {
         let mut out = BufWriter::new(file);
         let packed = path.extension().is_some_and(|extension| extension == "zst");
@@ -92,10 +103,11 @@ fn write(jobs: impl Iterator<Item = SavedJob>, path: &Path) -> io::Result<u64> {
     if path.metadata().is_ok_and(|found| !found.is_file()) {
         return fill(&mut std::fs::File::create(path)?);
     }
-    // A temporary file has mode 0600, and an older export stays whole until this one is.
+    // An older export stays whole until this one is.
     let mut draft =
         tempfile::NamedTempFile::new_in(std::path::absolute(path)?.parent().unwrap_or(path))?;
     let written = fill(&mut draft)?;
+    draft.as_file().set_permissions(PermissionsExt::from_mode(mode))?;
     give_to_caller(&draft.persist(path)?, path);
     Ok(written)
 }

@@ -1,6 +1,7 @@
 //! `fpd model`: moves a model between machines.
 
 mod export;
+mod image;
 mod import;
 mod privacy;
 

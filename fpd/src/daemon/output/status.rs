@@ -190,7 +190,7 @@ impl Core {
             bytes: ledger.total.into(),
             evicted_bytes: ledger.evicted,
             warmed_bytes: ledger.warmed,
-            queued: queued.max(self.prefetcher.queued()),
+            queued: queued.max(self.prefetcher.queued()) + self.image_models.pending(),
             skipped: self.prefetcher.skipped(),
             paused: self.guard.paused().cloned(),
             yielding: self.guard.yielding().cloned(),

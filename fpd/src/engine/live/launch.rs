@@ -277,6 +277,14 @@ impl Launch {
         true
     }
 
+    /// Its image's model has arrived, so it is matched anew from its exec on.
+    pub fn match_again(&mut self, model: &Model, out: &mut Vec<Action>) {
+        self.planner.matcher = Matcher::at_exec(model, &self.planner.sought);
+        if !self.deferred {
+            self.catch_up(model, out);
+        }
+    }
+
     /// Ends its deferral, and weighs all that it has met meanwhile.
     pub fn catch_up(&mut self, model: &Model, out: &mut Vec<Action>) {
         self.deferred = false;
@@ -389,12 +397,12 @@ impl Launch {
 
     /// Its actions go by the job that it most resembles, once that is likelier than not.
     fn name_job(&mut self, model: &Model) {
-        let hypothesis =
-            self.planner.matcher.best_mergeable().filter(|hypothesis| hypothesis.share > 0.5);
-        let job = hypothesis.and_then(|hypothesis| model.jobs.get(hypothesis.job));
+        let job = self.planner.matcher.probable_job().and_then(|id| model.jobs.get(id));
         let id = job.map_or(self.new_job, |job| job.id);
         if id != self.actor.job {
             self.actor.job = id;
+            // The job's name may be that of a file of another container's.
+            let job = job.filter(|job| self.identity().runs_as() == job.identity.uid);
             self.actor.job_name =
                 job.map_or_else(|| own_name(self.identity()).into(), |it| it.summary.name.clone());
         }

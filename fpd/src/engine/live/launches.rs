@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BinaryHeap};
 
 use super::Context;
 use super::launch::Launch;
+use crate::engine::model::{JobKind, RootId};
 use crate::engine::plan::{Action, LaunchId};
 use crate::engine::tuning::live::DEFERRAL;
 use crate::engine::tuning::memory::LIVE_SHARE;
@@ -79,6 +80,16 @@ impl Launches {
             if self.deferred.remove(&id).is_some() {
                 self.update(Some(id), |launch| launch.catch_up(context.model, context.out));
             }
+        }
+    }
+
+    /// The model of the image under this root has arrived.
+    pub fn match_again(&mut self, root: RootId, context: &mut Context<'_>) {
+        let is_inside = |launch: &&Launch| {
+            launch.identity().root == root && launch.identity().kind == JobKind::Launch
+        };
+        for id in self.iter().filter(is_inside).map(|launch| launch.id).collect::<Vec<_>>() {
+            self.update(Some(id), |launch| launch.match_again(context.model, context.out));
         }
     }
 

@@ -1,11 +1,13 @@
 //! Follows the processes and launches of the moment, and answers each of their events.
 
 mod boot;
+mod head_start;
 mod launch;
 mod launches;
 mod prediction;
 mod process;
 mod recording;
+mod roots;
 mod untraced;
 
 use std::sync::Arc;
@@ -26,6 +28,7 @@ use super::tuning::live::{MAX_PROCESSES, MAX_USERS, PROCESS_SILENCE};
 use crate::trace::{Command, Event, File, Flags, Touch};
 use launch::Launch;
 use process::{Process, YoungFiles};
+use roots::Roots;
 
 /// A lookup comes with no filesystem, so these are known by name.
 const IN_MEMORY: [&[u8]; 4] = [b"/proc", b"/sys", b"/dev", b"/run"];
@@ -46,6 +49,7 @@ pub struct Live {
     processes: LinkedHashMap<u32, Process>,
     commands: LruCache<u32, Command>,
     pub launches: Launches,
+    pub roots: Roots,
     young: YoungFiles,
     pub boot: Option<Boot>,
     /// Users who have just shown up in the boot. Their homes may not have been mounted before.
@@ -62,6 +66,7 @@ impl Default for Live {
             processes: LinkedHashMap::default(),
             commands: LruCache::new(WAITING_COMMANDS),
             launches: Launches::default(),
+            roots: Roots::default(),
             young: YoungFiles::default(),
             boot: None,
             boot_arrivals: Vec::new(),
@@ -92,8 +97,10 @@ impl Live {
         let command = self.commands.remove(&event.pid).unwrap_or_default();
         let old = self.processes.get(&event.pid);
         let mut identity = identify(event, file);
+        identity.set_user(event.uid, command.owner);
         identity.folder = command.folder.clone();
         identity.unit = command.unit.clone();
+        identity.root = self.roots.of(event.pid);
         identity.origin = old.map_or(0, |old| digest(&[&old.identity.program, &old.latest]));
         // A program in a memfd has no path, so it goes by that of its launcher.
         let nameless = file.flags.contains(Flags::PARTIAL);
@@ -168,7 +175,7 @@ impl Live {
             arguments: child.arguments.clone(),
         };
         self.launches.update(launch, |launch| {
-            if launch.identity().uid == event.uid {
+            if launch.identity().runs_as() == event.uid {
                 launch.note_child(file, command, event.ts, context.model, context.out);
                 // A launch with no other process ends with this exec, and needs no further plan.
                 if launch.members > 1 {
@@ -201,7 +208,8 @@ impl Live {
     /// Records an ELF interpreter or a lookup, neither of which the predictors see.
     pub fn note(&mut self, event: &Event, kind: EntryKind, file: &File, context: &mut Context<'_>) {
         let id = self.processes.get(&event.pid).and_then(|process| process.launch);
-        let Some(launch) = self.launches.get(id).filter(|it| it.identity().uid == event.uid) else {
+        let Some(launch) = self.launches.get(id).filter(|it| it.identity().runs_as() == event.uid)
+        else {
             return;
         };
         let is_lookup = kind == EntryKind::Name;
@@ -275,19 +283,20 @@ impl Live {
         let process = self.processes.get_mut(&event.pid)?;
         match self.launches.get(process.launch) {
             Some(launch) if launch.is_full() => self.launches.end(launch.id, context),
-            Some(launch) if launch.identity().uid == event.uid => return process.launch,
+            Some(launch) if launch.identity().runs_as() == event.uid => return process.launch,
             _ => self.launches.leave(process.launch, context),
         }
-        let identity = Identity {
+        let mut identity = Identity {
             kind: JobKind::Episode,
-            uid: event.uid,
             comm: event.comm,
             foreign: file.flags.contains(Flags::FOREIGN),
             // The program of a process that was found running has no stamp.
             stamp: Stamp::default(),
             origin: 0,
+            root: self.roots.of(event.pid),
             ..(*process.identity).clone()
         };
+        identity.set_user(event.uid, process.identity.host_uid.map(|_| process.identity.uid));
         let id = self.launches.next_id();
         let arguments = process.arguments.clone();
         let mut episode = Launch::new(id, identity, arguments, event.pid, event.ts, context.model);

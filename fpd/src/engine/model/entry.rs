@@ -45,7 +45,8 @@ bitflags::bitflags! {
     pub struct Traits: u16 {
         /// Its path means something only inside a container or chroot.
         const FOREIGN = 1;
-        /// Anyone could read it and its folders when it was last opened.
+        /// Anyone could read it and its folders when it was last opened. In a container, that means
+        /// anyone inside: nothing is known of the folders above its root.
         const PUBLIC = 1 << 1;
         /// Its page map is whole. Otherwise the job may use more pages than those.
         const MAPPED = 1 << 2;
@@ -122,8 +123,8 @@ impl Entry {
     pub fn new(kind: EntryKind, file: &File) -> Self {
         let mut traits = Traits::empty();
         traits.set(Traits::FOREIGN, file.flags.contains(Flags::FOREIGN));
-        // Nothing is known of the folders above a foreign root, and anyone can look up any name.
-        let closed = file.flags.intersects(Flags::PRIVATE | Flags::FOREIGN);
+        // Anyone can look up any name.
+        let closed = file.flags.contains(Flags::PRIVATE);
         traits.set(Traits::PUBLIC, !closed && kind != EntryKind::Name);
         let (size, stamp) = match kind.has_pages() {
             true => (pages_for(file.size), Stamp::of(file.size, file.mtime)),

@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::arguments::Arguments;
 use super::entry::{Entry, EntryKind, Traits};
+use super::images::RootId;
 use super::paths::{FileKey, Stamp, digest, main_folder};
 use super::profile::{PackedProfile, Profile};
 use crate::engine::settings::is_under;
@@ -44,7 +45,10 @@ pub struct Identity {
     pub program: Arc<[u8]>,
     /// That of the executable.
     pub stamp: Stamp,
+    /// Whose job it is. For a container with a user namespace, that is the namespace's owner.
     pub uid: u32,
+    /// For such a container, the host's uid that it runs as. Each container may have another.
+    pub host_uid: Option<u32>,
     /// A script's name, where the program is its interpreter.
     pub comm: Comm,
     /// It runs in a container or chroot.
@@ -58,6 +62,8 @@ pub struct Identity {
     /// The container or service that it runs in, if any. It is only shown: each container has a
     /// new name, and is the same job.
     pub unit: Arc<[u8]>,
+    /// The container's root, whose image may carry a model. Only a launch has one, and no job.
+    pub root: RootId,
 }
 
 /// All jobs whose programs have one name, wherever those lie.
@@ -67,6 +73,18 @@ pub struct Family(u32);
 impl Identity {
     pub fn family(&self) -> Family {
         Family(digest(&[base_name(&self.program)]))
+    }
+
+    /// The host's uid whose rights it has, and who may be told what it does.
+    pub fn runs_as(&self) -> u32 {
+        self.host_uid.unwrap_or(self.uid)
+    }
+
+    /// Sets whose it is. `owner` is that of its user namespace, which counts only in a container.
+    pub fn set_user(&mut self, uid: u32, owner: Option<u32>) {
+        let owner = owner.filter(|_| self.foreign);
+        self.uid = owner.unwrap_or(uid);
+        self.host_uid = owner.map(|_| uid);
     }
 
     pub fn program_id(&self) -> ProgramId {
@@ -181,6 +199,8 @@ pub struct Job {
     pub savings: Savings,
     /// No launch of it has been recorded to its end.
     pub cut_short: bool,
+    /// An image carries it, and it was not learned here.
+    pub carried: bool,
     /// Only [`Job::set_profile`] sets these.
     pub summary: Summary,
     pub files: FileSet,

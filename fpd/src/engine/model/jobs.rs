@@ -7,6 +7,7 @@ use std::sync::{Arc, Weak};
 use foldhash::HashMap;
 use hashlink::LinkedHashMap;
 
+use super::images::Images;
 use super::job::{Family, Job, JobId};
 use super::profile::Profile;
 use crate::predict::FileId;
@@ -22,6 +23,8 @@ pub struct Jobs {
     /// file, and the job is then found by its next one.
     holders: Vec<JobId>,
     unpacked: RefCell<Unpacked>,
+    /// The jobs that images carry. Of the methods here, only `get` and `profile` know them.
+    pub images: Images,
 }
 
 /// The profiles that were used last.
@@ -103,14 +106,14 @@ impl Jobs {
     pub fn new_id(&mut self) -> JobId {
         loop {
             self.last_id = self.last_id.checked_add(1).unwrap_or(1);
-            if !self.slots.contains_key(&JobId(self.last_id)) {
+            if self.get(JobId(self.last_id)).is_none() {
                 return JobId(self.last_id);
             }
         }
     }
 
     pub fn get(&self, id: JobId) -> Option<&Job> {
-        let (family, at) = self.slots.get(&id)?;
+        let Some((family, at)) = self.slots.get(&id) else { return self.images.get(id) };
         self.families.get(family)?.get(*at)
     }
 
@@ -195,7 +198,7 @@ impl Jobs {
         let lent = unpacked.lent.iter().filter(|(profile, _)| profile.strong_count() > 0);
         // Most profiles that are lent are in the cache too.
         let profiles = lent.map(|(_, bytes)| bytes).sum::<usize>().max(unpacked.bytes + oversized);
-        self.bytes + size_of_val(&*self.holders) + profiles
+        self.bytes + self.images.bytes() + size_of_val(&*self.holders) + profiles
     }
 
     /// Takes the place of any job with the same id.

@@ -4,6 +4,7 @@ mod arguments;
 mod comparison;
 mod entry;
 pub mod explain;
+mod images;
 mod job;
 mod jobs;
 mod merge;
@@ -23,6 +24,7 @@ use std::sync::Arc;
 
 pub use arguments::{Digests, Fit};
 pub use entry::{ChildCommand, Entry, EntryKind, OnChange, Traits};
+pub use images::{ImageId, ImageModel, RootId};
 pub use job::{FileSet, Identity, Job, JobId, JobKind, Savings, Usage, own_name};
 pub use jobs::Jobs;
 pub use migration::SavedRun;
@@ -35,6 +37,7 @@ pub use recurrence::Recurrence;
 pub use snapshot::SavedJob;
 
 use super::settings::Settings;
+use super::tuning::images::PLANS_PART;
 use super::tuning::learning::{FADE, LEAST_WEIGHT, LOW_WEIGHT, MAX_WEIGHT};
 use super::tuning::retention::{BOOT_SHARE, TRIM_TO};
 use super::tuning::{memory, plan};
@@ -85,7 +88,8 @@ impl Model {
 
     /// The job's profile for a plan to keep, unless the profiles of other plans leave no room.
     pub fn profile_for_plan(&self, job: &Job) -> Option<Arc<Profile>> {
-        self.jobs.lend(job, self.memory(memory::LIVE_SHARE))
+        let part = if job.carried { PLANS_PART } else { 1.0 };
+        self.jobs.lend(job, self.memory(memory::LIVE_SHARE * part))
     }
 
     /// Counts a launch of which nothing else was seen.
@@ -123,7 +127,7 @@ impl Model {
         let seen_whole = !launch.cut_short;
         let mut job = Job {
             id: launch.id,
-            identity: launch.identity.clone(),
+            identity: Identity { root: RootId::default(), ..launch.identity.clone() },
             usage: launch.usage.clone(),
             cut_short: launch.cut_short,
             ..Job::default()

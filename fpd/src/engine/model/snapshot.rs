@@ -27,6 +27,8 @@ pub struct SavedJob {
     #[serde(default)]
     pub(super) stamp: Stamp,
     pub(super) uid: u32,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) host_uid: Option<u32>,
     pub(super) comm: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) foreign: bool,
@@ -101,6 +103,7 @@ impl SavedJob {
             program: escape(&identity.program),
             stamp: identity.stamp,
             uid: identity.uid,
+            host_uid: identity.host_uid,
             comm: escape(identity.comm.as_bytes()),
             foreign: identity.foreign,
             privileged: identity.privileged,
@@ -139,7 +142,7 @@ impl SavedJob {
         (!self.entries.is_empty() && !named).then_some(self)
     }
 
-    fn into_job(mut self) -> Result<Job> {
+    pub(super) fn into_job(mut self) -> Result<Job> {
         ensure!(self.entries.len() <= MAX_ENTRIES, "a job has more than {MAX_ENTRIES} entries");
         let extents: usize = self.entries.iter().map(|entry| entry.extents.len()).sum();
         let most = MAX_EXTENTS + MAX_ENTRIES;
@@ -153,10 +156,12 @@ impl SavedJob {
         ensure!(unit.len() <= MAX_UNIT, "a unit is longer than {MAX_UNIT} bytes");
         let identity = Identity {
             unit: unit.into(),
+            root: Default::default(),
             kind: self.kind,
             program: checked(&self.program)?.into(),
             stamp: self.stamp,
             uid: self.uid,
+            host_uid: self.host_uid.filter(|_| self.foreign),
             comm: Comm::new(&unescape(&self.comm)),
             foreign: self.foreign,
             privileged: self.privileged,

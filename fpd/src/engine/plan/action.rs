@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::model::{
-    Identity, JobId, OnChange, PageRange, PageSet, Stamp, is_similar_length, pages_for,
+    Identity, JobId, OnChange, PageRange, PageSet, RootId, Stamp, is_similar_length, pages_for,
 };
 use crate::predict::FileId;
 use crate::trace::Comm;
@@ -23,6 +23,13 @@ pub enum Action {
     End(LaunchId),
     /// No job that was recorded whole explains this exec, so there is something to learn.
     Unknown(Actor),
+    /// This process is the first under a container's root, whose image may carry a model. The answer
+    /// goes to [`crate::engine::Engine::add_image_model`].
+    FindImageModel {
+        root: RootId,
+        pid: u32,
+        uid: u32,
+    },
     /// Some process was seen to use these pages.
     Used {
         file: FileId,
@@ -76,7 +83,7 @@ impl Actor {
     pub(in crate::engine) fn of_job(identity: &Identity, job: JobId, job_name: Arc<[u8]>) -> Self {
         Self {
             pid: 0,
-            uid: identity.uid,
+            uid: identity.runs_as(),
             comm: identity.comm,
             program: identity.program.clone(),
             foreign: identity.foreign,

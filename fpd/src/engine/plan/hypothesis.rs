@@ -17,6 +17,8 @@ pub struct Hypothesis {
     pub fit: Fit,
     /// The launch could be merged into it.
     pub mergeable: bool,
+    /// The launch's image carries it.
+    pub carried: bool,
     /// It was started like the launch, and is planned whole. Any other job is on trial.
     pub trusted: bool,
     /// It was found by a file, and not at the exec.
@@ -59,7 +61,8 @@ impl Hypothesis {
             planned_share: 0.0,
             score,
             fit,
-            mergeable: known.can_merge_with(launch),
+            mergeable: !job.carried && known.can_merge_with(launch),
+            carried: job.carried,
             trusted: same_family && (sought.foreseen || known.comm == launch.comm) && fits,
             joined: false,
             hits: 0,

@@ -95,7 +95,7 @@ impl Matcher {
     fn telling_id(&self, model: &Model, sought: &Sought, entry: &Entry) -> FileId {
         let key = entry.key();
         let is_known = |&build: &FileId| {
-            self.hypotheses.iter().any(|hypothesis| hypothesis.mergeable && hypothesis.holds(build))
+            self.hypotheses.iter().any(|it| (it.mergeable || it.carried) && it.holds(build))
                 || model
                     .jobs
                     .holder(build)
@@ -154,6 +154,13 @@ impl Matcher {
     /// The likeliest of the jobs that this launch could be merged into.
     pub fn best_mergeable(&self) -> Option<&Hypothesis> {
         self.hypotheses.iter().find(|hypothesis| hypothesis.mergeable)
+    }
+
+    /// That job, if it is likelier than all else together. An image's own jobs are left out of the
+    /// count, since one of them may be the very same.
+    pub fn probable_job(&self) -> Option<JobId> {
+        let carried: f32 = self.hypotheses.iter().filter(|it| it.carried).map(|it| it.share).sum();
+        self.best_mergeable().filter(|it| it.share > (1.0 - carried) / 2.0).map(|it| it.job)
     }
 
     /// The probability that the launch is a job that holds this file.
@@ -228,7 +235,9 @@ fn likeliest_jobs<'a>(model: &'a Model, sought: &Sought) -> Vec<(f32, &'a Job)> 
         }
     };
     let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_HYPOTHESES + 1);
-    for job in launches.clone().filter(|job| competes(job)) {
+    let carried = model.jobs.images.jobs_under(sought.identity.root).iter();
+    let carried = carried.filter(|job| job.identity.family() == sought.identity.family());
+    for job in launches.clone().filter(|job| competes(job)).chain(carried) {
         let beats = |(other, rival): &(f32, &Job), score| (*other, rival.id) > (score, job.id);
         let score = score_by_arguments(job, sought);
         // Comparing paths is the larger cost, and can only lower the score.
@@ -259,8 +268,9 @@ fn handicap_by_identity(job: &Job, sought: &Sought) -> f32 {
         (!sought.foreseen && known.comm != launch.comm, OTHER_NAME),
         (!sought.foreseen && known.stamp != launch.stamp, OTHER_VERSION),
         (known.program != launch.program, OTHER_PATH),
-        (known.origin != launch.origin, OTHER_LAUNCHER),
-        (known.uid != launch.uid, OTHER_USER),
+        // An image is trained under one runtime and user, and runs under others.
+        (!job.carried && known.origin != launch.origin, OTHER_LAUNCHER),
+        (!job.carried && known.uid != launch.uid, OTHER_USER),
         (known.folder != launch.folder, OTHER_FOLDER),
         (job.cut_short, CUT_SHORT),
     ];

@@ -6,6 +6,7 @@ mod matching;
 mod planner;
 mod recent_files;
 mod requests;
+mod sharing;
 mod vote;
 mod walk;
 mod warming;

@@ -24,7 +24,7 @@ impl RecentFile {
 
     /// Whether what others taught about this file may serve `uid`.
     pub fn is_shared_with(&self, uid: u32) -> bool {
-        self.entry.has(Traits::PUBLIC) || self.is_known_to(uid)
+        self.entry.has(Traits::PUBLIC) && !self.entry.has(Traits::FOREIGN) || self.is_known_to(uid)
     }
 
     fn bytes(&self) -> usize {
@@ -64,9 +64,9 @@ impl RecentFiles {
             {
                 known.entry.traits.set(Traits::PUBLIC, opened.has(Traits::PUBLIC));
                 known.entry.argument = opened.argument;
-                add_reader(&mut known.readers, by);
+                add_reader(&mut known.readers, by, by.runs_as());
             }
-            _ => self.replace(id, opened.clone(), by),
+            _ => self.replace(id, opened.clone(), by, by.runs_as()),
         }
     }
 
@@ -81,17 +81,18 @@ impl RecentFiles {
             if let Some(known) = known {
                 entry.traits &= known.entry.traits | !Traits::PUBLIC;
             }
-            self.replace(id, entry, by);
+            // Containers with other host uids may have taught the job, so only its owner may be told.
+            self.replace(id, entry, by, by.uid);
         }
     }
 
-    fn replace(&mut self, id: FileId, entry: Entry, by: &Identity) {
+    fn replace(&mut self, id: FileId, entry: Entry, by: &Identity, reader: u32) {
         let old = self.files.remove(&id).inspect(|old| self.bytes -= old.bytes());
         // Two paths can have one id, and the readers of one have no right to the other.
         let same_file = old.filter(|old| old.entry.path == entry.path);
         let mut file =
             RecentFile { entry, readers: same_file.map(|old| old.readers).unwrap_or_default() };
-        add_reader(&mut file.readers, by);
+        add_reader(&mut file.readers, by, reader);
         self.bytes += file.bytes();
         self.files.insert(id, file);
         while self.bytes > self.max_bytes
@@ -103,9 +104,9 @@ impl RecentFiles {
 }
 
 /// What a privileged program opens proves nothing of its user's rights.
-fn add_reader(readers: &mut SmallVec<[u32; READERS]>, by: &Identity) {
-    if (!by.privileged || by.uid == 0) && !readers.contains(&by.uid) {
+fn add_reader(readers: &mut SmallVec<[u32; READERS]>, by: &Identity, reader: u32) {
+    if (!by.privileged || reader == 0) && !readers.contains(&reader) {
         readers.truncate(READERS - 1);
-        readers.insert(0, by.uid);
+        readers.insert(0, reader);
     }
 }

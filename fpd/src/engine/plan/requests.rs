@@ -32,6 +32,8 @@ pub struct Wanted<'a> {
     pub pages: PageSet,
     /// Whether this is the entry's first part, which stands for its open.
     pub opens: bool,
+    /// Nothing is to be read if the file's size or time has changed.
+    pub same_build_only: bool,
     pub basis: Basis,
 }
 
@@ -55,7 +57,7 @@ impl<'a> Wanted<'a> {
                 size => size.min(pages_for(settings.unmapped_bytes)),
             }));
         }
-        Self { entry, path: entry.path.clone(), pages, opens, basis }
+        Self { entry, path: entry.path.clone(), pages, opens, same_build_only: false, basis }
     }
 
     /// All that is expected of the entry.
@@ -130,7 +132,7 @@ impl Requests {
 
     /// Requests it, up to `limit`. Returns its amount, which includes what was requested before.
     pub fn add(&mut self, wanted: Wanted<'_>, limit: Amount, settings: &Settings) -> Amount {
-        let Wanted { entry, path, pages, opens, basis } = wanted;
+        let Wanted { entry, path, pages, opens, same_build_only, basis } = wanted;
         let plain = entry.kind == EntryKind::Name || is_plain(&path);
         let mut amount = Amount::default();
         if entry.has(Traits::FOREIGN) != self.foreign || !plain || !settings.covers_path(&path) {
@@ -142,6 +144,9 @@ impl Requests {
         }
         let head = if opens { pages_for(settings.unmapped_bytes) } else { 0 };
         let mut fallback = Fallback { on_change: entry.on_change, size: entry.size, head };
+        if same_build_only {
+            fallback = Fallback::default();
+        }
         for part in pages.split(REQUEST_PAGES) {
             let room = (self.bytes_left / PAGE).min(REQUEST_PAGES.into()) as u32;
             let affordable = part.split(room).next().filter(|_| room > 0 && !amount.reaches(limit));

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::hypothesis::Hypothesis;
 use super::matching::{Matcher, Sought};
 use super::requests::{Amount, Basis, Requests, Wanted};
+use super::sharing::Sharing;
 use crate::engine::model::{
     Entry, EntryKind, FileKey, Fit, Identity, Job, JobId, JobKind, Model, Traits, Visit,
 };
@@ -33,7 +34,7 @@ impl View<'_> {
     pub fn is_own(&self) -> bool {
         let known = &self.job.identity;
         let launch = &self.sought.identity;
-        known.uid == launch.uid && (launch.privileged || !known.privileged)
+        self.job.carried || known.uid == launch.uid && (launch.privileged || !known.privileged)
     }
 
     /// Whether the launch would need the entry, if it is this job.
@@ -52,7 +53,7 @@ impl View<'_> {
         // Another program's executable and children are its own.
         let its_own = matches!(entry.kind, EntryKind::Program | EntryKind::Child);
         (self.hypothesis.mergeable || !self.hypothesis.joined || !its_own)
-            && (self.is_own() || entry.has(Traits::PUBLIC))
+            && self.sharing(entry) != Sharing::Nothing
             && entry.is_replayed()
     }
 
@@ -144,6 +145,7 @@ impl<'a> Walk<'a> {
         }
         let mut wanted = Wanted::new(entry, visit.extents(), visit.opens, basis, settings);
         wanted.path = view.current_path(entry);
+        wanted.same_build_only = view.sharing(entry) == Sharing::SameBuild;
         self.requests.add(wanted, Amount::UNLIMITED, settings)
     }
 

@@ -3,6 +3,7 @@
 mod boot;
 mod bounds;
 mod changes;
+mod images;
 mod jobs;
 mod large;
 mod learning;
@@ -12,6 +13,7 @@ mod retention;
 mod routine;
 mod sleep;
 mod stored;
+mod tenants;
 
 use super::*;
 use crate::daemon::config::Config;

@@ -214,7 +214,7 @@ fn what_others_taught_is_marked_and_stays_out_of_a_users_explanation() {
 }
 
 #[test]
-fn nothing_under_a_foreign_root_passes_to_another_user() {
+fn under_a_foreign_root_another_user_is_told_no_name_and_gets_no_other_build() {
     let mut world = World::new("");
     for uid in [1000, 1000, 1001] {
         world.uid = uid;
@@ -223,7 +223,8 @@ fn nothing_under_a_foreign_root_passes_to_another_user() {
         world.read_pages(1, flagged(&format!("/x/{uid}"), Flags::FOREIGN), &[]);
         world.send(1, Op::Exit);
     }
-    assert!(![world.requested("/x"), world.predicted()].concat().contains(&"/x/1000".into()));
+    assert!(!world.predicted().contains(&"/x/1000".into()));
+    assert!(world.read_ahead(&File { mtime: 2, ..file("/x/1000") }).is_empty());
 }
 
 #[test]
