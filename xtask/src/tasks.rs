@@ -17,9 +17,11 @@ use crate::{dist, setup, workspace_root};
 const TEST_PACKAGES: &[&str] = &[
     "btrfs-progs",
     "crun",
+    "curl",
     "e2fsprogs",
     "fuse3",
     "g++",
+    "gunicorn",
     "libcap2-bin",
     "openssh-sftp-server",
     "podman",

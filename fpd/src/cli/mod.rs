@@ -1,5 +1,6 @@
 //! The command line: one file per command, which parses and prints.
 
+mod capture;
 mod config;
 mod convert;
 mod decisions;
@@ -15,6 +16,7 @@ mod policy;
 mod read_boot;
 mod reader;
 mod reading;
+mod ready;
 mod record;
 mod replay;
 mod run;
@@ -26,6 +28,7 @@ mod target;
 mod trial;
 mod uninstall;
 mod warm;
+mod why;
 
 use std::io::ErrorKind;
 use std::process::ExitCode;
@@ -44,6 +47,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     Try(trial::Args),
+    Why(why::Args),
     Run(run::Args),
     Status(status::Args),
     Exporter(exporter::Args),
@@ -71,6 +75,7 @@ impl Command {
     fn run(self) -> Result<ExitCode> {
         match self {
             Self::Try(args) => trial::run(args),
+            Self::Why(args) => why::run(args),
             Self::Run(args) => run::run(args),
             Self::Status(args) => status::run(args),
             Self::Exporter(args) => exporter::run(args),

@@ -3,29 +3,29 @@
 use std::ffi::OsString;
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
-use std::process::{Child, ExitCode};
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::SIGXFSZ;
 
-use super::names;
+use super::capture::{Capture, follow};
+use super::ready::{self, ReadyArgs};
 use super::run_as::RunAs;
 use super::table::count;
 use crate::daemon::config::{Config, Level};
 use crate::daemon::output::logging;
 use crate::daemon::output::recorder::FLUSH_EVERY;
-use crate::launcher::{Identity, StopSignals, exit_code, sudo};
-use crate::probe::{BATCH, Probes, Scope};
+use crate::launcher::{StopSignals, sudo};
+use crate::probe::{Probes, Scope, now};
 use crate::text::escape_path;
 use crate::trace::{Event, Op, Writer};
 
 /// Record a trace of a command, a cgroup or the whole system
 #[derive(clap::Args)]
 #[command(
-    after_help = "With CMD, start it without sudo: it gets root through sudo, and runs CMD as you. A trace that is made through sudo belongs to the caller."
+    after_help = "With CMD, start it without sudo: it gets root through sudo, and runs CMD as you. With a --ready option, the trace ends when CMD is ready, and CMD is then ended. A trace that is made through sudo belongs to the caller."
 )]
 pub struct Args {
     /// Where to write, or - for standard output; a name ending in .jsonl gives JSON Lines
@@ -35,11 +35,13 @@ pub struct Args {
     #[arg(long, value_name = "DIR", conflicts_with = "command")]
     cgroup: Option<PathBuf>,
     /// Stop recording after this long, such as 30s or 5m
-    #[arg(long, value_name = "TIME", value_parser = duration)]
+    #[arg(long, value_name = "TIME", conflicts_with_all = ["sign", "timeout"], value_parser = duration)]
     duration: Option<Duration>,
     /// The configuration, of which only the hooks count [default: /etc/fpd/fpd.toml, if it exists]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
+    #[command(flatten)]
+    ready: ReadyArgs,
     #[command(flatten)]
     run_as: RunAs,
     /// Run this, trace only its process tree, and exit with its status
@@ -74,111 +76,92 @@ pub fn run(args: Args) -> Result<ExitCode> {
     args.run_as.announce(&identity, &args.command, "once");
     logging::start(Level::Warn);
     let scope = if args.command.is_empty() {
-        args.cgroup.map_or(Scope::System, Scope::Cgroup)
+        args.cgroup.clone().map_or(Scope::System, Scope::Cgroup)
     } else {
         Scope::Tree
     };
-    let signals = StopSignals::catch()?;
+    let signals = (!has_command).then(StopSignals::catch).transpose()?;
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     let probes = Probes::start(&scope, config.open_hook, config.page_hook)?;
-    let writer = Writer::create(&args.output)?;
-    let mut child = has_command.then(|| start(&identity, &args.command, to_stdout)).transpose()?;
-    if child.is_none() {
+    let mut trace = Trace::create(&args.output)?;
+    let sink = &mut |batch: &[Event]| trace.write(batch);
+    let Args { ready, command, duration, .. } = &args;
+    let outcome = if let Some(signals) = signals {
         eprintln!("fpd: recording by {}; Ctrl-C stops it", probes.hooks.open);
-    }
-    let started = Instant::now();
-    let is_over = || {
-        let signal = signals.take();
-        let ended = child.as_mut().map_or(signal.is_some(), |child| has_ended(child, signal));
-        ended || args.duration.is_some_and(|limit| started.elapsed() >= limit)
+        let started = Instant::now();
+        let is_due = || duration.is_some_and(|limit| started.elapsed() >= limit);
+        follow(probes, sink, || (signals.take().is_some() || is_due()).then(now)).map(|()| 0)
+    } else {
+        let capture = Capture {
+            identity,
+            words: command,
+            ready,
+            needs_stdout: to_stdout,
+            duration: *duration,
+        };
+        capture.run(probes, sink).map(|ending| ending.exit_code)
     };
-    let copied = copy(probes, writer, &args.output, is_over);
-    // The command is not ours to kill, even when the trace has failed or is long enough.
-    let exit = loop {
-        let Some(child) = &mut child else { break None };
-        if has_ended(child, signals.take()) {
-            break Some(child.wait()?);
+    // The trace of a launch that failed is kept too.
+    let summary = trace.finish();
+    match outcome {
+        Ok(exit_code) => {
+            eprintln!("fpd: {}", summary?);
+            Ok(exit_code.into())
         }
-        std::thread::sleep(Duration::from_millis(50));
-    };
-    copied?;
-    Ok(exit.map_or(0, exit_code).into())
-}
-
-fn start(identity: &Identity, words: &[OsString], trace_to_stdout: bool) -> Result<Child> {
-    let mut command = identity.command(words)?;
-    if trace_to_stdout {
-        command.stdout(io::stderr());
+        Err(error) => ready::give_up(error),
     }
-    let program = names::shown(command.get_program());
-    command.spawn().with_context(|| format!("cannot run {program}"))
 }
 
 /// Root must not write for the user where the user may not.
-fn check_writable(path: &Path) -> io::Result<()> {
+pub fn check_writable(path: &Path) -> io::Result<()> {
     let absolute = std::path::absolute(path)?;
     let is_new = absolute.symlink_metadata().is_err();
     let target = absolute.parent().filter(|_| is_new).unwrap_or(&absolute);
     Ok(rustix::fs::access(target, rustix::fs::Access::WRITE_OK)?)
 }
 
-/// Passes on a signal that we got, unless a terminal has sent it to the command too.
-fn has_ended(child: &mut Child, signal: Option<Signal>) -> bool {
-    let ended = !matches!(child.try_wait(), Ok(None));
-    let from_terminal = |signal: &Signal| *signal == Signal::INT && io::stdin().is_terminal();
-    if let Some(signal) = signal.filter(|signal| !ended && !from_terminal(signal)) {
-        let _ = kill_process(Pid::from_child(child), signal);
-    }
-    ended
+/// The file that is being written.
+struct Trace<'a> {
+    path: &'a Path,
+    writer: Writer,
+    flushed: Instant,
+    events: u64,
+    lost: u64,
 }
 
-fn copy(
-    mut probes: Probes,
-    mut writer: Writer,
-    path: &Path,
-    mut is_over: impl FnMut() -> bool,
-) -> Result<()> {
-    let failed = |error: io::Error| {
-        anyhow!("cannot write {}: {error}; it keeps what was written", escape_path(path))
-    };
-    let mut waiter = probes.waiter()?;
-    let mut batch = Vec::new();
-    let mut flushed = Instant::now();
-    let mut events = 0u64;
-    let mut lost = 0;
-    let mut ended = None;
-    let mut skipped = 0;
-    loop {
-        ended = ended.or_else(|| is_over().then(crate::probe::now));
-        waiter.note(probes.drain(&mut batch));
-        let drained =
-            batch.len() < BATCH || batch.last().zip(ended).is_some_and(|(last, end)| last.ts > end);
-        if drained {
-            probes.check_losses(&mut batch);
-            let count = probes.skipped().saturating_sub(skipped);
-            skipped += count;
-            batch.extend(
-                (count > 0).then(|| Event::system(crate::probe::now(), Op::Lost { count })),
-            );
-        }
-        for event in &batch {
-            lost += if let Op::Lost { count } = event.op { count } else { 0 };
-            writer.write(event).map_err(failed)?;
-        }
-        events += batch.len() as u64;
-        if flushed.elapsed() >= FLUSH_EVERY {
-            flushed = Instant::now();
-            writer.flush().map_err(failed)?;
-        }
-        match (drained, ended) {
-            (true, Some(_)) => break,
-            (true, None) => waiter.wait(Duration::from_millis(50)),
-            (false, _) => {}
-        }
-        batch.clear();
+impl<'a> Trace<'a> {
+    fn create(path: &'a Path) -> Result<Self> {
+        Ok(Self {
+            path,
+            writer: Writer::create(path)?,
+            flushed: Instant::now(),
+            events: 0,
+            lost: 0,
+        })
     }
-    writer.finish().map_err(failed)?;
-    let losses = if lost > 0 { format!(", and lost {lost}") } else { String::new() };
-    eprintln!("fpd: recorded {}{losses}", count(events, "event"));
-    Ok(())
+
+    fn write(&mut self, batch: &[Event]) -> Result<()> {
+        for event in batch {
+            self.lost += if let Op::Lost { count } = event.op { count } else { 0 };
+            self.writer.write(event).map_err(|error| write_error(self.path, &error))?;
+        }
+        self.events += batch.len() as u64;
+        if self.flushed.elapsed() >= FLUSH_EVERY {
+            self.flushed = Instant::now();
+            self.writer.flush().map_err(|error| write_error(self.path, &error))?;
+        }
+        Ok(())
+    }
+
+    /// Returns what to tell the user.
+    fn finish(self) -> Result<String> {
+        let Self { path, writer, events, lost, .. } = self;
+        writer.finish().map_err(|error| write_error(path, &error))?;
+        let losses = if lost > 0 { format!(", and lost {lost}") } else { String::new() };
+        Ok(format!("recorded {}{losses}", count(events, "event")))
+    }
+}
+
+fn write_error(path: &Path, error: &io::Error) -> anyhow::Error {
+    anyhow!("cannot write {}: {error}; it keeps what was written", escape_path(path))
 }

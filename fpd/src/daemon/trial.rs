@@ -10,7 +10,7 @@ use super::config::Config;
 use super::core::Core;
 use super::event_loop::EventLoop;
 use crate::engine::{Engine, PageSet};
-use crate::launcher::{Launcher, Timing};
+use crate::launcher::{Launcher, ReadOn, Timing};
 use crate::prefetch::{self, MountRules};
 use crate::probe::{Probes, Scope, now};
 
@@ -33,6 +33,9 @@ pub struct Trial {
     pub files: Vec<(Vec<u8>, PageSet)>,
     /// Those in a chroot or container, which cannot be found from here, with their bytes.
     foreign: Vec<(Vec<u8>, u64)>,
+    /// What the first cold run read after it was called ready.
+    pub read_on: Option<ReadOn>,
+    has_watched: bool,
 }
 
 pub struct Round {
@@ -58,6 +61,8 @@ impl Trial {
             mounts,
             files: Vec::new(),
             foreign: Vec::new(),
+            read_on: None,
+            has_watched: false,
         })
     }
 
@@ -114,9 +119,14 @@ impl Trial {
     }
 
     /// The probes follow only the children of the main thread.
-    fn untraced(&self) -> Result<Timing> {
+    fn untraced(&mut self) -> Result<Timing> {
         let launcher = &self.launcher;
-        std::thread::scope(|scope| scope.spawn(|| launcher.time()).join())
-            .map_err(|_| anyhow!("a thread failed"))?
+        // Watching takes a second or more, so only one run is watched.
+        let watches = !std::mem::replace(&mut self.has_watched, true);
+        let time = || if watches { launcher.time_and_watch(drop) } else { launcher.time() };
+        let timing = std::thread::scope(|scope| scope.spawn(time).join());
+        let timing = timing.map_err(|_| anyhow!("a thread failed"))??;
+        self.read_on = self.read_on.or(timing.read_on);
+        Ok(timing)
     }
 }

@@ -1,10 +1,14 @@
-//! Runs the user's command for `fpd try` and `fpd record`, while fpd itself is root.
+//! Runs the user's command for `fpd try`, `fpd record` and `fpd why`, while fpd itself is root.
 //!
 //! `sudo` gets root for an ordinary user, and `identity` turns the command back into that user.
 //! `timed` runs it until it is `ready`, keeps the end of its `output`, and ends its whole `tree`.
+//! To tell when it is ready, `reading` watches it, or a `check` asks it.
 
+mod check;
+mod http;
 mod identity;
 mod output;
+mod reading;
 mod ready;
 pub mod sudo;
 mod timed;
@@ -12,12 +16,16 @@ mod tree;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use rustix::process::Signal;
 
+pub use http::Url;
 pub use identity::Identity;
 pub use ready::Ready;
-pub use timed::{Failure, Interrupted, Launcher, Timing};
+pub use timed::{Failure, Interrupted, Launcher, ReadOn, Timing};
 
 /// Catches the signals that ask a program to stop, so that it can first put things in order.
 pub struct StopSignals(Arc<AtomicUsize>);
@@ -35,6 +43,13 @@ impl StopSignals {
     pub fn take(&self) -> Option<Signal> {
         Signal::from_named_raw(self.0.swap(0, Ordering::Relaxed) as i32)
     }
+}
+
+/// The processor time of the children that we have reaped, and of those that they have.
+pub fn cpu_of_children() -> Duration {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN);
+    let micros = usage.map_or(0, |it| (it.user_time() + it.system_time()).num_microseconds());
+    Duration::from_micros(micros.unsigned_abs())
 }
 
 /// An exit status as a shell reports it.

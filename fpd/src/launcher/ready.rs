@@ -1,27 +1,28 @@
 //! The signs that a launch is over, for commands that never exit.
 
+use std::ffi::OsString;
 use std::fmt;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use foldhash::HashMap;
-use procfs::process::Process;
-
-use super::tree::{self, Tree};
+use super::http::Url;
 use crate::text::escape;
 
-/// A command has stopped reading once it has read nothing for this long.
-pub const QUIET: Duration = Duration::from_secs(1);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 
-/// Fewer bytes between two looks are the wake-ups of an idle event loop, and no file.
-const LEAST_READ: u64 = 512;
+/// A pause lasts this many times as long as the look before it, to leave the CPU to the command.
+const PAUSE_PER_LOOK: u32 = 5;
 
 #[derive(Clone, PartialEq)]
 pub enum Ready {
     Exits,
     Prints(String),
     Listens(u16),
+    /// With a status of 2xx.
+    Answers(Url),
+    /// This line for the shell succeeds.
+    Passes(OsString),
     StopsReading,
 }
 
@@ -32,6 +33,8 @@ impl fmt::Display for Ready {
             Self::Exits => f.write_str("exit"),
             Self::Prints(text) => write!(f, "print `{}`", escape(text.as_bytes())),
             Self::Listens(port) => write!(f, "listen on port {port}"),
+            Self::Answers(url) => write!(f, "answer {url}"),
+            Self::Passes(line) => write!(f, "pass `{}`", escape(line.as_encoded_bytes())),
             Self::StopsReading => f.write_str("stop reading"),
         }
     }
@@ -49,48 +52,7 @@ pub fn is_listening(port: u16) -> bool {
     })
 }
 
-/// Follows when a command's processes last read. Reads from the cache count too, so that a warm
-/// launch ends at the same point as a cold one.
-pub struct Reading {
-    pub last: Instant,
-    counters: HashMap<i32, Counters>,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Counters {
-    read_by_calls: u64,
-    read_from_disk: u64,
-    mapped_pages: u64,
-}
-
-impl Reading {
-    pub fn since(start: Instant) -> Self {
-        Self { last: start, counters: HashMap::default() }
-    }
-
-    pub fn look(&mut self, tree: &mut Tree) {
-        let before = std::mem::take(&mut self.counters);
-        for pid in tree.members() {
-            let Some(now) = Counters::of(pid) else { continue };
-            let then = before.get(&pid).copied().unwrap_or_default();
-            let waits_for_disk = tree::stat(pid).is_some_and(|stat| stat.state == 'D');
-            if waits_for_disk
-                || now.read_by_calls >= then.read_by_calls + LEAST_READ
-                || now.read_from_disk > then.read_from_disk
-                || now.mapped_pages > then.mapped_pages
-            {
-                self.last = Instant::now();
-            }
-            self.counters.insert(pid, now);
-        }
-    }
-}
-
-impl Counters {
-    fn of(pid: i32) -> Option<Self> {
-        let process = Process::new(pid).ok()?;
-        let (read_by_calls, read_from_disk) =
-            process.io().map_or((0, 0), |io| (io.rchar, io.read_bytes));
-        Some(Self { read_by_calls, read_from_disk, mapped_pages: process.statm().ok()?.shared })
-    }
+/// How long to wait before the next look for a sign, if this one `took` so long.
+pub fn pause_after(took: Duration) -> Duration {
+    SHORTEST_PAUSE.max(took * PAUSE_PER_LOOK)
 }

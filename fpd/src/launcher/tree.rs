@@ -100,6 +100,13 @@ pub fn end(command: &mut Child, mut meanwhile: impl FnMut()) -> bool {
     false
 }
 
+/// The processor time of the members, and of the children that they have reaped.
+pub fn cpu(tree: &mut Tree) -> Duration {
+    let ticks = |it: Stat| it.utime + it.stime + (it.cutime + it.cstime).unsigned_abs();
+    let ticks: u64 = tree.members().into_iter().filter_map(stat).map(ticks).sum();
+    Duration::from_millis(ticks * 1000 / procfs::ticks_per_second().max(1))
+}
+
 pub fn stat(pid: i32) -> Option<Stat> {
     // A process's name may be any bytes.
     let text = std::fs::read(format!("/proc/{pid}/stat")).ok()?;

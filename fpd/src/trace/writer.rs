@@ -40,6 +40,11 @@ impl Writer {
             .with_context(|| format!("cannot write {}", escape_path(path)))
     }
 
+    /// What [`Writer::create`] writes to, for output that is as private as a trace.
+    pub fn destination(path: &Path) -> io::Result<Box<dyn Write + Send>> {
+        output(path)
+    }
+
     pub fn json_lines(out: impl Write + Send + 'static) -> Self {
         Self { out: BufWriter::with_capacity(64 << 10, Box::new(out)), native: None, failure: None }
     }

@@ -1,5 +1,8 @@
 //! `fpd record` and `fpd run --record`.
 
+mod ready;
+mod why;
+
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;

@@ -31,6 +31,8 @@ pub struct Outcome {
     used_bytes: u64,
     prefetched_bytes: u64,
     not_evicted: Vec<Stayed>,
+    /// What the command read after it was called ready, or 0 if that was little.
+    read_after_ready_bytes: u64,
 }
 
 #[derive(Serialize)]
@@ -77,6 +79,7 @@ impl Outcome {
             used_bytes,
             prefetched_bytes: median(rounds.iter().map(|round| round.prefetched_bytes)),
             not_evicted,
+            read_after_ready_bytes: trial.read_on.map_or(0, |it| it.bytes),
         }
     }
 

@@ -28,7 +28,7 @@ impl Progress {
                 shared.suspend(|| {
                     eprintln!(
                         "fpd: still waiting for the command to exit. If it never does, press Ctrl-C\n\
-                         and add --ready TEXT, --ready-port N or --ready-quiet"
+                         and add --ready-http URL, --ready-cmd CHECK, --ready TEXT or --ready-quiet"
                     );
                 });
             }
