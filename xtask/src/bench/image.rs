@@ -1,6 +1,7 @@
 //! The Debian system that the programs run in, built once and kept in the cache.
 
 use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -74,13 +75,21 @@ pub struct Image {
     pub user_config: PathBuf,
 }
 
+impl Image {
+    /// Otherwise the first launch from a simulated disk would also wait for the real one.
+    pub fn read_into_cache(&self) -> Result<()> {
+        io::copy(&mut File::open(&self.file)?, &mut io::sink())?;
+        Ok(())
+    }
+}
+
 pub fn build() -> Result<Image> {
     let scripts = history::scripts();
     let recipe =
         (PACKAGES, CONDA_PACKAGES, FETCH_MODEL, UNPACK, FINISH, JOBS, &scripts, workload::SOURCE);
     let folder = lab::cached("bench-image", recipe, |folder| {
         let conda = install_pytorch()?;
-        let packages = bootstrap()?;
+        let packages = bootstrap(PACKAGES)?;
         eprintln!("making the image");
         let tree = folder.join("tree");
         Command::new("cp").arg("-a").arg(packages).arg(&tree).run()?;
@@ -95,7 +104,7 @@ pub fn build() -> Result<Image> {
 }
 
 /// A conda environment that is to be `/opt/ml`, with a language model in `model`.
-fn install_pytorch() -> Result<PathBuf> {
+pub fn install_pytorch() -> Result<PathBuf> {
     let folder = lab::cached("bench-pytorch", (CONDA_PACKAGES, FETCH_MODEL), |folder| {
         eprintln!("installing PyTorch and a language model in a folder, once");
         let prefix = folder.join("ml");
@@ -119,13 +128,14 @@ fn install_pytorch() -> Result<PathBuf> {
     Ok(folder.join("ml"))
 }
 
-fn bootstrap() -> Result<PathBuf> {
-    let folder = lab::cached("bench-packages", PACKAGES, |folder| {
+/// A Debian system with these packages, which are separated by commas.
+pub fn bootstrap(packages: &str) -> Result<PathBuf> {
+    let folder = lab::cached("bench-packages", packages, |folder| {
         eprintln!("installing Debian 12 in a folder, which takes a few minutes, once");
         setup::apt(&["mmdebstrap", "debian-archive-keyring"])?;
         Command::new("unshare")
             .args(["--mount", "mmdebstrap", "--quiet", "--mode=root", "--variant=essential"])
-            .arg(format!("--include={PACKAGES}"))
+            .arg(format!("--include={packages}"))
             .arg("bookworm")
             .arg(folder.join("tree"))
             .run()

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::time::Instant;
-use std::{env, fs, thread};
+use std::{env, fs, panic, thread};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -35,6 +35,7 @@ mod race;
 mod report;
 mod rig;
 mod scale;
+mod servers;
 mod slices;
 mod slow_cold;
 mod spread;
@@ -49,6 +50,7 @@ struct Results {
     machine: String,
     launches: Vec<Launches>,
     matrix: Vec<matrix::Cell>,
+    servers: Vec<servers::Row>,
     scales: Vec<scale::Scale>,
     costs: Option<Costs>,
     slices: Option<slices::Slices>,
@@ -108,6 +110,7 @@ fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {
                 launch::measure(rig, image, &models, options, &mut results.launches)?
             }
             Section::Matrix => matrix::measure(rig, image, options, &mut results.matrix)?,
+            Section::Servers => servers::measure(rig, options, &mut results.servers)?,
             Section::Scale => results.scales = scale::measure(rig, image)?,
             Section::Cost => results.costs = Some(cost::measure(rig, image, options)?),
             Section::Slices => {
@@ -124,6 +127,20 @@ fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {
         eprintln!("the section `{}` took {} s", report::name(&section), start.elapsed().as_secs());
     }
     Ok(())
+}
+
+/// Gives each item a thread.
+fn side_by_side<I: Send, T: Send>(
+    items: impl IntoIterator<Item = I>,
+    work: impl Fn(I) -> T + Sync,
+) -> Vec<T> {
+    thread::scope(|scope| {
+        let threads: Vec<_> = items.into_iter().map(|item| scope.spawn(|| work(item))).collect();
+        threads
+            .into_iter()
+            .map(|it| it.join().unwrap_or_else(|e| panic::resume_unwind(e)))
+            .collect()
+    })
 }
 
 fn machine() -> Result<String> {

@@ -9,6 +9,7 @@ use super::launch::Column;
 use super::matrix::Workload;
 use super::programs::Program;
 use super::rig::DiskKind;
+use super::servers::Server;
 use crate::workspace_root;
 
 const ROUNDS: u32 = 5;
@@ -24,6 +25,8 @@ pub enum Section {
     Launch,
     /// Four kinds of disk with four kinds of work: is anything slower, and are the claims true?
     Matrix,
+    /// Real servers up to their first answer, beside an oracle and what their users do today
+    Servers,
     /// Memory, and the time from an exec to the first request, with 20 and 2,000 known jobs
     Scale,
     /// Slowdown of warm work, beside other tracers. Runs only if named
@@ -66,13 +69,16 @@ pub struct Options {
     /// What to launch in the matrix
     #[arg(long, value_delimiter = ',')]
     workloads: Vec<Workload>,
+    /// Which servers to start
+    #[arg(long, value_delimiter = ',')]
+    servers: Vec<Server>,
     /// Whose help to compare. `idle` and `next-file` run only if named
     #[arg(long, value_delimiter = ',')]
     columns: Vec<Column>,
     /// Whose cost to compare
     #[arg(long, value_delimiter = ',')]
     tracers: Vec<Tracer>,
-    /// Launches per figure [default: 5, but 3 for PyTorch and in the matrix, and 1 on the 20 ms disk]
+    /// Launches per figure [default: 5, but 3 for PyTorch and in the matrix, and 1 for servers and on the 20 ms disk]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: Option<u32>,
     /// Rounds of the cost section
@@ -110,10 +116,11 @@ impl Options {
         let chose_matrix =
             !self.workloads.is_empty() || self.disks.iter().any(|it| MATRIX_DISKS.contains(it));
         let usual: &[_] = match (chose_launches, self.quick) {
+            _ if !self.servers.is_empty() => &[Servers],
             _ if chose_matrix => &[Matrix],
             (true, _) => &[Launch],
             (false, true) => &[Launch, Scale],
-            (false, false) => &[Launch, Matrix, Scale, Slices, Instructions, Rest, Memory],
+            (false, false) => &[Launch, Matrix, Servers, Scale, Slices, Instructions, Rest, Memory],
         };
         named_or(&self.sections, usual)
     }
@@ -143,6 +150,18 @@ impl Options {
 
     pub(super) fn matrix_rounds(&self) -> u32 {
         self.rounds.unwrap_or(if self.quick { 1 } else { FEWER_ROUNDS })
+    }
+
+    pub(super) fn server_disks(&self) -> Vec<DiskKind> {
+        named_or(&self.disks, &[DiskKind::Cloud, DiskKind::TwentyMilliseconds])
+    }
+
+    pub(super) fn servers(&self) -> Vec<Server> {
+        named_or(&self.servers, Server::value_variants())
+    }
+
+    pub(super) fn server_rounds(&self) -> u32 {
+        self.rounds.unwrap_or(1)
     }
 
     pub(super) fn programs(&self, disk: DiskKind, round: u32) -> Vec<Program> {

@@ -12,6 +12,7 @@ use super::matrix;
 use super::programs::Program;
 use super::rig::DiskKind;
 use super::scale::Scale;
+use super::servers;
 use super::slices::{Job, Slices, State};
 use super::spread::Spread;
 
@@ -24,6 +25,11 @@ pub fn mib(bytes: f64) -> f64 {
     bytes / f64::from(1 << 20)
 }
 
+/// Empty if it was not measured.
+pub fn verdict(holds: Option<bool>) -> String {
+    holds.map_or("", |holds| if holds { "yes" } else { "**NO**" }).into()
+}
+
 pub fn markdown(results: &Results) -> String {
     let mut parts = vec![format!("{}.", results.machine)];
     parts.extend(results.launches.iter().flat_map(launches));
@@ -33,6 +39,7 @@ pub fn markdown(results: &Results) -> String {
     if !results.matrix.is_empty() {
         parts.extend(matrix::markdown(&results.matrix));
     }
+    parts.extend(servers::markdown(&results.servers));
     if !results.scales.is_empty() {
         parts.extend(scales(&results.scales));
     }

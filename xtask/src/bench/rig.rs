@@ -13,6 +13,7 @@ use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
+use serde_json::Value;
 
 use super::image::{Image, LOOP_FILES, USER};
 use crate::command::Run;
@@ -21,6 +22,17 @@ use crate::lab::{Cgroup, Confine, Disk, Fpd, Root, RotatingFile, Scratch, SlowFi
 /// Values for the `[idle]` table of fpd's configuration.
 pub const IDLE_OFF: &str = "enabled = false";
 pub const IDLE_SOON: &str = "after = \"1s\"";
+
+/// That of the programs.
+const ENVIRONMENT: [(&str, &str); 5] = [
+    ("PATH", "/usr/bin"),
+    ("HOME", "/tmp"),
+    ("LANG", "C.UTF-8"),
+    // OpenMP's threads spin while they wait for each other, so that PyTorch takes several times
+    // as long whenever anything else needs a core.
+    ("OMP_NUM_THREADS", "1"),
+    ("HF_HUB_OFFLINE", "1"),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 pub enum DiskKind {
@@ -61,6 +73,31 @@ impl DiskKind {
             Self::Rotating => "the rotating disk",
         }
     }
+
+    /// None for the disks that a latency and two rates do not describe.
+    pub fn speed(self) -> Option<Speed> {
+        match self {
+            Self::OneMillisecond => Some(Speed::ONE_MILLISECOND),
+            Self::TwentyMilliseconds => Some(Speed::TWENTY_MILLISECONDS),
+            Self::Cloud => Some(Speed::CLOUD),
+            Self::Narrow => Some(Speed::NARROW),
+            Self::FewRequests => Some(Speed::FEW_REQUESTS),
+            Self::Own | Self::Rotating => None,
+        }
+    }
+
+    /// Tells the kernel what a simulated disk's driver would.
+    fn set_up(self, disk: &Disk) -> Result<()> {
+        disk.set_rotational(self == Self::Rotating)?;
+        if matches!(self, Self::FewRequests | Self::Rotating) {
+            // FUSE would split a larger request, and the disk would count it twice.
+            disk.set_largest_request_kib(1024)?;
+        }
+        if self == Self::FewRequests {
+            disk.set_readahead_kib(4096)?;
+        }
+        Ok(())
+    }
 }
 
 /// What all sections share.
@@ -91,43 +128,33 @@ impl Rig {
         self.scratch.join("root")
     }
 
+    /// Read-only.
     pub fn attach(&self, image: &Image, kind: DiskKind) -> Result<Drive> {
         let user_config = image.user_config.clone();
-        let speed = match kind {
-            DiskKind::OneMillisecond => Some(Speed::ONE_MILLISECOND),
-            DiskKind::TwentyMilliseconds => Some(Speed::TWENTY_MILLISECONDS),
-            DiskKind::Cloud => Some(Speed::CLOUD),
-            DiskKind::Narrow => Some(Speed::NARROW),
-            DiskKind::FewRequests => Some(Speed::FEW_REQUESTS),
-            DiskKind::Rotating => None,
-            DiskKind::Own => {
-                let disk = Disk::attach_direct(&image.file)?;
-                if let Some(kib) = readahead_kib_below(&image.file) {
-                    disk.set_readahead_kib(kib)?;
-                }
-                return Ok(Drive { disk, user_config, _file: None });
+        if kind == DiskKind::Own {
+            let disk = Disk::attach_direct(&image.file)?;
+            if let Some(kib) = readahead_kib_below(&image.file) {
+                disk.set_readahead_kib(kib)?;
             }
-        };
-        // Otherwise the first launch would also wait for the real disk.
-        io::copy(&mut File::open(&image.file)?, &mut io::sink())?;
+            return Ok(Drive { disk, user_config, options: "ro", _file: None });
+        }
+        image.read_into_cache()?;
         let folder = tempfile::tempdir_in(self.scratch.path())?.keep();
-        let (disk, file): (_, Box<dyn Any + Send + Sync>) = if let Some(speed) = speed {
+        let (disk, file): (_, Box<dyn Any + Send + Sync>) = if let Some(speed) = kind.speed() {
             let file = SlowFile::mount(&image.file, &folder, speed)?;
             (Disk::attach_direct(file.path())?, Box::new(file))
         } else {
             let file = RotatingFile::mount(&image.file, &folder)?;
             (Disk::attach_direct(file.path())?, Box::new(file))
         };
-        disk.set_rotational(kind == DiskKind::Rotating)?;
-        if kind == DiskKind::FewRequests {
-            disk.set_readahead_kib(4096)?;
-        }
-        Ok(Drive { disk, user_config, _file: Some(file) })
+        kind.set_up(&disk)?;
+        Ok(Drive { disk, user_config, options: "ro", _file: Some(file) })
     }
 
     /// Runs `work` with the image mounted at [`Self::root`], and nothing of it cached.
     pub fn mounted<T>(&self, drive: &Drive, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let root = Root::new(drive.disk.mount("ext4", &self.root(), "ro")?, &self.scratch)?;
+        let root =
+            Root::new(drive.disk.mount("ext4", &self.root(), drive.options)?, &self.scratch)?;
         copy_folder(&drive.user_config, &root.path().join("tmp/.config"))?;
         let result = work()?;
         root.unmount()?;
@@ -177,12 +204,18 @@ impl Rig {
     fn command_in(&self, words: &[&str], cgroup: &Cgroup) -> Command {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]);
-        command.env_clear().envs([("PATH", "/usr/bin"), ("HOME", "/tmp"), ("LANG", "C.UTF-8")]);
-        // OpenMP's threads spin while they wait for each other, so that PyTorch takes several times
-        // as long whenever anything else needs a core.
-        command.envs([("OMP_NUM_THREADS", "1"), ("HF_HUB_OFFLINE", "1")]);
+        command.env_clear().envs(ENVIRONMENT);
         command.in_cgroup(cgroup).in_root(&self.root()).as_user(USER);
         command
+    }
+
+    /// What `fpd why --json` says of a launch.
+    pub fn why(&self, words: &[&str]) -> Result<Value> {
+        let mut why = self.fpd.launch("why");
+        why.args(["--json", "--user", &USER.to_string(), "--"]).args(words);
+        // The second folder holds `chroot`.
+        why.env_clear().envs(ENVIRONMENT).env("PATH", "/usr/bin:/usr/sbin");
+        Ok(serde_json::from_str(&why.in_cgroup(&self.scope).read()?)?)
     }
 
     /// The time from the exec to the exit.
@@ -231,11 +264,22 @@ impl Launch {
 pub struct Drive {
     pub disk: Disk,
     user_config: PathBuf,
+    /// For mounting it.
+    options: &'static str,
     /// What serves a simulated disk.
     _file: Option<Box<dyn Any + Send + Sync>>,
 }
 
 impl Drive {
+    /// On a `file` that shows the image and takes writes.
+    pub fn writable(file: &Path, image: &Image, kind: DiskKind) -> Result<Self> {
+        let disk = Disk::attach_direct_writable(file)?;
+        kind.set_up(&disk)?;
+        // A writable mount would otherwise read all block bitmaps while a launch is measured.
+        let options = "no_prefetch_block_bitmaps";
+        Ok(Self { disk, user_config: image.user_config.clone(), options, _file: None })
+    }
+
     /// Waits for a warmer to start reading and to finish. One that does nothing is measured so.
     pub fn await_warming(&self) -> Result<()> {
         const STARTED: u64 = 4 << 20;

@@ -80,7 +80,7 @@ fn open(path: &Path) -> Result<File> {
 }
 
 /// A whole file, mapped for reading.
-pub(super) struct Mapping {
+pub(crate) struct Mapping {
     start: *mut libc::c_void,
     length: usize,
 }

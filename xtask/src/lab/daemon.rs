@@ -120,7 +120,8 @@ impl Fpd {
         command
     }
 
-    fn launch(&self, subcommand: &str) -> Command {
+    /// `fpd SUBCOMMAND`, where the daemon runs.
+    pub fn launch(&self, subcommand: &str) -> Command {
         let mut command = Command::new(&self.launcher[0]);
         command.args(&self.launcher[1..]).arg(subcommand);
         command

@@ -13,8 +13,10 @@ const SECTOR: u64 = 512;
 
 const READAHEAD: &str = "queue/read_ahead_kb";
 const ROTATIONAL: &str = "queue/rotational";
-/// A device keeps these for its next user, so they are restored.
-const SETTINGS: [&str; 2] = [READAHEAD, ROTATIONAL];
+const LARGEST_REQUEST: &str = "queue/max_sectors_kb";
+/// A device keeps these for its next user, so they are restored. A change of the others may raise
+/// the readahead, which therefore comes last.
+const SETTINGS: [&str; 3] = [ROTATIONAL, LARGEST_REQUEST, READAHEAD];
 
 /// Makes a sparse `image` and runs `mkfs`, a command with its options, on it.
 pub fn format(image: &Path, bytes: u64, mkfs: &mut Command) -> Result<()> {
@@ -45,7 +47,15 @@ impl Disk {
 
     /// Read-only and with direct I/O: each read of the disk is a read of the image's own disk.
     pub fn attach_direct(image: &Path) -> Result<Self> {
-        let disk = Self::attach_with(image, &["--read-only", "--direct-io=on"])?;
+        Self::attach_direct_with(image, &["--read-only"])
+    }
+
+    pub fn attach_direct_writable(image: &Path) -> Result<Self> {
+        Self::attach_direct_with(image, &[])
+    }
+
+    fn attach_direct_with(image: &Path, options: &[&str]) -> Result<Self> {
+        let disk = Self::attach_with(image, &[options, &["--direct-io=on"]].concat())?;
         let direct = fs::read_to_string(disk.attribute("loop/dio"))?;
         ensure!(direct.trim() == "1", "{} does not allow direct I/O", image.display());
         Ok(disk)
@@ -71,11 +81,25 @@ impl Disk {
     }
 
     pub fn set_readahead_kib(&self, kib: u64) -> Result<()> {
-        Ok(fs::write(self.attribute(READAHEAD), kib.to_string())?)
+        self.set(READAHEAD, &kib.to_string())
     }
 
+    /// Recent kernels give a rotating disk more readahead.
     pub fn set_rotational(&self, rotates: bool) -> Result<()> {
-        Ok(fs::write(self.attribute(ROTATIONAL), u8::from(rotates).to_string())?)
+        self.set(ROTATIONAL, if rotates { "1" } else { "0" })
+    }
+
+    pub fn set_largest_request_kib(&self, kib: u64) -> Result<()> {
+        self.set(LARGEST_REQUEST, &kib.to_string())
+    }
+
+    /// A write stops the device's queue for a while, so a value that is right already is left alone.
+    fn set(&self, setting: &str, value: &str) -> Result<()> {
+        let path = self.attribute(setting);
+        if fs::read_to_string(&path)?.trim() != value.trim() {
+            fs::write(path, value)?;
+        }
+        Ok(())
     }
 
     /// Mounts it with nothing cached, provided that it is mounted nowhere else.
@@ -114,7 +138,7 @@ impl Disk {
 impl Drop for Disk {
     fn drop(&mut self) {
         for (setting, value) in SETTINGS.iter().zip(&self.former_settings) {
-            let _ = fs::write(self.attribute(setting), value);
+            let _ = self.set(setting, value);
         }
     }
 }

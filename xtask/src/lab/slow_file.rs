@@ -52,7 +52,7 @@ impl Speed {
     pub const FEW_REQUESTS: Self = Self { requests_per_second: 100, ..Self::ONE_MILLISECOND };
 
     /// When a request is due that arrives `now` at a disk that is taken until `busy_until`.
-    fn schedule(&self, busy_until: &mut Instant, now: Instant, bytes: u32) -> Instant {
+    pub(crate) fn schedule(&self, busy_until: &mut Instant, now: Instant, bytes: u32) -> Instant {
         let second = Duration::from_secs(1);
         let turn = (second * bytes / self.bytes_per_second).max(second / self.requests_per_second);
         let start = now.max(*busy_until);

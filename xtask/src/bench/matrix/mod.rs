@@ -6,8 +6,8 @@
 mod report;
 mod workloads;
 
-use std::thread::{self, sleep};
-use std::{fs, panic};
+use std::fs;
+use std::thread::sleep;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -20,6 +20,8 @@ use super::keep::{ESTIMATE_DELAY, Observed, claimed_seconds};
 use super::options::Options;
 use super::report::{mib, name};
 use super::rig::{DiskKind, Drive, IDLE_OFF, Rig, copy_folder};
+use super::side_by_side;
+use crate::command::Run;
 use crate::lab::Reads;
 
 /// The first teaches fpd the job. In the second it reads ahead, and so gets to know the disk.
@@ -47,6 +49,8 @@ pub struct Cell {
     cold: Vec<Sample>,
     fpd: Vec<Sample>,
     warm: Vec<Sample>,
+    /// The waiting that `fpd why` reports of a cold launch, in the cells that ask it.
+    why_milliseconds: Vec<f64>,
 }
 
 impl Cell {
@@ -59,6 +63,7 @@ impl Cell {
             cold: Vec::new(),
             fpd: Vec::new(),
             warm: Vec::new(),
+            why_milliseconds: Vec::new(),
         }
     }
 }
@@ -92,20 +97,6 @@ fn measure_disk(
         }
     }
     Ok(())
-}
-
-/// Gives each item a thread.
-fn side_by_side<I: Send, T: Send>(
-    items: impl IntoIterator<Item = I>,
-    work: impl Fn(I) -> T + Sync,
-) -> Vec<T> {
-    thread::scope(|scope| {
-        let threads: Vec<_> = items.into_iter().map(|item| scope.spawn(|| work(item))).collect();
-        threads
-            .into_iter()
-            .map(|it| it.join().unwrap_or_else(|e| panic::resume_unwind(e)))
-            .collect()
-    })
 }
 
 /// Measures the cells of one disk.
@@ -144,6 +135,7 @@ impl Runner<'_> {
                 cell.cold.push(cold);
                 cell.fpd.push(fpd);
                 cell.warm.push(warm);
+                cell.why_milliseconds.extend(self.why(scenario)?);
             }
         }
         Ok(cells)
@@ -152,6 +144,19 @@ impl Runner<'_> {
     /// Cold, and then warm.
     fn unaided(&self, start: &Start) -> Result<[Sample; 2]> {
         self.rig.mounted(&self.drive, || Ok([self.launch(start)?, self.launch(start)?]))
+    }
+
+    /// None unless the scenario repeats one job, and this fpd has the command.
+    fn why(&self, scenario: &Scenario) -> Result<Option<f64>> {
+        let rig = self.rig;
+        let ([job], [_]) = (&scenario.training.jobs[..], &scenario.starts[..]) else {
+            return Ok(None);
+        };
+        if rig.fpd.command(&["help", "why"]).read().is_err() {
+            return Ok(None);
+        }
+        let report = rig.mounted(&self.drive, || rig.why(&job.words()))?;
+        Ok(Some(report["waited_seconds"].as_f64().context("no waited_seconds")? * 1e3))
     }
 
     fn with_fpd(&self, start: &Start, round: &str) -> Result<Sample> {

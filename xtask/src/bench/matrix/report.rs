@@ -1,7 +1,7 @@
 //! The matrix as Markdown tables, with a verdict on each launch and each claim.
 
 use super::{Cell, Sample};
-use crate::bench::report::{mib, table};
+use crate::bench::report::{mib, table, verdict};
 use crate::bench::spread::Spread;
 
 /// A launch is too slow only if it also loses this much.
@@ -9,13 +9,21 @@ const SLOWDOWN_MILLISECONDS: f64 = 20.0;
 /// A claim is true if it is within this share of the measured saving, or this close to it.
 const CLAIM_SHARE: f64 = 0.25;
 const CLAIM_MILLISECONDS: f64 = 200.0;
+/// By how much of the penalty the waiting that `fpd why` reports may differ from it.
+const WHY_SHARE: f64 = 0.15;
 
 pub fn markdown(cells: &[Cell]) -> Vec<String> {
     let mut parts = Vec::new();
     for cells in cells.chunk_by(|one, next| one.disk == next.disk) {
         let times = ["Launch", "Cold, ms", "With fpd, ms", "Warm, ms", "To cold", "No slower"];
         let totals = ["Cell", "Requests, cold", "with fpd", "MiB, cold", "with fpd"];
-        let totals = totals.into_iter().chain(["Saved, ms", "Claimed, ms", "True"]);
+        let totals = totals.into_iter().chain([
+            "Saved, ms",
+            "Claimed, ms",
+            "True",
+            "`why` to penalty",
+            "True",
+        ]);
         parts.extend([
             format!("## The matrix: {}", cells[0].disk.title()),
             table(times.map(String::from), cells.iter().flat_map(Cell::launch_rows)),
@@ -24,9 +32,11 @@ pub fn markdown(cells: &[Cell]) -> Vec<String> {
     }
     let launches = cells.iter().flat_map(|it| (0..it.jobs.len()).map(|job| it.is_no_slower(job)));
     parts.push(format!(
-        "In the matrix, {} launches are no slower with fpd, and {} claims are true.",
+        "In the matrix, {} launches are no slower with fpd, {} claims are true, and so are {} \
+         reports of `fpd why`.",
         tally(launches),
         tally(cells.iter().map(Cell::is_claim_true)),
+        tally(cells.iter().map(Cell::is_why_true)),
     ));
     parts
 }
@@ -61,6 +71,8 @@ impl Cell {
         let mut row = vec![self.name.clone()];
         row.extend(figures.map(|it| it.map(|it| format!("{it:.0}")).unwrap_or_default()));
         row.push(verdict(self.is_claim_true()));
+        row.push(self.why_to_penalty().map(|ratio| format!("{ratio:.2}×")).unwrap_or_default());
+        row.push(verdict(self.is_why_true()));
         row
     }
 
@@ -80,6 +92,15 @@ impl Cell {
         median(&self.fpd, |it| it.claimed_milliseconds)
     }
 
+    fn why_to_penalty(&self) -> Option<f64> {
+        let penalty = time(&self.cold, 0)?.median - time(&self.warm, 0)?.median;
+        Some(Spread::of(self.why_milliseconds.iter().copied())?.median / penalty)
+    }
+
+    fn is_why_true(&self) -> Option<bool> {
+        Some((self.why_to_penalty()? - 1.0).abs() <= WHY_SHARE)
+    }
+
     fn is_claim_true(&self) -> Option<bool> {
         let saved = self.saved()?;
         Some((self.claimed()? - saved).abs() <= CLAIM_MILLISECONDS.max(saved.abs() * CLAIM_SHARE))
@@ -92,10 +113,6 @@ fn time(samples: &[Sample], job: usize) -> Option<Spread> {
 
 fn median(samples: &[Sample], figure: impl Fn(&Sample) -> Option<f64>) -> Option<f64> {
     Some(Spread::of(samples.iter().filter_map(figure))?.median)
-}
-
-fn verdict(holds: Option<bool>) -> String {
-    holds.map_or("", |holds| if holds { "yes" } else { "**NO**" }).into()
 }
 
 fn tally(verdicts: impl Iterator<Item = Option<bool>>) -> String {
@@ -118,6 +135,7 @@ mod tests {
             cold: vec![sample(cold)],
             fpd: vec![Sample { claimed_milliseconds, ..sample(fpd) }],
             warm: Vec::new(),
+            why_milliseconds: Vec::new(),
         }
     }
 
