@@ -29,7 +29,7 @@ pub enum Urgency {
     AtOnce,
     /// At once, unless the reader has just been woken. Then it is brisk.
     Soon,
-    /// Within [`BRISK_NANOS`]. The reader knows these as the opens of watched processes.
+    /// Within [`BRISK_NANOS`]. The reader knows these as the opens and waits of watched processes.
     Brisk,
     /// Within [`LAZY_NANOS`].
     Lazy,

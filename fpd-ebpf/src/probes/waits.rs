@@ -152,7 +152,10 @@ fn report_wait(task: Typed) {
     // In these calls only FUSE sleeps interruptibly. Other sleeps are for locks and for memory.
     let for_storage = in_io || thread.interruptible;
     let cause = match meaning {
-        _ if walk.0 != 0 => draft.describe_lookup(task, walk).then_some(cause::LOOKUP),
+        _ if walk.0 != 0 => {
+            let cause = if meaning == sleeps::EXEC { cause::EXEC } else { cause::LOOKUP };
+            draft.describe_lookup(task, walk).then_some(cause)
+        }
         sleeps::DESCRIPTOR => {
             let file = file_of(task.address(), descriptor as u32);
             draft.describe(task, file).then_some(cause::READ)
@@ -180,7 +183,8 @@ fn report_wait(task: Typed) {
         mark.records_left = mark.records_left.saturating_sub(1);
     }
     ring::begin(&mut draft.record.header, kind::WAIT, task, visible_pid(task), now);
-    draft.send(Urgency::Lazy);
+    // The daemon has to see soon if its reads are holding someone up.
+    draft.send(Urgency::Brisk);
 }
 
 /// The task's file of this descriptor, or null.

@@ -11,7 +11,7 @@ use super::names;
 use super::table::{count, percent, reasons, seconds, table};
 use super::target::SocketArgs;
 use crate::daemon::output::metrics;
-use crate::daemon::output::status::{Savings, Status, StoppedMount};
+use crate::daemon::output::status::{DiskStatus, Savings, Status, StoppedMount};
 use crate::daemon::socket::client;
 use crate::daemon::socket::protocol::Request;
 use crate::text::size;
@@ -72,6 +72,7 @@ fn benefit(status: &Status) -> Vec<Line> {
     let mut lines = vec![
         ("Helped", format!("{} since the daemon started", helped(status.savings))),
         ("", format!("{} in the life of the model", helped(status.lifetime))),
+        ("Waited", waiting(status)),
         (
             "Prefetched",
             format!(
@@ -83,14 +84,43 @@ fn benefit(status: &Status) -> Vec<Line> {
         ),
     ];
     let judged = [status.bytes.useful, status.bytes.wasted, status.bytes.unobserved];
-    let waiting = judged.into_iter().fold(all, u64::saturating_sub);
-    let rest = [("not observed", status.bytes.unobserved), ("waiting", waiting)];
+    let pending = judged.into_iter().fold(all, u64::saturating_sub);
+    let rest = [("not observed", status.bytes.unobserved), ("waiting", pending)];
     let rest = rest.iter().filter(|(_, bytes)| *bytes > 0);
     let rest: Vec<String> = rest.map(|(name, bytes)| format!("{name} {}", share(*bytes))).collect();
     if !rest.is_empty() {
         lines.push(("", rest.join(", ")));
     }
+    lines.extend(status.sources.iter().map(|it| {
+        let used = percent(it.bytes.useful, it.bytes.prefetched);
+        ("", format!("by {}: {}, used {used}", it.source, size(it.bytes.prefetched)))
+    }));
     lines
+}
+
+fn waiting(status: &Status) -> String {
+    let (waited, lost) = (status.waiting.waited_seconds, status.waiting.lost_seconds);
+    let mut text = format!(
+        "{} for storage, an estimated {} of it because of fpd",
+        seconds(waited),
+        seconds(lost)
+    );
+    let unhelped = reasons(status.unhelped.iter().map(|(reason, &count)| (reason, count)));
+    if !unhelped.is_empty() {
+        text += &format!("; launches not helped: {unhelped}");
+    }
+    text
+}
+
+fn disk(DiskStatus { disk, record, .. }: &DiskStatus) -> Line {
+    let mut text = format!("{disk}: {:.2} ms for a read", 1000.0 * record.latency_seconds);
+    if record.bytes_per_second > 0.0 {
+        text += &format!(", {}/s seen", size(record.bytes_per_second as u64));
+    }
+    if record.requests_per_second > 0.0 {
+        text += &format!(", about {:.0} small reads a second", record.requests_per_second);
+    }
+    ("Disk", text)
 }
 
 fn health(status: &Status) -> Vec<Line> {
@@ -110,6 +140,7 @@ fn health(status: &Status) -> Vec<Line> {
     for StoppedMount { mount, reason } in &status.stopped_mounts {
         lines.push(("No gain", format!("on {}: {reason}", mount.as_deref().unwrap_or("a mount"))));
     }
+    lines.extend(status.disks.iter().map(disk));
     let skipped = reasons(status.skipped.iter().map(|(reason, &count)| (reason, count)));
     if !skipped.is_empty() {
         lines.push(("Skipped", skipped));

@@ -1,5 +1,7 @@
 //! Carries out what the engine decides, and keeps the account of it.
 
+use std::time::{Duration, Instant};
+
 use anyhow::Result;
 use foldhash::HashSet;
 
@@ -7,13 +9,12 @@ use super::config::Config;
 use super::guard::Guard;
 use super::image_models::{Finding, ImageModels, Search};
 use super::sleep::{Reason, WakeRequest};
-use crate::daemon::guard::starts::Starts;
 use crate::daemon::output::recorder::Recorder;
 use crate::daemon::output::subscribers::{Item, Subscribers};
 use crate::engine::{Action, Actor, Batch, Engine, Policy, Purpose};
-use crate::prefetch::{BackOff, Budget, InodeTag, Ledger, Outcome, Prefetcher, Skip, Throttle};
+use crate::prefetch::{BackOff, Budget, Ledger, Outcome, Prefetcher, Skip, Storage};
 use crate::probe::now;
-use crate::trace::{Event, File, Flags, Op, Prefetch};
+use crate::trace::{Event, File, Flags, Op, Prefetch, Wait};
 
 /// A plan runs ahead of its launch by at most the available memory divided by this.
 const WINDOW_SHARE: u64 = 4;
@@ -26,11 +27,12 @@ pub struct Core {
     pub ledger: Ledger,
     pub back_off: BackOff,
     pub guard: Guard,
-    pub starts: Starts,
     pub subscribers: Subscribers,
     pub recorder: Option<Recorder>,
     pub events: u64,
     pub lost_events: u64,
+    /// When reading last stopped because it made a launch wait longer.
+    pub held_back_at: Option<Instant>,
     /// The bytes that were read for `fpd warm`.
     pub manual_bytes: u64,
     /// What idle warming is doing or waiting for.
@@ -53,11 +55,11 @@ impl Core {
             ledger: Ledger::default(),
             back_off: BackOff::default(),
             guard: Guard::default(),
-            starts: Starts::default(),
             subscribers: Subscribers::default(),
             recorder: None,
             events: 0,
             lost_events: 0,
+            held_back_at: None,
             manual_bytes: 0,
             idle_state: "starting",
             helped: HashSet::default(),
@@ -104,11 +106,11 @@ impl Core {
         }
     }
 
-    /// Takes from the event what the account and the guards need.
+    /// Takes from the event what the account needs.
     fn observe(&mut self, event: &Event) {
+        self.ledger.observe(event);
         match &event.op {
             Op::Lost { count } => {
-                self.ledger.lost_sight();
                 self.lost_events += count;
                 let lost_events = self.lost_events;
                 return tracing::warn!(
@@ -116,17 +118,32 @@ impl Core {
                     "the ring buffer was full, and events were lost"
                 );
             }
-            Op::Probes { awake } => return self.ledger.probes_switched(*awake, event.ts),
-            Op::Tick | Op::Boot { .. } => return,
-            _ => self.events += 1,
+            Op::Probes { .. } | Op::Tick | Op::Boot { .. } => return,
+            Op::Wait(wait) => self.book_wait(event, wait),
+            // A fault names no path, so the disk of a file that may be mapped is looked for now.
+            Op::Open(file) | Op::Exec(file) | Op::Load(file)
+                if file.flags.contains(Flags::COLD) =>
+            {
+                self.storage_of(event, file);
+            }
+            _ => {}
         }
-        self.starts.observe(event);
-        if let Op::Open(file) | Op::Exec(file) | Op::Load(file) = &event.op
-            && file.flags.contains(Flags::COLD)
-        {
-            self.ledger.found_uncached(InodeTag::of(&file.path, file.ino), event.ts);
-            self.guard.note_own_reads(self.starts.cold_open(event, file.size));
+        self.events += 1;
+    }
+
+    fn book_wait(&mut self, event: &Event, wait: &Wait) {
+        let age = Duration::from_nanos(now().saturating_sub(event.ts));
+        let ended = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
+        let storage = self.storage_of(event, &wait.file);
+        if self.ledger.waited((event, wait), ended, None, storage) {
+            self.held_back_at = Some(ended);
         }
+    }
+
+    fn storage_of(&self, event: &Event, file: &File) -> Option<Storage> {
+        let foreign = file.flags.contains(Flags::FOREIGN);
+        let actor = || Actor { pid: event.pid, foreign, ..Actor::default() };
+        self.prefetcher.storage(file.dev, &file.path, actor)
     }
 
     /// Carries out the actions that `change` puts out.
@@ -153,14 +170,7 @@ impl Core {
     fn act(&mut self, action: Action, cause: &Event) {
         let Event { ts, pid, .. } = *cause;
         match action {
-            Action::Fetch(batch) => {
-                if batch.purpose == Purpose::Launch {
-                    let started = self.starts.start_of(batch.actor.pid, ts);
-                    self.ledger.begin(batch.launch, &batch.actor, started);
-                    self.ledger.note_ancestors(batch.launch, batch.ancestors);
-                }
-                self.submit(batch, Budget::new(self.config.launch_bytes()));
-            }
+            Action::Fetch(batch) => self.submit(batch, Budget::new(self.config.launch_bytes())),
             Action::Unknown(actor) => {
                 self.wake_requests.insert(WakeRequest::of(&actor, Reason::New));
             }
@@ -171,11 +181,8 @@ impl Core {
             Action::Cold(launch) => {
                 self.prefetcher.drop_idle_work();
                 self.prefetcher.mark_cold(launch);
-                if !self.ledger.knows(launch) {
-                    let actor = self.starts.actor_of(cause);
-                    self.ledger.begin(launch, &actor, self.starts.start_of(pid, ts));
-                }
-                self.ledger.mark_cold(launch);
+                let Event { uid, comm, .. } = *cause;
+                self.ledger.mark_cold(launch, &Actor { pid, uid, comm, ..Actor::default() }, ts);
             }
             Action::End(launch) => {
                 self.prefetcher.end(launch);
@@ -192,22 +199,23 @@ impl Core {
     }
 
     pub fn submit(&mut self, batch: Batch, budget: Budget) {
-        let needless =
-            batch.purpose == Purpose::Boot && !super::boot::is_worth_reading(&self.config);
+        let Batch { launch, actor, requests, purpose, .. } = &batch;
+        let command = match purpose {
+            Purpose::Launch => self.ledger.planned(*launch, actor, requests, now()),
+            _ => self.ledger.new_command(),
+        };
+        let needless = *purpose == Purpose::Boot && !super::boot::is_worth_reading(&self.config);
         if self.config.dry_run || needless {
             return;
         }
+        self.check_guard();
         // The papers' policy reads whole files, which is wasteful by design.
-        let judged = batch.purpose == Purpose::Launch && self.config.policy == Policy::Lookahead;
-        let reason = if self.check_guard() == Throttle::Paused {
-            Skip::Paused
-        } else if judged && self.back_off.refuses(batch.launch, &batch.actor) {
-            Skip::BackedOff
-        } else {
-            return self.prefetcher.submit(batch, budget);
-        };
-        self.prefetcher.skip(reason, batch.requests.len());
-        self.ledger.refused(batch.launch, reason);
+        let judged = *purpose == Purpose::Launch && self.config.policy == Policy::Lookahead;
+        if judged && self.back_off.refuses(*launch, actor) {
+            self.prefetcher.skip(Skip::BackedOff, requests.len());
+            return self.ledger.hindered(command, Skip::BackedOff);
+        }
+        self.prefetcher.submit(batch, command, budget);
     }
 
     /// Books what the workers have reported, and closes the accounts that are due.
@@ -218,8 +226,8 @@ impl Core {
         let now = now();
         for statement in self.ledger.settle(now) {
             let actor = statement.actor.clone();
-            self.back_off.judge(&actor, statement.tally);
-            if !statement.saved.is_zero() {
+            self.back_off.judge(&actor, statement.tally, statement.helped);
+            if statement.helped {
                 self.engine.credit(actor.job, statement.saved);
             }
             self.subscribers.publish(now, &actor, &Item::Launch(statement.into()));
@@ -230,8 +238,7 @@ impl Core {
         match outcome {
             Outcome::Fetched(fetched) => {
                 let bytes = self.ledger.fetched(&fetched);
-                let requester = &fetched.requester;
-                self.guard.note_own_reads(bytes);
+                let (requester, source) = (&fetched.origin.requester, &fetched.origin.source);
                 self.manual_bytes += if requester.purpose == Purpose::Manual { bytes } else { 0 };
                 if bytes > 0 {
                     self.helped.insert(requester.actor.pid);
@@ -243,37 +250,39 @@ impl Core {
                 if let Some(bytes) = fetched.request_bytes.filter(|_| bytes > 0) {
                     if let Some(recorder) = &mut self.recorder {
                         let Actor { pid, uid, comm, .. } = requester.actor;
-                        let (file, source) =
-                            (File::named(&fetched.path), fetched.source.name().into());
+                        let (file, source) = (File::named(&fetched.path), source.name().into());
                         let op = Op::Prefetch(Box::new(Prefetch { file, bytes, source }));
                         recorder.record(&[Event { ts: fetched.at, pid, uid, comm, op }]);
                     }
-                    let item = Item::Prefetch { path: fetched.path, bytes };
+                    let item = Item::Prefetch { path: fetched.path, bytes, source: source.clone() };
                     self.subscribers.publish(fetched.at, &requester.actor, &item);
                 }
             }
-            Outcome::LookedUp { requester, bytes, reads, latency } => {
-                self.guard.note_own_reads(bytes);
-                self.ledger.looked_up(requester.launch, reads, latency);
+            Outcome::LookedUp { requester, disk, load } => {
+                self.ledger.looked_up(&requester, disk, load)
             }
             Outcome::Evicted { launch, file, pages } => {
                 self.ledger.found_evicted(launch, file, &pages)
             }
-            Outcome::Refused { launch, reason } => self.ledger.refused(launch, reason),
+            Outcome::Hindered { requester, reason } => {
+                self.ledger.hindered(requester.command, reason)
+            }
+            Outcome::Postponed { requester, request } => {
+                self.prefetcher.postpone(requester, request)
+            }
         }
     }
 
     /// Looks at the machine's memory again, unless that was just done. That takes only counters in
     /// procfs, which wait for no device.
-    pub fn check_guard(&mut self) -> Throttle {
+    pub fn check_guard(&mut self) {
         if self.guard.is_due() {
             let memory = crate::daemon::guard::machine::memory();
             self.guard.sample_memory(&self.config.guard, memory);
             if let Some(memory) = memory {
                 self.engine.set_window(memory.available / WINDOW_SHARE);
             }
+            self.prefetcher.set_paused(self.guard.paused().is_some());
         }
-        self.prefetcher.throttle(self.guard.throttle());
-        self.guard.throttle()
     }
 }

@@ -9,7 +9,7 @@ use super::core::Core;
 use super::event_loop::EventLoop;
 use crate::daemon::guard::machine;
 use crate::engine::{JobId, Policy, Purpose};
-use crate::prefetch::{Activity, Budget, Throttle};
+use crate::prefetch::{Activity, Budget};
 use crate::probe::now;
 
 /// A disk that is busy for more than this share of the time is not quiet.
@@ -41,9 +41,10 @@ impl Idle {
         let at = Instant::now();
         let may_warm =
             self.state == "warming" || self.quiet_since.is_some_and(|since| at - since >= after);
+        self.activity.sample();
         let conditions = Conditions {
             at,
-            busy: self.activity.sample().busy > QUIET,
+            busy: self.activity.busiest(|_| true) > QUIET,
             on_battery: may_warm && machine::on_battery(),
         };
         let core = &mut event_loop.lock().core;
@@ -65,7 +66,8 @@ impl Idle {
         if !settings.enabled || core.config.policy != Policy::Lookahead || core.config.dry_run {
             return Err("off");
         }
-        if core.check_guard() != Throttle::Free {
+        core.check_guard();
+        if core.guard.paused().is_some() {
             return Err("waiting for the pressure to end");
         }
         if core.prefetcher.queued_for(Purpose::Idle) > 0 {

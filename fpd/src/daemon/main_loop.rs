@@ -72,7 +72,7 @@ pub async fn run(
             let core = &service.event_loop.lock().core;
             (
                 core.events,
-                core.guard.throttle() == crate::prefetch::Throttle::Free
+                core.guard.paused().is_none()
                     && core.prefetcher.queued() == 0
                     && !core.ledger.is_settling(crate::probe::now()),
             )

@@ -51,6 +51,8 @@ impl Service {
         saved: Revision,
         scope: String,
     ) -> Self {
+        let disks = store.load_disks();
+        event_loop.lock().core.prefetcher.disks().restore(disks);
         Self {
             event_loop,
             store,
@@ -75,7 +77,7 @@ impl Service {
     }
 
     fn check_own_memory_limit(&self) {
-        let evicted = self.event_loop.lock().core.ledger.evicted;
+        let evicted = self.event_loop.lock().core.ledger.totals.evicted;
         let result = self.own_limit.lock().check(evicted);
         self.note(Maintenance::MemoryLimit, &result);
     }
@@ -114,6 +116,8 @@ impl Service {
     /// Saves the model if it has changed. Events are held up for one job at a time.
     pub fn save(&self) -> Result<()> {
         let mut saved = self.saved.lock();
+        let disks = self.event_loop.lock().core.prefetcher.disks().records();
+        self.store.save_disks(&disks);
         let (revision, ids, savings) = {
             let engine = &self.event_loop.lock().core.engine;
             (engine.revision(), engine.job_ids(), engine.lifetime())

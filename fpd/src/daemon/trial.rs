@@ -49,7 +49,7 @@ pub struct Round {
 
 impl Trial {
     pub fn start(mut config: Config, launcher: Launcher) -> Result<Self> {
-        // The untraced cold launches would pass for someone else's I/O.
+        // The untraced cold launches would pass for other work on the disk.
         (config.guard.io_pressure_percent.0, config.dry_run) = (100.0, false);
         config.probes = super::sleep::ProbeMode::Always;
         let probes = Probes::start(&Scope::Tree, config.open_hook, config.page_hook)?;
@@ -98,9 +98,9 @@ impl Trial {
         let cold = self.untraced()?;
         starting("prefetched");
         prefetch::evict(&self.files, &self.mounts);
-        let before = self.event_loop.lock().core.ledger.total.prefetched;
+        let before = self.event_loop.lock().core.ledger.totals.bytes.prefetched;
         let prefetched = self.traced()?;
-        let prefetched_bytes = self.event_loop.lock().core.ledger.total.prefetched - before;
+        let prefetched_bytes = self.event_loop.lock().core.ledger.totals.bytes.prefetched - before;
         starting("warm");
         Ok(Round { cold, prefetched, warm: self.untraced()?, prefetched_bytes, stayed })
     }

@@ -59,7 +59,7 @@ pub fn read(batches: Vec<Batch>, limits: &Limits, per_user: u64, in_all: u64) ->
 
 fn tasks(batches: Vec<Batch>, limits: &Limits, per_user: u64) -> Vec<(Task, Budget)> {
     let Some(mounts) = Mounts::of("/proc/self") else { return Vec::new() };
-    let leased = Leases::default().inodes();
+    let leases = Leases::default().list();
     let mut users = HashMap::default();
     let mut places = HashMap::default();
     let mut tasks = Vec::new();
@@ -78,8 +78,9 @@ fn tasks(batches: Vec<Batch>, limits: &Limits, per_user: u64) -> Vec<(Task, Budg
                 path: request.path,
                 need: request.need,
                 first_page: 0,
-                leased: leased.clone(),
+                leased: leases.on(mount, &[]),
                 chunk_pages: *chunk_pages,
+                block_pages: 1,
                 wants_position: false,
             };
             tasks.push((task, budget.clone()));

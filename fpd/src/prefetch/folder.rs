@@ -122,7 +122,8 @@ impl ProcessRoot<'_> {
             credentials: self.credentials.clone(),
             mount: location.mount.clone(),
         };
-        let task = Task { place, path: path.into(), want, leased: shared.leases.inodes().to_vec() };
+        let leased = shared.leases.list().on(location.mount, &backing.devices());
+        let task = Task { place, path: path.into(), want, leased };
         let result = match location.remote.or(backing.remote.as_ref()) {
             Some(remote) => self.reader.run_in_child(&task, remote.dev),
             // A thread of its own, since it takes on the user's credentials.

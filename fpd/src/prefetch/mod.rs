@@ -5,7 +5,8 @@
 //! | `admission` | the event loop | Holds requests back while their launch looks warm |
 //! | `device` | a router thread, and each disk's workers | Queues, paces and serves them |
 //! | `limits` | the workers | Keeps to the rate limit, and to the limits of the launch's cgroups |
-//! | `ledger` | the event loop | Books what became of the pages |
+//! | `disks` | all of them | Keeps each disk's record, and knows who waits for it |
+//! | `ledger` | the event loop | Books the waiting, and what became of the pages |
 //! | `bulk`, `cached` | | Read a whole boot at once, and find what one has read |
 //! | `folder` | its caller's thread | Reads the model files under a container's root |
 //! | `sys` | | Asks the kernel |
@@ -15,8 +16,8 @@ mod bucket;
 pub mod bulk;
 pub mod cached;
 mod device;
+mod disks;
 mod folder;
-mod latency;
 mod ledger;
 mod limits;
 mod outcome;
@@ -29,50 +30,100 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use anyhow::Result;
 
 pub use admission::BackOff;
 pub use device::fetch::evict;
 pub use device::isolated::serve as serve_isolated;
+pub use disks::{DiskRecord, Disks, Storage};
 pub use folder::{FolderReader, serve_once};
-pub use ledger::{JobTotal, Ledger, Statement, Tally};
-pub use outcome::{InodeTag, Outcome};
+pub use ledger::{CommandId, JobTotal, Ledger, Statement, Tally, Times};
+pub use outcome::Outcome;
 pub use requester::{Budget, Requester};
-pub use shared::{Limits, Throttle};
+pub use shared::Limits;
 pub use skip::Skip;
 pub use sys::activity::Activity;
 pub use sys::cgroup::own_memory_limits;
 pub use sys::mounts::MountRules;
 
-use crate::engine::{Batch, LaunchId, Purpose, Request, RequestKey};
+use crate::engine::{Actor, Batch, LaunchId, Purpose, Request, RequestKey};
 use admission::Admission;
-use device::router;
+use device::router::{self, Message};
 use shared::Shared;
 
 /// The most requests that wait for workers.
 const MAX_QUEUED: u64 = 131_072;
 
+#[derive(PartialEq)]
+pub enum Throttle {
+    Paused,
+}
+
+fn pages_for(bytes: u64) -> u32 {
+    bytes.div_ceil(crate::trace::PAGE).try_into().unwrap_or(u32::MAX)
+}
+
 pub struct Prefetcher {
     shared: Arc<Shared>,
-    router: SyncSender<(Arc<Requester>, Vec<Request>)>,
+    router: SyncSender<Message>,
     admission: Admission,
     idle: Vec<Weak<Requester>>,
+    /// What a pause has refused to launches that may still want it.
+    postponed: Vec<(Arc<Requester>, Request)>,
 }
 
 impl Prefetcher {
     pub fn start(limits: Limits) -> Result<Self> {
         let shared = Arc::new(Shared::new(limits));
         let router = router::start(shared.clone())?;
-        Ok(Self { shared, router, admission: Admission::default(), idle: Vec::new() })
+        Ok(Self {
+            shared,
+            router,
+            admission: Admission::default(),
+            idle: Vec::new(),
+            postponed: Vec::new(),
+        })
     }
 
     pub fn configure(&self, limits: Limits) {
         *self.shared.limits.lock() = Arc::new(limits);
     }
 
-    pub fn throttle(&self, throttle: Throttle) {
-        self.shared.throttle.store(throttle as u8, Ordering::Relaxed);
+    /// While it is paused nothing is read. Afterwards, live launches get what they went without.
+    pub fn set_paused(&mut self, paused: bool) {
+        self.shared.paused.store(paused, Ordering::Relaxed);
+        let due = self.postponed.extract_if(.., |(requester, _)| !paused || requester.has_ended());
+        let mut by_launch: BTreeMap<LaunchId, (Arc<Requester>, Vec<Request>)> = BTreeMap::new();
+        for (requester, request) in due.filter(|(requester, _)| !requester.has_ended()) {
+            by_launch.entry(requester.launch).or_insert((requester, Vec::new())).1.push(request);
+        }
+        by_launch.into_values().for_each(|(requester, requests)| self.send(requester, requests));
+    }
+
+    pub fn throttle(&mut self, throttle: Throttle) {
+        self.set_paused(throttle == Throttle::Paused);
+    }
+
+    pub fn disks(&self) -> &Disks {
+        &self.shared.disks
+    }
+
+    /// What lies under the filesystem with this device number, as far as that is known. Otherwise
+    /// it is looked for, by a `path` that the actor has there.
+    pub fn storage(
+        &self,
+        device: u64,
+        path: &Arc<[u8]>,
+        actor: impl FnOnce() -> Actor,
+    ) -> Option<Storage> {
+        if device != 0 && path.starts_with(b"/") && self.disks().is_due(device, Instant::now()) {
+            let message = Message::Identify { device, path: path.clone(), actor: actor().into() };
+            // It is asked for again later.
+            let _ = self.router.try_send(message);
+        }
+        self.disks().under(device)
     }
 
     /// Names the disks that idle work may use.
@@ -84,16 +135,17 @@ impl Prefetcher {
     pub fn count_leases_with(&self, counter: impl Fn() -> Option<u32> + Send + Sync + 'static) {
         let _ = self.shared.leases.counter.set(Box::new(counter));
         // A reading is slow, so it should not be a launch that waits for it.
-        self.shared.leases.inodes();
+        self.shared.leases.list();
     }
 
     /// The budget of a launch is that of its first batch.
-    pub fn submit(&mut self, batch: Batch, budget: Budget) {
+    pub fn submit(&mut self, batch: Batch, command: CommandId, budget: Budget) {
         if batch.purpose == Purpose::Launch {
-            let (requester, requests) = self.admission.admit(batch, budget);
+            let (requester, requests) = self.admission.admit(batch, command, budget);
             return self.send(requester, requests);
         }
-        let requester = Arc::new(Requester::new(batch.launch, batch.purpose, batch.actor, budget));
+        let requester =
+            Arc::new(Requester::new(batch.launch, command, batch.purpose, batch.actor, budget));
         if batch.purpose == Purpose::Idle {
             self.idle.retain(|requester| requester.strong_count() > 0);
             self.idle.push(Arc::downgrade(&requester));
@@ -126,15 +178,22 @@ impl Prefetcher {
         let outcomes = std::mem::take(&mut *self.shared.outcomes.lock());
         for outcome in &outcomes {
             let requester = match outcome {
-                Outcome::Fetched(fetched) => &fetched.requester,
+                Outcome::Fetched(fetched) => &fetched.origin.requester,
                 Outcome::LookedUp { requester, .. } => requester,
-                Outcome::Evicted { .. } | Outcome::Refused { .. } => continue,
+                _ => continue,
             };
             if requester.purpose == Purpose::Launch && !requester.has_ended() {
                 self.mark_cold(requester.launch);
             }
         }
         outcomes
+    }
+
+    /// Keeps a request that a pause has refused, if a launch waits for it. Other work has its own times.
+    pub fn postpone(&mut self, requester: Arc<Requester>, request: Request) {
+        if requester.purpose == Purpose::Launch && self.postponed.len() < MAX_QUEUED as usize {
+            self.postponed.push((requester, request));
+        }
     }
 
     pub fn queued(&self) -> u64 {
@@ -167,7 +226,7 @@ impl Prefetcher {
         if count > 0 {
             self.shared.queued[requester.purpose as usize]
                 .fetch_add(count as u64, Ordering::AcqRel);
-            if self.router.try_send((requester.clone(), requests)).is_err() {
+            if self.router.try_send(Message::Serve(requester.clone(), requests)).is_err() {
                 self.shared.refuse(&requester, Skip::QueueFull, count);
             }
         }
@@ -177,6 +236,6 @@ impl Prefetcher {
 impl Drop for Prefetcher {
     /// Workers are not waited for: one may be stuck on a dead disk.
     fn drop(&mut self) {
-        self.throttle(Throttle::Paused);
+        self.set_paused(true);
     }
 }

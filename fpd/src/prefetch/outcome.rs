@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use foldhash::fast::FixedState;
 
-use super::latency::Latency;
+use super::disks::{KnownDisk, Load};
 use super::{Requester, Skip};
-use crate::engine::{LaunchId, PageSet, Source};
+use crate::engine::{LaunchId, PageSet, Request, Source};
 use crate::predict::FileId;
 
 pub enum Outcome {
@@ -15,9 +15,8 @@ pub enum Outcome {
     /// To find a name, a worker had to read from the disk.
     LookedUp {
         requester: Arc<Requester>,
-        bytes: u64,
-        reads: u32,
-        latency: Latency,
+        disk: Arc<KnownDisk>,
+        load: Load,
     },
     /// These pages were read for the launch, and are no longer cached.
     Evicted {
@@ -25,32 +24,47 @@ pub enum Outcome {
         file: FileId,
         pages: PageSet,
     },
-    /// A request was refused for a reason that is likely to hold for the rest of its launch too.
-    Refused {
-        launch: LaunchId,
+    /// A request was refused or held up, for a reason that can make its launch wait.
+    Hindered {
+        requester: Arc<Requester>,
         reason: Skip,
+    },
+    /// A pause has refused it. It is to be asked for again afterwards.
+    Postponed {
+        requester: Arc<Requester>,
+        request: Request,
     },
 }
 
 /// Pages that were not cached, and that the kernel is being asked to read.
 pub struct Fetched {
-    pub requester: Arc<Requester>,
+    pub origin: Arc<Origin>,
     pub file: FileId,
     pub path: Arc<[u8]>,
-    pub inode: InodeTag,
-    pub source: Source,
     pub pages: PageSet,
+    /// Short gaps in what was cached of the file. A launch seldom waits for these.
+    pub gaps: PageSet,
     /// A large request is read in pieces. Its last gives the bytes of them all.
     pub request_bytes: Option<u64>,
     /// When, on the clock of events.
     pub at: u64,
-    /// How many times the launch would have waited for the disk to get them itself.
-    pub reads: u32,
-    pub latency: Latency,
-    /// False where they go to a cache other than the page cache, so that their use cannot be seen.
-    pub observable: bool,
     /// The ledger holds this while the pages wait for their use. They are checked for so long.
     pub waiting: Option<Arc<()>>,
+}
+
+/// For whom pages were read, and from where.
+pub struct Origin {
+    pub requester: Arc<Requester>,
+    pub source: Source,
+    pub inode: InodeTag,
+    /// `None` where they may have come from a cache that cannot be seen, and so saved nothing.
+    pub disk: Option<Arc<KnownDisk>>,
+    pub file_pages: u32,
+    /// How much the kernel reads ahead on that disk, and the most that it puts in one request.
+    pub readahead_pages: u32,
+    pub request_pages: u32,
+    /// False where they go to a cache other than the page cache, so that their use cannot be seen.
+    pub observable: bool,
 }
 
 /// Tells apart the files that have one path in different containers, or at different times.

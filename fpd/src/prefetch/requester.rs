@@ -7,6 +7,7 @@ use foldhash::HashSet;
 use parking_lot::Mutex;
 
 use super::Skip;
+use super::ledger::CommandId;
 use super::limits::LaunchLimits;
 use crate::engine::{Actor, LaunchId, Purpose, Request, RequestKey};
 
@@ -35,6 +36,7 @@ impl Budget {
 /// Shared by the event loop, the router and the workers.
 pub struct Requester {
     pub launch: LaunchId,
+    pub command: CommandId,
     /// The launches that led to this one, as far as they have asked for something.
     pub launchers: Vec<Weak<Requester>>,
     pub purpose: Purpose,
@@ -46,12 +48,21 @@ pub struct Requester {
     planned_bytes: AtomicU64,
     ended: AtomicBool,
     cancelled: Mutex<HashSet<RequestKey>>,
+    /// The latest reason that the ledger was told of.
+    pub(super) hindrance: Mutex<Option<Skip>>,
 }
 
 impl Requester {
-    pub fn new(launch: LaunchId, purpose: Purpose, actor: Actor, budget: Budget) -> Self {
+    pub fn new(
+        launch: LaunchId,
+        command: CommandId,
+        purpose: Purpose,
+        actor: Actor,
+        budget: Budget,
+    ) -> Self {
         Self {
             launch,
+            command,
             launchers: Vec::new(),
             purpose,
             limits: LaunchLimits::default(),
@@ -60,6 +71,7 @@ impl Requester {
             planned_bytes: AtomicU64::new(0),
             ended: AtomicBool::new(false),
             cancelled: Mutex::default(),
+            hindrance: Mutex::default(),
         }
     }
 

@@ -2,16 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
 use super::device::payoff::Payoffs;
+use super::disks::Disks;
 use super::limits::Limiter;
 use super::sys::leases::Leases;
 use super::sys::mounts::MountRules;
 use super::{Outcome, Requester, Skip};
-use crate::engine::{Purpose, RequestKey};
+use crate::engine::{Need, Purpose, Request, RequestKey};
 
 /// What the configuration allows.
 #[derive(Clone, Debug)]
@@ -20,17 +21,9 @@ pub struct Limits {
     pub mounts: MountRules,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Throttle {
-    Free,
-    /// Few workers, and no idle work.
-    Yielding,
-    Paused,
-}
-
 pub struct Shared {
     pub limits: Mutex<Arc<Limits>>,
-    pub throttle: AtomicU8,
+    pub paused: AtomicBool,
     /// By [`Purpose`].
     pub queued: [AtomicU64; 4],
     /// The threads of all disks.
@@ -42,13 +35,14 @@ pub struct Shared {
     pub leases: Leases,
     pub limiter: Limiter,
     pub payoffs: Payoffs,
+    pub disks: Disks,
 }
 
 impl Shared {
     pub fn new(limits: Limits) -> Self {
         Self {
             limits: Mutex::new(Arc::new(limits)),
-            throttle: AtomicU8::new(Throttle::Free as u8),
+            paused: AtomicBool::new(false),
             queued: Default::default(),
             workers: AtomicUsize::new(0),
             outcomes: Mutex::default(),
@@ -57,6 +51,7 @@ impl Shared {
             leases: Leases::default(),
             limiter: Limiter::default(),
             payoffs: Payoffs::default(),
+            disks: Disks::default(),
         }
     }
 
@@ -64,17 +59,11 @@ impl Shared {
         self.limits.lock().clone()
     }
 
-    pub fn is(&self, throttle: Throttle) -> bool {
-        self.throttle.load(Ordering::Relaxed) == throttle as u8
-    }
-
     /// Whether the request should still be served.
     pub fn admits(&self, requester: &Requester, key: RequestKey) -> Result<(), Skip> {
         if !requester.wants(key) {
             Err(Skip::Dropped)
-        } else if self.is(Throttle::Paused)
-            || requester.purpose == Purpose::Idle && self.is(Throttle::Yielding)
-        {
+        } else if self.paused.load(Ordering::Relaxed) {
             Err(Skip::Paused)
         } else {
             Ok(())
@@ -93,6 +82,23 @@ impl Shared {
     pub fn refuse(&self, requester: &Requester, reason: Skip, requests: usize) {
         self.skip(reason, requests);
         self.done(requester.purpose, requests);
+    }
+
+    /// The same for one request, whose launch's account is told why.
+    pub fn refuse_request(&self, requester: &Arc<Requester>, reason: Skip, request: Request) {
+        if matches!(request.need, Need::Pages { .. }) && reason.leaves_pages_unread() {
+            self.hinder(requester, reason);
+        }
+        if reason == Skip::Paused {
+            self.report(Outcome::Postponed { requester: requester.clone(), request });
+        }
+        self.refuse(requester, reason, 1);
+    }
+
+    pub fn hinder(&self, requester: &Arc<Requester>, reason: Skip) {
+        if requester.hindrance.lock().replace(reason) != Some(reason) {
+            self.report(Outcome::Hindered { requester: requester.clone(), reason });
+        }
     }
 
     pub fn skip(&self, reason: Skip, requests: usize) {

@@ -12,6 +12,8 @@ pub enum Skip {
     QueueFull,
     /// Changed files cost more than was planned.
     Budget,
+    /// It has to wait for `budget.per_second`, or for a cgroup's limit on reads. It is served later.
+    RateLimit,
     /// The launch's cgroup has no memory to spare for it.
     MemoryLimit,
     /// What is read ahead on its mount is lost before the launch can use it.
@@ -29,6 +31,11 @@ pub enum Skip {
 }
 
 impl Skip {
+    /// Whether a launch may have to wait for pages that were refused for this reason.
+    pub fn leaves_pages_unread(self) -> bool {
+        !matches!(self, Self::Dropped | Self::Missing | Self::NotAFile)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Dropped => "dropped",
@@ -36,6 +43,7 @@ impl Skip {
             Self::BackedOff => "backed_off",
             Self::QueueFull => "queue_full",
             Self::Budget => "budget",
+            Self::RateLimit => "rate_limit",
             Self::MemoryLimit => "memory_limit",
             Self::NoGain => "no_gain",
             Self::Filesystem => "filesystem",

@@ -27,6 +27,7 @@ impl Found {
     pub(super) fn in_record(event: Option<&Event>) -> Self {
         match event.map(|event| &event.op) {
             Some(Op::Open(file)) if file.flags.is_watched() => Self::Brisk,
+            Some(Op::Wait(_)) => Self::Brisk,
             _ => Self::Lazy,
         }
     }

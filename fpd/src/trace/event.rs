@@ -185,7 +185,8 @@ pub enum Cause {
     Read,
     /// Using a mapped page. Like a [`Touch`], it names its file only by device and inode.
     Fault,
-    /// Reading the headers of the program that the process's next exec names.
+    /// Finding the program that the process's next exec names, or reading its headers. Only the
+    /// former has a path.
     Exec,
 }
 

@@ -199,29 +199,22 @@ fn memory_pressure_pauses_it_until_that_is_clearly_over() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn it_yields_to_others_io_and_goes_on_again_while_cold_launches_keep_coming() -> Result<()> {
+fn what_a_pause_has_refused_is_read_once_it_ends() -> Result<()> {
     let mut lab = Lab::new()?;
     let machine = Machine::cover(&lab)?;
-    lab.configure(&["guard.io_pressure_percent = 40", "guard.resume_after = '1s'"])?;
+    lab.configure(&["guard.resume_after = '1s'"])?;
     lab.start(&[])?;
     lab.files("data")?;
     lab.run("app pause read data")?;
-    let start = Instant::now();
-    let yields_after_a_cold_launch = |others_use_the_disk: bool| {
-        lab.expect_prefetch("app pause read data", "data")?;
-        sleep(Duration::from_millis(300));
-        machine.io_stall(start.elapsed())?;
-        if others_use_the_disk {
-            machine.disk_busy(start.elapsed())?;
-        }
-        Ok(lab.settle()?.0["yielding"].is_string())
-    };
+    lab.evict("data")?;
+    machine.memory(50, 100)?;
+    lab.daemon().status_when("a pause", |status| status.0["paused"].is_string())?;
+    let _launch = lab.hold("app pause read data")?;
+    assert_eq!(lab.cached("data")?, 0);
 
-    wait_until("it to yield", || yields_after_a_cold_launch(true))?;
-    assert!(lab.fpd.client(&["status"]).read()?.contains("yielding"));
+    machine.memory(4096, 4096)?;
 
-    // The pressure lasts, as it does beside an idle io_uring program.
-    wait_until("it to go on", || yields_after_a_cold_launch(false).map(|yields| !yields))
+    lab.expect_cached("data")
 }
 
 #[test]

@@ -31,7 +31,6 @@ impl Machine {
         machine.memory(4096, 4096)?;
         machine.memory_pressure(0)?;
         machine.put("vmstat", "pgsteal_kswapd 0\n")?;
-        machine.io_stall(Duration::ZERO)?;
         machine.disk_busy(Duration::ZERO)?;
         machine.on_battery(false)?;
         for real in
@@ -58,12 +57,8 @@ impl Machine {
     }
 
     pub fn memory_pressure(&self, percent: u32) -> Result<()> {
-        self.pressure("memory", percent, Duration::ZERO)
-    }
-
-    /// Sets the running total.
-    pub fn io_stall(&self, total: Duration) -> Result<()> {
-        self.pressure("io", 0, total)
+        let line = format!("avg10={percent:02}.00 avg60=0 avg300=0 total=0");
+        self.put("pressure/memory", &format!("some {line}\nfull {line}\n"))
     }
 
     /// Sets the running total. The disk reads 32 MB in each second of it.
@@ -86,12 +81,6 @@ impl Machine {
 
     pub fn on_battery(&self, is: bool) -> Result<()> {
         self.put("class/power_supply/BAT0/status", if is { "Discharging" } else { "Charging   " })
-    }
-
-    fn pressure(&self, of: &str, percent: u32, total: Duration) -> Result<()> {
-        let line =
-            format!("avg10={percent:02}.00 avg60=0 avg300=0 total={:012}", total.as_micros());
-        self.put(&format!("pressure/{of}"), &format!("some {line}\nfull {line}\n"))
     }
 
     /// In one write of the same length, so that a reader never finds the file empty.

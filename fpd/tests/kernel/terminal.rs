@@ -73,7 +73,10 @@ fn both_views_are_legible_at_80_and_at_160_columns() -> Result<()> {
         let rows = terminal?.screen_with("no help")?;
         let words: Vec<Vec<&str>> =
             rows.iter().map(|row| row.split_whitespace().collect()).collect();
-        assert_eq!(words[0], ["TIME", "JOB", "USER", "TOOK", "READ", "AHEAD", "USED", "SAVED"]);
+        assert_eq!(
+            words[0],
+            ["TIME", "JOB", "USER", "TOOK", "WAITED", "READ", "AHEAD", "USED", "SAVED"]
+        );
         assert_eq!((rows.len(), words[1][1], words[2][1]), (3, "app", "newcomer"), "{rows:#?}");
         assert!(rows[1].contains(" root ") && rows[1].contains("1.0 MiB  100%"), "{rows:#?}");
     }

@@ -104,7 +104,6 @@ fn access_times_do_not_change() -> Result<()> {
 #[ignore = "needs root: run cargo xtask test"]
 fn a_lease_is_not_broken() -> Result<()> {
     let lab = Lab::running(&[])?;
-    use_up_inode_numbers(&lab, 5000)?;
     lab.files("leased kept")?;
     lab.program("holder")?;
     lab.expect_learned("app pause read leased read kept", "leased")?;
@@ -121,7 +120,6 @@ fn a_lease_is_not_broken() -> Result<()> {
 #[ignore = "needs root: run cargo xtask test"]
 fn a_lease_that_no_traced_event_follows_is_not_broken_either() -> Result<()> {
     let lab = Lab::running(&[])?;
-    use_up_inode_numbers(&lab, 5100)?;
     lab.files("leased")?;
     lab.expect_learned("app pause read leased", "leased")?;
     let mut outside = std::process::Command::new(lab.path("app"));
@@ -163,8 +161,16 @@ fn a_mount_that_has_come_to_cover_a_path_is_not_entered_unless_it_may_be_read() 
     Ok(())
 }
 
-/// fpd knows a lease by its inode number alone, and every test's disk starts at the same number. A
-/// leased file with a low one would keep the tests that run beside it from being prefetched.
-fn use_up_inode_numbers(lab: &Lab, count: u32) -> Result<()> {
-    (0..count).try_for_each(|number| Ok(std::fs::write(lab.path(format!("padding{number}")), "")?))
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_lease_holds_up_no_file_with_the_same_inode_number_on_another_disk() -> Result<()> {
+    use std::os::unix::fs::MetadataExt;
+    let [lab, other] = [Lab::running(&[])?, Lab::new()?];
+    [&lab, &other].into_iter().try_for_each(|lab| lab.files("data"))?;
+    assert_eq!(lab.path("data").metadata()?.ino(), other.path("data").metadata()?.ino());
+    let holder = Paused::start(&mut other.command("app lease data pause"))?;
+
+    lab.expect_learned("app pause read data", "data")?;
+
+    holder.finish()
 }

@@ -68,10 +68,15 @@ pub fn line(cells: &mut Cells, report: &Report, used: Option<bool>) -> Option<St
             outcome: "planned",
             ..common
         },
-        What::Prefetch { path, bytes } => Row {
+        What::Prefetch { path, bytes, source } => Row {
             after: format!("({} not cached)", size(bytes)),
             predicted: path,
-            predictor: if is_narrow { size(bytes) } else { String::new() },
+            predictor: source,
+            weight: if is_narrow {
+                size(bytes).replace(" ", "").replace("iB", "")
+            } else {
+                String::new()
+            },
             outcome: "read",
             ..common
         },

@@ -3,8 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use procfs::process::Process;
-use procfs::{Current, IoPressure, Meminfo, MemoryPressure, Uptime};
+use procfs::{Current, Meminfo, MemoryPressure, Uptime};
 
 use crate::engine::digest;
 
@@ -31,31 +30,32 @@ pub struct Reclaimed {
 }
 
 pub fn reclaimed() -> Reclaimed {
-    let vmstat = std::fs::read_to_string("/proc/vmstat").unwrap_or_default();
-    let bytes = |keys: [&str; 2]| {
-        let lines = vmstat.lines().filter_map(|line| line.split_once(' '));
-        let pages =
-            lines.filter(|(key, _)| keys.contains(key)).flat_map(|(_, it)| it.parse::<u64>());
-        pages.sum::<u64>().saturating_mul(procfs::page_size())
-    };
-    Reclaimed {
-        for_machine: bytes(["pgsteal_kswapd", "pgsteal_direct"]),
-        in_all: bytes(["pgsteal_anon", "pgsteal_file"]),
-    }
+    reclaimed_in(&std::fs::read_to_string("/proc/vmstat").unwrap_or_default(), procfs::page_size())
 }
 
-/// The running total of the bytes that a process has read from disks.
-pub fn bytes_read_by(pid: u32) -> Option<u64> {
-    Some(Process::new(pid.cast_signed()).ok()?.io().ok()?.read_bytes)
+/// Since Linux 7, `pgsteal_direct` counts a cgroup's reclaim too. Only the machine's own direct
+/// reclaim counts as an `allocstall`, and each of those is for this many pages.
+const PAGES_PER_STALL: u64 = 32;
+
+fn reclaimed_in(vmstat: &str, page_size: u64) -> Reclaimed {
+    let sum = |prefix: &str| {
+        let lines = vmstat.lines().filter_map(|line| line.split_once(' '));
+        let counts = lines.filter(|(key, _)| key.starts_with(prefix));
+        counts.flat_map(|(_, count)| count.parse()).fold(0, u64::saturating_add)
+    };
+    let bytes = |a: u64, b: u64| a.saturating_add(b).saturating_mul(page_size);
+    Reclaimed {
+        for_machine: bytes(
+            sum("pgsteal_kswapd"),
+            sum("allocstall").saturating_mul(PAGES_PER_STALL),
+        ),
+        in_all: bytes(sum("pgsteal_anon"), sum("pgsteal_file")),
+    }
 }
 
 /// The share of the last ten seconds in which some task was stalled on memory, in percent.
 pub fn memory_pressure() -> f64 {
     MemoryPressure::current().map_or(0.0, |pressure| pressure.some.avg10.into())
-}
-
-pub fn io_stall() -> Duration {
-    Duration::from_micros(IoPressure::current().map_or(0, |pressure| pressure.some.total))
 }
 
 /// How long ago the kernel started, and a number that differs from boot to boot.
@@ -83,6 +83,14 @@ fn discharges(supplies: &Path) -> bool {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn a_cgroups_direct_reclaim_is_not_the_machines() {
+        let vmstat = "allocstall_normal 1\nallocstall_movable 2\npgsteal_kswapd 4\n\
+                      pgsteal_direct 9096\npgsteal_anon 100\npgsteal_file 9000\n";
+        let reclaimed = super::reclaimed_in(vmstat, 1);
+        assert_eq!((reclaimed.for_machine, reclaimed.in_all), (100, 9100));
+    }
+
     #[test]
     fn only_a_discharging_battery_of_the_machine_itself_counts() {
         for (status, scope, expected) in [

@@ -1,20 +1,17 @@
-//! Pauses prefetching when the machine is short of memory, and slows it when others wait for a disk.
+//! Pauses prefetching when the machine is short of memory.
 //!
-//! The kernel's pressure figures alone would mislead. A stall at one cgroup's own memory limit
-//! counts as memory pressure, and a wait for any io_uring request, even a poll of a pipe, as I/O
-//! pressure. So each counts only as far as other counters bear it out.
+//! The kernel's figure for memory pressure alone would mislead, since a stall at one cgroup's own
+//! limit counts too. So it counts only as far as other counters bear it out.
 
 mod latch;
 pub mod machine;
 pub mod monitor;
-pub mod starts;
 #[cfg(test)]
 mod tests;
 
 use std::time::{Duration, Instant};
 
 use super::config;
-use crate::prefetch::Throttle;
 use crate::text::size;
 use latch::Latch;
 use machine::{Memory, Reclaimed};
@@ -26,8 +23,6 @@ const SCARCE_SHARE: u64 = 10;
 const HEAVY_RECLAIM: f64 = (16 << 20) as f64;
 /// Reclaim fades from memory as fast as pressure does from the kernel's ten-second average.
 const RECLAIM_FADES: Duration = Duration::from_secs(10);
-/// I/O pressure counts once it has lasted this long.
-const SUSTAINED: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Default)]
 struct MemoryReading {
@@ -37,16 +32,6 @@ struct MemoryReading {
     reclaimed: Reclaimed,
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct IoReading {
-    /// The running total of the time for which some task was stalled on I/O.
-    pub stall: Duration,
-    /// The share of the time for which the busiest disk has worked since the last reading.
-    pub busy: f64,
-    /// The bytes that it has moved.
-    pub bytes: u64,
-}
-
 #[derive(Default)]
 pub struct Guard {
     memory: Latch,
@@ -54,20 +39,11 @@ pub struct Guard {
     /// Fading sums of the bytes that were reclaimed for the machine, and in all.
     machine_reclaim: f64,
     all_reclaim: f64,
-    io: Latch,
-    last_io: Option<(Instant, Duration)>,
-    /// What we and cold launches have read since the last reading.
-    own_bytes: u64,
-    pressed_for: Duration,
 }
 
 impl Guard {
     pub fn is_due(&self) -> bool {
         self.last_memory.is_none_or(|(at, _)| at.elapsed() >= SAMPLE_EVERY)
-    }
-
-    pub fn note_own_reads(&mut self, bytes: u64) {
-        self.own_bytes = self.own_bytes.saturating_add(bytes);
     }
 
     pub fn sample_memory(&mut self, limits: &config::Guard, memory: Option<Memory>) {
@@ -110,36 +86,7 @@ impl Guard {
         self.memory.update(trouble, calm, limits.resume_after, now);
     }
 
-    /// The pressure is shared out by the bytes that were moved, and only other work's share counts.
-    pub fn judge_io(&mut self, limits: &config::Guard, reading: IoReading, now: Instant) {
-        let own_bytes = std::mem::take(&mut self.own_bytes);
-        let Some((then, stall)) = self.last_io.replace((now, reading.stall)) else { return };
-        let stalled = reading.stall.saturating_sub(stall).div_duration_f64(now - then);
-        let others = 1.0 - (own_bytes as f64 / reading.bytes.max(1) as f64).min(1.0);
-        // It stays below 100, so that a limit of 100 turns the guard off.
-        let pressure = 100.0 * stalled.min(reading.busy).min(0.999) * others;
-
-        let most = limits.io_pressure_percent.0;
-        self.pressed_for =
-            if pressure >= most { self.pressed_for + (now - then) } else { Duration::ZERO };
-        let trouble = (self.pressed_for >= SUSTAINED)
-            .then(|| format!("other work's I/O pressure reached {most}%"));
-        self.io.update(trouble, pressure <= most / 2.0, limits.resume_after, now);
-    }
-
     pub fn paused(&self) -> Option<&String> {
         self.memory.reason.as_ref()
-    }
-
-    pub fn yielding(&self) -> Option<&String> {
-        self.io.reason.as_ref()
-    }
-
-    pub fn throttle(&self) -> Throttle {
-        match (self.paused(), self.yielding()) {
-            (Some(_), _) => Throttle::Paused,
-            (_, Some(_)) => Throttle::Yielding,
-            _ => Throttle::Free,
-        }
     }
 }

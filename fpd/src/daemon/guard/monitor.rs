@@ -3,14 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use crate::daemon::event_loop::EventLoop;
-use crate::daemon::guard::IoReading;
-use crate::daemon::guard::machine;
 use crate::prefetch::{Activity, own_memory_limits};
-use crate::probe::now;
 use crate::text::size;
 
 /// A shorter interval says little, since the kernel counts busy time in ticks.
@@ -20,12 +16,11 @@ const NOTABLE_EVICTION: u64 = 1 << 20;
 /// The limit is reported for this long after it last evicted something.
 const REPORTED_FOR: Duration = Duration::from_secs(3600);
 
-/// Feeds the I/O guard.
+/// Finds the disks that untraced work keeps busy, such as a database or a backup. fpd shares those as
+/// it does with a launch that waits.
 #[derive(Default)]
 pub struct DiskMonitor {
     activity: Activity,
-    /// By pid: what each cold launch had read at the last sample.
-    launches: HashMap<u32, u64>,
     sampled: Option<Instant>,
 }
 
@@ -34,22 +29,20 @@ impl DiskMonitor {
         if self.sampled.is_some_and(|at| at.elapsed() < SHORTEST_SAMPLE) {
             return;
         }
-        let pids = event_loop.lock().core.starts.cold_launches(now());
-        let before = std::mem::take(&mut self.launches);
-        let mut launch_bytes = 0;
-        for (pid, total) in
-            pids.into_iter().filter_map(|it| Some((it, machine::bytes_read_by(it)?)))
-        {
-            launch_bytes += total.saturating_sub(before.get(&pid).copied().unwrap_or(0));
-            self.launches.insert(pid, total);
-        }
-        let load = self.activity.sample();
-        let reading = IoReading { stall: machine::io_stall(), busy: load.busy, bytes: load.bytes };
-        let at = *self.sampled.insert(Instant::now());
-
+        self.activity.sample();
+        let now = Instant::now();
+        let since = self.sampled.replace(now).unwrap_or(now);
         let core = &mut event_loop.lock().core;
-        core.guard.note_own_reads(launch_bytes);
-        core.guard.judge_io(&core.config.guard, reading, at);
+        let limit = core.config.guard.io_pressure_percent.0 / 100.0;
+        for (_, disk) in core.prefetcher.disks().all() {
+            let disk = &mut *disk.lock();
+            // It stays below 1, so that a limit of 100 turns this off.
+            let busy = self.activity.busiest(|name| disk.members.contains(name)).min(0.999);
+            // While fpd or a launch is reading too, a busy disk tells nothing of the others.
+            if busy < limit || disk.traffic.was_unused(since, now) {
+                disk.traffic.has_other_work = busy >= limit;
+            }
+        }
         core.check_guard();
     }
 }

@@ -11,7 +11,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::daemon::output::status::{PredictorStatus, Status};
+use crate::daemon::output::status::{Bytes, PredictorStatus, Status};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -59,7 +59,7 @@ pub fn text(status: &Status) -> Result<String> {
         ),
         (
             "launches_helped_total",
-            "Launches that were spared some waiting",
+            "Launches that were spared a real share of their waiting",
             status.savings.launches_helped,
         ),
         (
@@ -82,7 +82,7 @@ pub fn text(status: &Status) -> Result<String> {
         ("probe_wakings_total", "Times that the probes woke", status.probe_wakings),
         ("queued_requests", "Requests that are waiting or being served", status.queued),
         ("paused", "1 while memory is short", count(status.paused.is_some())),
-        ("yielding", "1 while other work waits for the disk", count(status.yielding.is_some())),
+        ("yielding", "1 while fpd leaves a disk to others", count(status.yielding.is_some())),
         ("problems", "Problems that fpd status lists", status.problems.len() as u64),
         ("model_programs", "Programs that are known", model.programs),
         ("model_files", "Paths that are known", model.files),
@@ -103,6 +103,16 @@ pub fn text(status: &Status) -> Result<String> {
             "saved_seconds_total",
             "Estimated waiting that launches were spared",
             status.savings.saved_seconds,
+        ),
+        (
+            "waited_seconds_total",
+            "Time for which launches waited for storage",
+            status.waiting.waited_seconds,
+        ),
+        (
+            "lost_seconds_total",
+            "Estimated waiting that fpd added to launches",
+            status.waiting.lost_seconds,
         ),
         (
             "lifetime_saved_seconds",
@@ -144,11 +154,39 @@ pub fn text(status: &Status) -> Result<String> {
         "Votes won by predictor",
         by_predictor(|each| each.wins),
     );
-    let skipped = status
-        .skipped
-        .iter()
-        .map(|(reason, &count)| (vec![("reason", reason.clone())], count as f64));
-    metrics.family("skipped_requests_total", "Requests that were not served, by reason", skipped);
+    for (name, help, counts) in [
+        ("skipped_requests_total", "Requests that were not served, by reason", &status.skipped),
+        (
+            "unhelped_launches_total",
+            "Launches that waited and were not helped, by reason",
+            &status.unhelped,
+        ),
+    ] {
+        let by_reason =
+            counts.iter().map(|(reason, &count)| (vec![("reason", reason.clone())], count as f64));
+        metrics.family(name, help, by_reason);
+    }
+    let by_source = |pick: fn(Bytes) -> u64| {
+        status
+            .sources
+            .iter()
+            .map(move |it| (vec![("source", it.source.clone())], pick(it.bytes) as f64))
+    };
+    metrics.family(
+        "source_prefetched_bytes_total",
+        "Prefetched bytes by source",
+        by_source(|it| it.prefetched),
+    );
+    metrics.family(
+        "source_useful_bytes_total",
+        "Useful bytes by source",
+        by_source(|it| it.useful),
+    );
+    metrics.family(
+        "source_wasted_bytes_total",
+        "Wasted bytes by source",
+        by_source(|it| it.wasted),
+    );
 
     // The crate writes OpenMetrics, where a counter's TYPE line lacks the `_total` that
     // node_exporter's older format wants. So counters go in as gauges, and are retyped here.

@@ -32,7 +32,12 @@ pub enum What {
     /// After `trigger`, the planner looked this far ahead.
     Plan { trigger: String, predictor: String, weight: f32, requests: u64, bytes: u64 },
     /// These bytes of `path` were not cached, and the kernel was asked to read them.
-    Prefetch { path: String, bytes: u64 },
+    Prefetch {
+        path: String,
+        bytes: u64,
+        #[serde(default)]
+        source: String,
+    },
     /// A launch that got help, or needed it, has ended.
     Launch(LaunchReport),
     /// The reader was too slow, and missed this many lines.
@@ -46,8 +51,15 @@ pub struct LaunchReport {
     pub seconds: f64,
     #[serde(flatten)]
     pub bytes: Bytes,
-    /// An estimate.
+    /// Measured.
+    pub waited_seconds: f64,
+    /// Estimates, of which one is 0.
     pub saved_seconds: f64,
+    pub lost_seconds: f64,
+    /// It was spared a real share of its wait.
+    pub helped: bool,
+    /// Why it still waited, if it did.
+    pub reason: Option<String>,
     /// Why some or all of its requests were refused.
     pub skipped: Option<String>,
 }
@@ -59,6 +71,10 @@ impl From<&Statement> for What {
             seconds: statement.duration.as_secs_f64(),
             bytes: statement.tally.into(),
             saved_seconds: statement.saved.as_secs_f64(),
+            waited_seconds: statement.waited.as_secs_f64(),
+            lost_seconds: statement.lost.as_secs_f64(),
+            helped: statement.helped,
+            reason: statement.reason.map(|reason| reason.name().into()),
             skipped: statement.refusal.map(|reason| reason.name().into()),
         })
     }

@@ -1,6 +1,8 @@
 //! The daemon's account of itself: what `fpd status --json` prints.
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
@@ -8,11 +10,13 @@ use serde::{Deserialize, Serialize};
 use crate::daemon::core::Core;
 use crate::daemon::output::report::{job_name, unit};
 use crate::engine::{self, JobId};
-use crate::prefetch::{JobTotal, Tally};
+use crate::prefetch::{DiskRecord, JobTotal, Tally, Times};
 use crate::text::escape;
 
 /// How many programs, and how many jobs, the status lists.
 const TOP: usize = 20;
+/// For this long, the status tells that reading was stopped for a launch's sake.
+const HELD_BACK_FOR: Duration = Duration::from_secs(10);
 
 /// Counters run from the daemon's start.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -45,7 +49,15 @@ pub struct Status {
     /// The same over the life of the model.
     pub lifetime: Savings,
     #[serde(flatten)]
+    pub waiting: Waiting,
+    /// How many launches waited and were not helped, by the reason.
+    pub unhelped: BTreeMap<String, u64>,
+    #[serde(flatten)]
     pub bytes: Bytes,
+    /// The same bytes, by what asked for them.
+    pub sources: Vec<SourceStatus>,
+    /// The disks that have been measured and are in use. Network and FUSE mounts are left out.
+    pub disks: Vec<DiskStatus>,
     /// The part of `wasted_bytes` that was evicted before its use.
     pub evicted_bytes: u64,
     /// The part of `prefetched_bytes` that was read at boot, in idle time or by `fpd warm`.
@@ -53,10 +65,10 @@ pub struct Status {
     /// Requests that wait for a worker or are being served.
     pub queued: u64,
     /// Requests that were not served, by reason.
-    pub skipped: std::collections::BTreeMap<String, u64>,
+    pub skipped: BTreeMap<String, u64>,
     /// Why nothing is being read, if so.
     pub paused: Option<String>,
-    /// Why reading is slowed down, if so.
+    /// Why reading on some disk is slowed down, if so.
     pub yielding: Option<String>,
     /// What idle warming is doing or waiting for.
     pub idle: String,
@@ -102,6 +114,34 @@ pub struct Savings {
     pub saved_seconds: f64,
 }
 
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Waiting {
+    /// Measured, for the launches that got help or needed it.
+    pub waited_seconds: f64,
+    /// An estimate of how much longer than without fpd some of them waited.
+    pub lost_seconds: f64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SourceStatus {
+    pub source: String,
+    #[serde(flatten)]
+    pub bytes: Bytes,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DiskStatus {
+    /// The kernel's name, such as `vda`. The disks of a RAID set or a logical volume are joined by `+`.
+    pub disk: String,
+    #[serde(flatten)]
+    pub record: DiskRecord,
+    /// Work that is not traced keeps it busy.
+    pub has_other_work: bool,
+}
+
 /// What was read ahead, and what became of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -130,6 +170,8 @@ pub struct JobStatus {
     #[serde(flatten)]
     pub savings: Savings,
     pub lifetime: Savings,
+    #[serde(flatten)]
+    pub waiting: Waiting,
     #[serde(flatten)]
     pub bytes: Bytes,
     /// Its prefetches were mostly wasted, so its next launches get none.
@@ -162,7 +204,14 @@ impl Core {
         let queued = self.prefetcher.queued();
         self.collect();
         self.check_guard();
-        let Self { engine, ledger, .. } = &*self;
+        let (engine, totals) = (&self.engine, &self.ledger.totals);
+        let mut sources: Vec<_> = totals.sources.iter().collect();
+        sources.sort_by_key(|&(source, _)| source);
+        let sources = sources.into_iter().map(|(source, &tally)| SourceStatus {
+            source: source.name().into(),
+            bytes: tally.into(),
+        });
+        let disks = self.disks();
         let size = engine.size();
         let predictors = engine.voters().iter().map(|voter| PredictorStatus {
             spec: voter.name.to_string(),
@@ -182,18 +231,23 @@ impl Core {
             predictions: engine.predictions().0,
             correct_predictions: engine.predictions().1,
             predictors: predictors.collect(),
-            savings: Savings {
-                launches_helped: ledger.launches_helped,
-                saved_seconds: ledger.saved.as_secs_f64(),
-            },
+            savings: totals.times.into(),
+            waiting: totals.times.into(),
+            unhelped: totals
+                .unhelped
+                .iter()
+                .map(|(why, &count)| (why.name().into(), count))
+                .collect(),
+            sources: sources.collect(),
             lifetime: engine.lifetime().into(),
-            bytes: ledger.total.into(),
-            evicted_bytes: ledger.evicted,
-            warmed_bytes: ledger.warmed,
+            bytes: totals.bytes.into(),
+            evicted_bytes: totals.evicted,
+            warmed_bytes: totals.warmed + self.ledger.warmed,
             queued: queued.max(self.prefetcher.queued()) + self.image_models.pending(),
             skipped: self.prefetcher.skipped(),
             paused: self.guard.paused().cloned(),
-            yielding: self.guard.yielding().cloned(),
+            yielding: self.yielding(&disks),
+            disks,
             idle: self.idle_state.into(),
             stopped_mounts: stopped_mounts.collect(),
             jobs: self.top_jobs(peer),
@@ -210,9 +264,30 @@ impl Core {
         }
     }
 
+    fn disks(&self) -> Vec<DiskStatus> {
+        let described = self.prefetcher.disks().all().into_iter().map(|(_, disk)| {
+            let disk = disk.lock();
+            let has_other_work = disk.traffic.has_other_work;
+            DiskStatus { disk: disk.members.join("+"), record: disk.record, has_other_work }
+        });
+        described.filter(|it| !it.disk.is_empty() && it.record != DiskRecord::default()).collect()
+    }
+
+    fn yielding(&self, disks: &[DiskStatus]) -> Option<String> {
+        if self.held_back_at.is_some_and(|at| at.elapsed() < HELD_BACK_FOR) {
+            return Some(
+                "its reads made a launch wait longer, so it left that disk to the launch".into(),
+            );
+        }
+        let busy = disks.iter().find(|disk| disk.has_other_work)?;
+        Some(format!("other work keeps {} busy", busy.disk))
+    }
+
     fn top_programs(&self, peer: u32) -> Vec<ProgramStatus> {
+        let programs =
+            self.ledger.totals.programs.iter().map(|((path, uid), tally)| (path, *uid, *tally));
         let mut programs: Vec<_> =
-            self.ledger.programs().filter(|&(_, uid, _)| peer == 0 || uid == peer).collect();
+            programs.filter(|&(_, uid, _)| peer == 0 || uid == peer).collect();
         programs.sort_by_key(|(.., tally)| Reverse(tally.prefetched));
         let top = programs.into_iter().take(TOP).map(|(path, uid, tally)| ProgramStatus {
             program: escape(path),
@@ -235,9 +310,8 @@ impl Core {
             };
             jobs.insert((id, uid), job);
         }
-        for JobTotal { actor, tally, launches_helped, saved } in self.ledger.jobs() {
-            let savings =
-                Savings { launches_helped: *launches_helped, saved_seconds: saved.as_secs_f64() };
+        for (_, JobTotal { actor, tally, times }) in &self.ledger.totals.jobs {
+            let savings = Savings::from(*times);
             // The model may have forgotten the job, or have it as another user's.
             let job = jobs.entry((actor.job, actor.uid)).or_insert_with(|| JobStatus {
                 job: job_name(actor),
@@ -247,6 +321,7 @@ impl Core {
             });
             job.unit = unit(actor);
             job.savings = savings;
+            job.waiting = (*times).into();
             job.bytes = (*tally).into();
             job.backed_off = self.back_off.holds_job(actor);
         }
@@ -261,6 +336,18 @@ impl Core {
 impl From<engine::Savings> for Savings {
     fn from(savings: engine::Savings) -> Self {
         Self { launches_helped: savings.launches, saved_seconds: savings.seconds }
+    }
+}
+
+impl From<Times> for Savings {
+    fn from(times: Times) -> Self {
+        Self { launches_helped: times.launches_helped, saved_seconds: times.saved.as_secs_f64() }
+    }
+}
+
+impl From<Times> for Waiting {
+    fn from(times: Times) -> Self {
+        Self { waited_seconds: times.waited.as_secs_f64(), lost_seconds: times.lost.as_secs_f64() }
     }
 }
 

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use crate::daemon::output::report::{Report, What};
-use crate::engine::{Actor, Decision, Engine};
+use crate::engine::{Actor, Decision, Engine, Source};
 use crate::prefetch::Statement;
 use crate::text::{base_name, escape, unescape};
 use crate::trace::{Event, Flags, Op};
@@ -32,7 +32,7 @@ pub struct Filter {
 #[derive(Clone)]
 pub enum Item {
     Decision(Decision),
-    Prefetch { path: Arc<[u8]>, bytes: u64 },
+    Prefetch { path: Arc<[u8]>, bytes: u64, source: Source },
     Launch(Arc<Statement>),
 }
 
@@ -145,8 +145,9 @@ impl Feed {
             .map(|(ts, actor, item)| match item {
                 Item::Decision(decision) => Report::new(ts, &actor, decision.into()),
                 Item::Launch(statement) => Report::new(ts, &actor, (&*statement).into()),
-                Item::Prefetch { path, bytes } => {
-                    Report::new(ts, &actor, What::Prefetch { path: escape(&path), bytes })
+                Item::Prefetch { path, bytes, source } => {
+                    let source = source.name().into();
+                    Report::new(ts, &actor, What::Prefetch { path: escape(&path), bytes, source })
                 }
             })
             .collect();

@@ -1,5 +1,6 @@
 //! What the daemon keeps on disk, and the models that it takes in from other folders.
 
+mod disks;
 pub mod model_file;
 pub mod model_folders;
 pub mod store;

@@ -9,10 +9,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 
+use crate::daemon::state::disks;
 use crate::daemon::state::model_file::{self, Newer, Source};
 use crate::engine::{Engine, SavedJob, Savings, Settings};
+use crate::prefetch::DiskRecord;
+use crate::text::read_saved;
 
 const MODEL: &str = "model";
+/// What has been measured of the disks.
+const DISKS: &str = "disks";
 /// A checked model that waits for the running daemon to merge it.
 const IMPORT: &str = "import";
 /// Which models of `model_folders` the model has taken in.
@@ -87,6 +92,35 @@ impl Store {
 
     pub fn save(&self, jobs: impl Iterator<Item = SavedJob>, savings: Savings) -> Result<()> {
         write(&self.folder.join(MODEL), jobs, Some(savings))
+    }
+
+    /// The disks' records, or none if they cannot be read.
+    pub fn load_disks(&self) -> Vec<(String, DiskRecord)> {
+        let path = self.folder.join(DISKS);
+        let Ok(file) = File::open(&path) else { return Vec::new() };
+        let read = read_saved(file, disks::MAX_BYTES).and_then(|text| disks::parse(&text));
+        read.unwrap_or_else(|error| {
+            tracing::warn!(
+                "cannot read {}: {error:#}; the disks are measured anew",
+                path.display()
+            );
+            Vec::new()
+        })
+    }
+
+    /// Saves them if they have changed. They can be measured again, so a failure is only logged.
+    pub fn save_disks(&self, records: &[(String, DiskRecord)]) {
+        let path = self.folder.join(DISKS);
+        let save = || {
+            let text = disks::text(records)?;
+            if !records.is_empty() && !std::fs::read_to_string(&path).is_ok_and(|old| old == text) {
+                replace(&path, |file| io::Write::write_all(file, text.as_bytes()))?;
+            }
+            anyhow::Ok(())
+        };
+        if let Err(error) = save() {
+            tracing::debug!("cannot save {}: {error:#}", path.display());
+        }
     }
 
     /// What was last noted, unless the model that took them in is gone.

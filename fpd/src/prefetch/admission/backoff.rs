@@ -55,15 +55,15 @@ impl BackOff {
         self.refused.remove(&launch);
     }
 
-    /// A launch is wasteful if over three quarters of what it got was seen to be wasted. What could
-    /// not be observed does not count against it.
-    pub fn judge(&mut self, actor: &Actor, tally: Tally) {
+    /// A launch is wasteful if over three quarters of what it got was seen to be wasted, and the rest
+    /// did not help it. What could not be observed does not count against it.
+    pub fn judge(&mut self, actor: &Actor, tally: Tally, helped: bool) {
         if tally.prefetched < JUDGED_BYTES {
             return;
         }
         let job = JobOfUser::from(actor);
         let strikes = self.jobs.remove(&job).map_or(0, |record| record.strikes).saturating_add(1);
-        if tally.wasted > tally.prefetched / 4 * 3 {
+        if !helped && tally.wasted > tally.prefetched / 4 * 3 {
             let launches_to_skip = strikes
                 .checked_sub(STRIKES)
                 .map_or(0, |more| MAX_SKIPPED_LAUNCHES.min(2 << more.min(16)));
@@ -102,7 +102,7 @@ mod tests {
         let serve = |&launch: &u64| {
             let refused = back_off.refuses(LaunchId(launch), &actor(1, 0));
             if !refused {
-                back_off.judge(&actor(1, 0), tally(launch));
+                back_off.judge(&actor(1, 0), tally(launch), false);
             }
             !refused
         };
@@ -117,6 +117,13 @@ mod tests {
     }
 
     #[test]
+    fn waste_costs_nothing_while_the_rest_helps() {
+        let mut back_off = BackOff::default();
+        (0..2 * STRIKES).for_each(|_| back_off.judge(&actor(1, 0), WASTED, true));
+        assert!(!back_off.holds_job(&actor(1, 0)));
+    }
+
+    #[test]
     fn what_was_not_observed_costs_nothing() {
         assert_eq!(served(|_| Tally { unobserved: ALL, wasted: 0, ..WASTED }).len(), 13);
     }
@@ -124,7 +131,7 @@ mod tests {
     #[test]
     fn other_jobs_of_the_program_and_other_users_of_the_job_are_still_served() {
         let mut back_off = BackOff::default();
-        (0..STRIKES).for_each(|_| back_off.judge(&actor(1, 0), WASTED));
+        (0..STRIKES).for_each(|_| back_off.judge(&actor(1, 0), WASTED, false));
         assert!(back_off.holds_program(b"/python", 0) && !back_off.holds_program(b"/python", 7));
         assert!(!back_off.refuses(LaunchId(1), &actor(1, 7)));
         // Many batches of two launches at once use up just those two launches.

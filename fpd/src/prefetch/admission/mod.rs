@@ -14,6 +14,7 @@ use foldhash::HashMap;
 
 pub use backoff::BackOff;
 
+use super::ledger::CommandId;
 use super::{Budget, Requester};
 use crate::engine::{Actor, Ancestors, Batch, JobId, LaunchId, Need, Purpose, Request, RequestKey};
 use allowance::{Allowances, thin_out};
@@ -53,13 +54,18 @@ struct Launch {
 
 impl Admission {
     /// Returns the requests that may go now.
-    pub fn admit(&mut self, batch: Batch, budget: Budget) -> (Arc<Requester>, Vec<Request>) {
+    pub fn admit(
+        &mut self,
+        batch: Batch,
+        command: CommandId,
+        budget: Budget,
+    ) -> (Arc<Requester>, Vec<Request>) {
         let Batch { launch: id, ancestors, actor, mut requests, .. } = batch;
         let launchers = self.launchers(ancestors, actor.pid);
         let launch = self.launches.entry(id).or_default();
         launch.job = JobOfUser::from(&actor);
         let requester = launch.requester.get_or_insert_with(|| {
-            let mut requester = Requester::new(id, Purpose::Launch, actor, budget);
+            let mut requester = Requester::new(id, command, Purpose::Launch, actor, budget);
             requester.launchers = launchers;
             Arc::new(requester)
         });
@@ -147,7 +153,7 @@ mod tests {
     #[test]
     fn two_jobs_of_one_program_have_an_allowance_each() {
         let mut admission = Admission::default();
-        let mut admitted = |batch| admission.admit(batch, Budget::new(0)).1.len();
+        let mut admitted = |batch| admission.admit(batch, CommandId(1), Budget::new(0)).1.len();
         assert_eq!(admitted(batch(1, 1, 3000)), 2048);
         assert!(admitted(batch(2, 1, 3000)) < 100);
         // The launch turns out to be another job.
@@ -157,8 +163,9 @@ mod tests {
     #[test]
     fn thirty_large_launches_at_once_lose_no_request_once_they_prove_cold() {
         let mut admission = Admission::default();
-        let at_once: usize =
-            (0..30).map(|id| admission.admit(batch(id, 1, 3000), Budget::new(0)).1.len()).sum();
+        let at_once: usize = (0..30)
+            .map(|id| admission.admit(batch(id, 1, 3000), CommandId(id), Budget::new(0)).1.len())
+            .sum();
         let released = (0..30).filter_map(|id| admission.mark_cold(LaunchId(id)));
         assert_eq!(at_once + released.map(|(_, parked)| parked.len()).sum::<usize>(), 90_000);
     }

@@ -1,14 +1,19 @@
 //! The requests that wait for one disk, and the order in which they are taken.
+//!
+//! Each command's requests go in the order of need. Between commands, the turn goes to the one that
+//! has had the fewest reads. Left to itself, the kernel shares a disk in the same way, since each
+//! program has about one read in flight. So no command falls behind where it would have been.
 
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
-use crate::engine::{LaunchId, Need, Purpose, Request};
+use crate::engine::{LaunchId, Need, PageRange, PageSet, Purpose, Request};
 use crate::prefetch::Requester;
+use crate::prefetch::ledger::CommandId;
 use crate::prefetch::sys::disk::Disk;
 use crate::prefetch::sys::open::Place;
 
@@ -16,6 +21,8 @@ use crate::prefetch::sys::open::Place;
 pub struct Route {
     pub place: Arc<Place>,
     pub disk: Arc<Disk>,
+    /// The devices of the filesystems that hold an overlay's layers.
+    pub layers: Vec<u64>,
     /// Work that no launch waits for goes over a rotating disk in two sweeps: one for the inodes
     /// and positions, then one for the data in the order in which it lies.
     pub sweeps: bool,
@@ -92,6 +99,17 @@ pub struct Backlog {
     requesters: HashMap<LaunchId, Pending>,
     len: usize,
     arrivals: u64,
+    /// How far each command has been served.
+    progress: HashMap<CommandId, Progress>,
+    /// That of the command which was served last. A newcomer starts level with it.
+    latest: Progress,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    looks: u64,
+    /// In halves of a read that the kernel would have made.
+    reads: u64,
 }
 
 struct Pending {
@@ -115,6 +133,7 @@ impl Pending {
 #[derive(Clone, Copy)]
 pub struct Open {
     pub now: Instant,
+    pub looks: bool,
     pub reads: bool,
     pub sweeps: bool,
     pub idle_work: bool,
@@ -132,6 +151,7 @@ impl Backlog {
             reads: BinaryHeap::new(),
             not_before: None,
         });
+        self.progress.entry(requester.command).or_insert(self.latest);
         self.len += 1;
         if work.is_read() {
             return pending.reads.push(work);
@@ -167,7 +187,21 @@ impl Backlog {
             self.requesters.remove(&launch);
         }
         self.len -= 1;
+        if let Some(progress) = self.progress.get_mut(&requester.command).filter(|_| !is_read) {
+            progress.looks = progress.looks.max(self.latest.looks) + 1;
+            self.latest.looks = progress.looks - 1;
+        }
         Some((requester, work))
+    }
+
+    /// The command has had these pages read. Where the kernel reads a file in order, it keeps two of
+    /// its `readahead` windows in flight, so each of those counts as half a read.
+    pub fn note_read(&mut self, command: CommandId, pages: &PageSet, readahead: u32) {
+        let halves = |range: &PageRange| u64::from(range.count().div_ceil(readahead)).max(2);
+        let progress = self.progress.entry(command).or_insert(self.latest);
+        // A command that had nothing to read for a while has not saved up turns.
+        self.latest.reads = progress.reads.max(self.latest.reads);
+        progress.reads = self.latest.reads + pages.ranges().iter().map(halves).sum::<u64>();
     }
 
     pub fn has_ready(&self, open: Open) -> bool {
@@ -175,12 +209,23 @@ impl Backlog {
     }
 
     /// Whether a read that could start comes before this one.
-    pub fn has_read_before(&self, purpose: Purpose, work: &Work, open: Open) -> bool {
+    pub fn has_read_before(&self, requester: &Requester, work: &Work, open: Open) -> bool {
+        let own = self.turn(requester, work);
         self.requesters.values().any(|pending| {
-            let is_earlier =
-                |read: &Work| (pending.requester.purpose, read.order()) < (purpose, work.order());
-            pending.next_read(open).is_some_and(is_earlier)
+            pending.next_read(open).is_some_and(|read| self.turn(&pending.requester, read) < own)
         })
+    }
+
+    /// Lower goes first.
+    fn turn(&self, requester: &Requester, work: &Work) -> impl Ord + use<> {
+        let progress = self.progress.get(&requester.command).copied().unwrap_or(self.latest);
+        let served = match work.is_read() {
+            // A sweep goes by position alone.
+            _ if work.route.sweeps => 0,
+            true => progress.reads.max(self.latest.reads),
+            false => progress.looks.max(self.latest.looks),
+        };
+        (requester.purpose, !work.is_read(), served, work.order())
     }
 
     /// Drops the work of requesters that have ended, and tells `dropped` how much of it there was.
@@ -190,6 +235,11 @@ impl Backlog {
             self.len -= count;
             dropped(&pending.requester, count);
         }
+        if self.progress.len() > 2 * self.requesters.len() + 16 {
+            let waiting: HashSet<CommandId> =
+                self.requesters.values().map(|pending| pending.requester.command).collect();
+            self.progress.retain(|command, _| waiting.contains(command));
+        }
     }
 
     fn first(&self, mut open: Open) -> Option<(LaunchId, bool)> {
@@ -197,8 +247,8 @@ impl Backlog {
         open.sweeps &= !self.requesters.values().any(sweeps);
         let candidates = self.requesters.values().filter_map(|pending| {
             let Requester { purpose, launch, .. } = *pending.requester;
-            let work = pending.next_read(open).or(pending.unseen.peek())?;
-            let key = (purpose, !work.is_read(), work.order());
+            let work = pending.next_read(open).or(pending.unseen.peek().filter(|_| open.looks))?;
+            let key = self.turn(&pending.requester, work);
             (open.idle_work || purpose != Purpose::Idle).then_some((key, launch, work.is_read()))
         });
         candidates.min().map(|(_, launch, is_read)| (launch, is_read))

@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::payoff::Trial;
 use crate::engine::{Need, PageRange, PageSet};
 use crate::prefetch::Skip;
+use crate::prefetch::pages_for;
 use crate::prefetch::sys::cache;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;
@@ -36,8 +37,10 @@ pub struct Task {
     pub need: Need,
     /// Earlier pages are left out.
     pub first_page: u32,
-    pub leased: Arc<Vec<u64>>,
+    pub leased: Vec<u64>,
     pub chunk_pages: u32,
+    /// What is missing is read in aligned blocks of so many pages, where requests are scarce.
+    pub block_pages: u32,
     pub wants_position: bool,
 }
 
@@ -61,22 +64,13 @@ pub struct Grant {
     pub wait: bool,
 }
 
-/// How long a read took.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Timing {
-    /// Never less than the disk's time.
-    pub elapsed: Duration,
-    /// Can be too short, since the disk may have worked while the reader waited for a processor.
-    pub without_cpu_wait: Duration,
-}
-
 impl Task {
     /// Reads what `approve` grants of the missing pages. If it waits for them, it returns how long
     /// they took.
     pub fn serve(
         &self,
         approve: impl FnOnce(Missing) -> Result<Option<Grant>, Skip>,
-    ) -> Result<Option<Timing>, Skip> {
+    ) -> Result<Option<Duration>, Skip> {
         let found = match self.place.find(&self.path) {
             // To learn that a name is absent was the point.
             Err(Skip::Missing | Skip::NotAFile) if self.need == Need::Lookup => return Ok(None),
@@ -89,12 +83,17 @@ impl Task {
         }
         let file = found.open(FileType::RegularFile, &self.leased)?;
         let wanted = self.wanted(&found);
-        let pages = cache::missing(&file, &self.place.mount, &wanted);
+        let mut pages = cache::missing(&file, &self.place.mount, &wanted);
+        let gaps = short_gaps(&wanted, &pages);
+        if self.block_pages > 1 {
+            let rest = PageRange { start: self.first_page, end: pages_for(found.stat.stx_size) };
+            let blocks = whole_blocks(&pages, self.block_pages, rest);
+            pages = cache::missing(&file, &self.place.mount, &blocks);
+        }
         let Some(&first) = pages.ranges().first() else { return Ok(None) };
         let position = self
             .wants_position
             .then(|| cache::physical_offset(&file, offset(first.start)).unwrap_or(0));
-        let gaps = short_gaps(&wanted, &pages);
         let missing =
             Missing { pages, gaps, ino: found.stat.stx_ino, size: found.stat.stx_size, position };
         let Some(Grant { pages, wait }) = approve(missing)? else { return Ok(None) };
@@ -113,8 +112,7 @@ impl Task {
         let found = self.place.find(&self.path)?;
         // The last is the least likely to have been read by the launch already.
         let page = self.wanted(&found).ranges().last().ok_or(Skip::Missing)?.end - 1;
-        let timed_read =
-            |file: OwnedFd| time_read(&file, page, Instant::now()).map(|it| it.without_cpu_wait);
+        let timed_read = |file: OwnedFd| time_read(&file, page, Instant::now());
         let first = timed_read(found.open(FileType::RegularFile, &self.leased)?)?;
         let file = found.open(FileType::RegularFile, &self.leased)?;
         let pages = PageRange { start: page, end: page + 1 }.into();
@@ -135,15 +133,24 @@ fn offset(page: u32) -> u64 {
     u64::from(page) * PAGE
 }
 
-/// Waits until the page is cached. Returns the time since `start`.
-fn time_read(file: &OwnedFd, page: u32, start: Instant) -> Result<Timing, Skip> {
+/// Waits until the page is cached. Returns the time since `start`, less the wait for a processor.
+fn time_read(file: &OwnedFd, page: u32, start: Instant) -> Result<Duration, Skip> {
     // RANDOM holds for our descriptor only, and keeps this read from starting readahead.
     fadvise(file, 0, None, Advice::Random)?;
     let delay_before = run_delay();
     pread(file, &mut [0u8], offset(page))?;
-    let elapsed = start.elapsed().max(SHORTEST_READ);
+    let elapsed = start.elapsed();
     let delay = run_delay().saturating_sub(delay_before);
-    Ok(Timing { elapsed, without_cpu_wait: elapsed.saturating_sub(delay).max(SHORTEST_READ) })
+    Ok(elapsed.saturating_sub(delay).max(SHORTEST_READ))
+}
+
+/// The aligned blocks that hold the pages, as far as they lie within `bounds`.
+fn whole_blocks(pages: &PageSet, block: u32, bounds: PageRange) -> PageSet {
+    let widen = |range: &PageRange| PageRange {
+        start: range.start / block * block,
+        end: range.end.checked_next_multiple_of(block).unwrap_or(u32::MAX),
+    };
+    pages.ranges().iter().map(|range| widen(range).within(bounds)).collect()
 }
 
 /// The missing ranges that are short, and are only a part of a wanted range.
@@ -184,7 +191,7 @@ fn list(folder: &OwnedFd) -> Result<(), Skip> {
 /// and all do on ZFS.
 pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'a [u8], u64)> {
     let mounts = Mounts::of("/proc/self");
-    let leased = Leases::default().inodes();
+    let leases = Leases::default().list();
     let stayed = |(path, pages): &'a (Vec<u8>, PageSet)| {
         let attempt = || {
             let mount = mounts.as_ref()?.locate(path, rules).ok()?.mount;
@@ -193,7 +200,7 @@ pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'
             }
             let place = Place::in_own_root(Credentials::of(0, 0), mount.clone());
             let found = place.find(path).ok()?;
-            let file = found.open(FileType::RegularFile, &leased).ok()?;
+            let file = found.open(FileType::RegularFile, &leases.on(mount, &[])).ok()?;
             // Dirty pages cannot be dropped.
             let _ = rustix::fs::fdatasync(&file);
             fadvise(&file, 0, None, Advice::DontNeed).ok()?;
@@ -217,5 +224,7 @@ mod tests {
         let wanted = set(&[(0, 2), (16, 64), (100, 300)]);
         let missing = set(&[(0, 2), (20, 40), (110, 290)]);
         assert_eq!(short_gaps(&wanted, &missing), set(&[(20, 40)]));
+        let blocks = whole_blocks(&missing, 64, PageRange { start: 1, end: 300 });
+        assert_eq!(blocks, set(&[(1, 300)]));
     }
 }

@@ -5,11 +5,12 @@
 
 use std::io::{self, BufReader, Read, Write};
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::fetch::{Grant, Missing, Task, Timing};
+use super::fetch::{Grant, Missing, Task};
 use super::payoff::Trial;
 use crate::prefetch::Skip;
 
@@ -26,7 +27,7 @@ enum Operation {
 enum Reply {
     /// Which of these may be read? The answer is a `Result<Option<Grant>, Skip>`.
     Missing(Missing),
-    Done(Result<Option<Timing>, Skip>),
+    Done(Result<Option<Duration>, Skip>),
 }
 
 /// A worker's process. It is started when first needed, and again after it has failed.
@@ -39,7 +40,7 @@ impl Reader {
         &mut self,
         task: &Task,
         mut approve: impl FnMut(Missing) -> Result<Option<Grant>, Skip>,
-    ) -> Result<Option<Timing>, Skip> {
+    ) -> Result<Option<Duration>, Skip> {
         self.exchange(|input, output| {
             send(input, &(Operation::Serve, task))?;
             loop {

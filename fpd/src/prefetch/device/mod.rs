@@ -9,6 +9,7 @@ mod audit;
 mod backlog;
 pub mod fetch;
 pub mod isolated;
+mod meter;
 mod pacer;
 pub mod payoff;
 mod queue;

@@ -2,28 +2,35 @@
 //!
 //! With too little, a slow disk idles between requests. With too much, each read of the launch
 //! itself waits behind ours. So the bytes in flight are held to a *window*: what the disk was seen
-//! to deliver in about twice the time that one read takes when it has nothing else to do.
+//! to deliver in about twice the time that one read takes when it has nothing else to do. While
+//! others wait for the disk too, it is only what the disk can deliver with no queue at all.
 //!
 //! `WILLNEED` does not tell when its reads are done. They are therefore counted in *batches*, and
 //! the worker whose read fills a batch waits for its last page. That takes a handful of threads,
 //! however many reads are in flight.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use super::meter::Meter;
 use crate::engine::PageSet;
+use crate::prefetch::disks::{DiskRecord, Load};
 use crate::trace::PAGE;
 
-const MIN_WINDOW: u64 = 128 << 10;
+/// The window has room for at least so many requests, so that a rotating disk can sort them.
+const MIN_REQUESTS: u64 = 8;
 const FIRST_WINDOW: u64 = 512 << 10;
+/// A disk that is quick with large requests may allow few of any size. So their number starts here,
+/// whatever the window, and grows as the disk keeps up.
+const FIRST_REQUESTS: u64 = 32;
 const MAX_WINDOW: u64 = 32 << 20;
-/// A small read occupies a disk about as long as one of this size.
+/// A small read occupies any disk about as long as one of this size.
 const SMALLEST_READ: u64 = 16 << 10;
 /// A read may take twice the disk's latency and this much, in which a worker gets to run again.
 const SLACK: Duration = Duration::from_millis(4);
 /// The most that one measurement multiplies the bytes in flight by.
 const MAX_GROWTH: f64 = 4.0;
 /// A latency that was measured too high makes for a long queue, which then hides the true one. So
-/// the disk is left to drain after this many bytes, and then after every so many windows.
+/// a new disk is left to drain after this many bytes, and any disk after every so many windows.
 const FIRST_DRAIN: u64 = 2 << 20;
 const WINDOWS_PER_DRAIN: u64 = 64;
 const BATCHES_PER_WINDOW: u64 = 8;
@@ -35,17 +42,43 @@ const SMALLEST_PIECE: u64 = 128 << 10;
 const LATENCY_PER_WORKER: Duration = Duration::from_micros(160);
 pub const USUAL_WORKERS: usize = 16;
 const MAX_WORKERS: usize = 128;
-/// As many as the smallest window has room for.
-const MIN_WORKERS: usize = (MIN_WINDOW / SMALLEST_READ) as usize;
+
+/// What the pacer is told of its disk.
+#[derive(Clone, Copy)]
+pub struct Conditions {
+    pub record: DiskRecord,
+    /// Others wait for it too.
+    pub shared: bool,
+    pub now: Instant,
+}
+
+/// In the window, a request counts as at least this many bytes.
+fn least_size(record: &DiskRecord) -> u64 {
+    record.bytes_per_request().clamp(SMALLEST_READ, MAX_WINDOW / MIN_REQUESTS)
+}
+
+/// What the disk delivers in this time.
+fn delivered_in(record: &DiskRecord, time: Duration) -> u64 {
+    (record.bytes_per_second * time.as_secs_f64()) as u64
+}
+
+fn known_window(record: &DiskRecord) -> u64 {
+    delivered_in(record, 2 * record.latency() + SLACK).min(MAX_WINDOW)
+}
 
 pub struct Pacer {
     window: u64,
     /// Bytes that workers are about to ask for, and those of the batches that they wait for.
     committed: u64,
-    /// Bytes that were asked for since the last batch was full.
-    unbatched: u64,
-    /// The running total of the batches that have arrived.
+    /// What was asked for since the last batch was full, and its size in the window.
+    unbatched: Load,
+    unbatched_size: u64,
+    /// The running total of the sizes of the batches that have arrived.
     delivered: u64,
+    /// Running totals of requests, and the most that may be in flight.
+    requests_sent: u64,
+    requests_arrived: u64,
+    most_requests: u64,
     /// Once so much has been delivered, one read goes alone.
     drain_at: u64,
     /// The numbers of the batches in flight, oldest first.
@@ -53,44 +86,75 @@ pub struct Pacer {
     batches: u64,
     /// The highest-numbered batch that has arrived, and how long it took.
     newest: Option<(u64, Duration)>,
-    /// What a read takes when nothing of ours is ahead of it. It errs on the high side.
-    latency: Duration,
+    meter: Meter,
+}
+
+/// Room in the window for one piece of a request.
+#[derive(Clone, Copy)]
+pub struct Reservation {
+    pub pages: u32,
+    size: u64,
 }
 
 /// Reads whose last page a worker waits for.
 pub struct ReadBatch {
     number: u64,
-    bytes: u64,
+    load: Load,
+    size: u64,
     delivered_before: u64,
-    /// So little was in flight that its time is the disk's own.
+    requests_before: u64,
+    /// No other batch was ahead of it, and nobody else was waiting for the disk.
+    first: bool,
+    /// So little was in flight that its time is the disk's latency.
     unloaded: bool,
     /// The disk was drained for it.
     alone: bool,
+    /// Its worker is to bring the kernel's totals for the disk.
+    pub wants_totals: bool,
 }
 
-impl Default for Pacer {
-    fn default() -> Self {
-        Self {
-            window: FIRST_WINDOW,
-            committed: 0,
-            unbatched: 0,
-            delivered: 0,
-            drain_at: FIRST_DRAIN,
-            in_flight: Vec::new(),
-            batches: 0,
-            newest: None,
-            latency: Duration::ZERO,
-        }
-    }
+/// What a worker saw of its batch's arrival.
+#[derive(Clone, Copy, Default)]
+pub struct Arrival {
+    /// Without the wait for a processor. `None` if the read failed.
+    pub took: Option<Duration>,
+    pub totals: Option<Load>,
 }
 
 impl Pacer {
-    pub fn latency(&self) -> Duration {
-        self.latency
+    /// It starts at the pace that the disk is known to keep.
+    pub fn new(record: &DiskRecord) -> Self {
+        let is_known = record.bytes_per_second > 0.0;
+        let window = if is_known { known_window(record) } else { FIRST_WINDOW };
+        Self {
+            window,
+            committed: 0,
+            unbatched: Load::default(),
+            unbatched_size: 0,
+            delivered: 0,
+            requests_sent: 0,
+            requests_arrived: 0,
+            most_requests: FIRST_REQUESTS,
+            drain_at: FIRST_DRAIN.max(if is_known { WINDOWS_PER_DRAIN * window } else { 0 }),
+            in_flight: Vec::new(),
+            batches: 0,
+            newest: None,
+            meter: Meter::default(),
+        }
     }
 
-    pub fn has_room(&self) -> bool {
-        self.committed == 0 || !self.is_draining() && self.committed + self.unbatched < self.window
+    fn window(&self, disk: &Conditions) -> u64 {
+        let window = self.window.max(MIN_REQUESTS * least_size(&disk.record));
+        // Lookups are in flight beside the window's bytes, so each get half of what fits.
+        let without_queue = delivered_in(&disk.record, disk.record.latency() / 2);
+        if disk.shared && without_queue > 0 { window.min(without_queue) } else { window }
+    }
+
+    pub fn has_room(&self, disk: &Conditions) -> bool {
+        let in_flight = self.committed + self.unbatched_size;
+        let has_requests_left = self.requests_sent - self.requests_arrived < self.most_requests;
+        self.committed == 0
+            || !self.is_draining() && in_flight < self.window(disk) && has_requests_left
     }
 
     fn is_draining(&self) -> bool {
@@ -98,87 +162,142 @@ impl Pacer {
     }
 
     /// How many workers may look up and open files at once.
-    pub fn workers(&self) -> usize {
-        let wanted = self.latency.div_duration_f64(LATENCY_PER_WORKER) as usize;
-        wanted.clamp(USUAL_WORKERS, MAX_WORKERS).min((self.window / SMALLEST_READ) as usize)
+    pub fn workers(&self, disk: &Conditions) -> usize {
+        let wanted = disk.record.latency().div_duration_f64(LATENCY_PER_WORKER) as usize;
+        let fitting = (self.window(disk) / least_size(&disk.record)).max(1) as usize;
+        wanted.clamp(USUAL_WORKERS, MAX_WORKERS).min(fitting)
     }
 
     pub fn batches_in_flight(&self) -> usize {
         self.in_flight.len()
     }
 
-    /// Sets room aside for the first of so many pages. Returns its size in bytes.
-    pub fn reserve(&mut self, pages: u32) -> u64 {
-        let window = if self.is_draining() { 0 } else { self.window };
-        let piece = 1 << (window / PIECES_PER_WINDOW).max(SMALLEST_PIECE).ilog2();
-        let bytes = (u64::from(pages) * PAGE).clamp(SMALLEST_READ, piece);
-        self.committed += bytes;
-        bytes
+    /// Whether reads were sent that are in no batch yet.
+    pub fn has_unawaited(&self) -> bool {
+        self.unbatched_size > 0
     }
 
-    pub fn release(&mut self, reserved: u64) {
-        self.committed -= reserved;
+    /// Sets room aside for the first of so many pages. A piece is never smaller than the kernel's own
+    /// `readahead`, so that it takes no more requests than the launch would have made.
+    pub fn reserve(&mut self, pages: u32, readahead: u32, disk: &Conditions) -> Reservation {
+        let window = if self.is_draining() { 0 } else { self.window(disk) };
+        let least = SMALLEST_PIECE.max(u64::from(readahead) * PAGE).next_power_of_two();
+        let piece = 1 << (window / PIECES_PER_WINDOW).max(least).ilog2();
+        let size = (u64::from(pages) * PAGE).min(piece).max(least_size(&disk.record));
+        self.committed += size;
+        Reservation { pages: (piece / PAGE).min(u32::MAX.into()) as u32, size }
+    }
+
+    pub fn release(&mut self, reservation: Reservation) {
+        self.committed -= reservation.size;
     }
 
     /// Counts the pages as in flight. The worker must wait for them if this returns a batch, as it
     /// does when asked to with `wait`. `busy` is the number of workers that use the disk.
-    pub fn send(&mut self, pages: &PageSet, wait: bool, busy: usize) -> Option<ReadBatch> {
-        let size = |count| (u64::from(count) * PAGE).max(SMALLEST_READ);
-        self.unbatched += pages.ranges().iter().map(|range| size(range.count())).sum::<u64>();
-        let full = self.unbatched >= self.window / BATCHES_PER_WINDOW;
+    pub fn send(
+        &mut self,
+        pages: &PageSet,
+        wait: bool,
+        busy: usize,
+        disk: &Conditions,
+    ) -> Option<ReadBatch> {
+        let size = |count| (u64::from(count) * PAGE).max(least_size(&disk.record));
+        self.unbatched_size += pages.ranges().iter().map(|range| size(range.count())).sum::<u64>();
+        self.unbatched += Load { requests: pages.ranges().len() as u64, bytes: pages.bytes() };
+        self.requests_sent += pages.ranges().len() as u64;
+        let full = self.unbatched_size >= self.window(disk) / BATCHES_PER_WINDOW
+            || self.unbatched.requests >= self.most_requests / BATCHES_PER_WINDOW;
         if !(wait || full || self.in_flight.is_empty()) {
             return None;
         }
-        let bytes = std::mem::take(&mut self.unbatched);
-        self.committed += bytes;
+        let size = std::mem::take(&mut self.unbatched_size);
+        self.committed += size;
         self.batches += 1;
         self.in_flight.push(self.batches);
+        let is_light = self.committed <= SMALLEST_PIECE && busy <= MIN_REQUESTS as usize;
+        let in_flight = Load { requests: busy as u64, bytes: self.committed };
         Some(ReadBatch {
             number: self.batches,
-            bytes,
+            load: std::mem::take(&mut self.unbatched),
+            size,
             delivered_before: self.delivered,
+            requests_before: self.requests_arrived,
+            first: self.in_flight.len() == 1 && !disk.shared,
             alone: self.is_draining() && self.in_flight.len() == 1,
-            unloaded: self.committed <= MIN_WINDOW && busy <= MIN_WORKERS,
+            unloaded: is_light
+                && !disk.shared
+                && disk.record.service(in_flight) <= disk.record.latency(),
+            wants_totals: self.meter.sent(self.in_flight.len() == 1, disk.now),
         })
     }
 
-    /// `took` leaves out the wait for a processor, and is `None` if the read failed.
-    pub fn arrived(&mut self, batch: ReadBatch, took: Option<Duration>) {
+    /// Adapts the window, and adds to the disk's record.
+    pub fn arrived(
+        &mut self,
+        batch: ReadBatch,
+        arrival: Arrival,
+        record: &mut DiskRecord,
+        now: Instant,
+    ) {
         let was_oldest = self.in_flight.first() == Some(&batch.number);
         self.in_flight.retain(|&number| number != batch.number);
-        self.committed -= batch.bytes;
-        self.delivered += batch.bytes;
+        self.committed -= batch.size;
+        self.delivered += batch.size;
+        self.requests_arrived += batch.load.requests;
         if batch.alone {
-            self.drain_at = self.delivered + WINDOWS_PER_DRAIN * self.window;
+            self.drain_at = self.delivered + FIRST_DRAIN.max(WINDOWS_PER_DRAIN * self.window);
         }
-        let Some(took) = took else { return };
+        let queued = arrival.took.map(|took| self.time_queued(&batch, took));
+        if let Some((took, queued)) = arrival.took.zip(queued) {
+            let known = record.latency();
+            // It was slow for a reason of its own, or its few bytes cannot explain its time.
+            let is_slow_by_itself = took - queued > 2 * known + SLACK
+                || batch.first
+                    && self.committed == 0
+                    && took > 4 * record.service(batch.load).max(known);
+            if batch.alone && took < known {
+                record.latency_seconds = took.max(known / 4).as_secs_f64();
+                self.window = self.window.min(known_window(record));
+            } else if known.is_zero()
+                || batch.unloaded
+                || was_oldest && took < known
+                || is_slow_by_itself
+            {
+                record.note_latency(took);
+            }
+            self.adapt(&batch, queued, record);
+        }
+        let has_queued = queued.is_some_and(|queued| queued > record.latency() * 3 / 2 + SLACK / 4);
+        self.meter.arrived(batch.load, has_queued, now);
+        if batch.wants_totals {
+            self.meter.read(arrival.totals, record, now);
+        }
+    }
 
-        // A batch that a later one has overtaken was slow for a reason of its own, as on a volume
-        // that fetches each part at its first read. Only the later one's time was spent in a queue.
-        let queued = match self.newest {
+    /// A batch that a later one has overtaken was slow for a reason of its own, as on a volume that
+    /// fetches each part at its first read. Only the later one's time was spent in a queue.
+    fn time_queued(&mut self, batch: &ReadBatch, took: Duration) -> Duration {
+        match self.newest {
             Some((number, its_time)) if number > batch.number => took.min(its_time),
             _ => self.newest.insert((batch.number, took)).1,
-        };
-        let known = self.latency;
-        if known.is_zero() {
-            self.latency = took;
-        } else if batch.alone && took < known {
-            self.latency = took.max(known / 4);
-        } else if batch.unloaded || was_oldest && took < known || took - queued > 2 * known + SLACK
-        {
-            self.latency = (3 * known + took) / 4;
         }
+    }
 
-        let allowed = 2 * self.latency + SLACK;
+    fn adapt(&mut self, batch: &ReadBatch, queued: Duration, record: &DiskRecord) {
+        // Two pieces may be in flight, however long each takes, so that the disk never idles.
+        let one_piece = Load { requests: 1, bytes: batch.load.bytes / batch.load.requests.max(1) };
+        let allowed = 2 * record.wait_for(1.0, one_piece) + SLACK;
         let growth = allowed.div_duration_f64(queued).min(MAX_GROWTH);
         let fitting = ((self.delivered - batch.delivered_before) as f64 * growth) as u64;
         // A quick batch may have had little beside it, so it says only that this much fits.
         let window = if queued <= allowed {
+            let requests = (self.requests_arrived - batch.requests_before) as f64 * growth;
+            self.most_requests = self.most_requests.max(requests as u64);
             self.window.max(fitting)
         } else {
             self.window.min((3 * self.window + fitting) / 4)
         };
-        self.window = window.clamp(MIN_WINDOW, MAX_WINDOW);
+        self.window = window.min(MAX_WINDOW);
     }
 }
 
@@ -191,41 +310,82 @@ mod tests {
 
     const MS: Duration = Duration::from_millis(1);
 
-    /// Keeps a model disk supplied for five seconds. It serves `rate` bytes a second in order, and
-    /// its Nth read then takes `latency(N)`. Returns the share of that rate that was used, and the
-    /// longest that a newcomer would have queued after the first second.
-    fn drive(rate: f64, pages: u32, latency: impl Fn(u64) -> Duration) -> (f64, Duration) {
-        let end = Duration::from_secs(5);
-        let mut pacer = Pacer::default();
-        let mut arrivals = BTreeMap::new();
-        let [mut now, mut busy_until, mut longest_queue] = [Duration::ZERO; 3];
-        let mut reads = 0;
-        while now < end {
-            while pacer.has_room() {
-                let bytes = pacer.reserve(pages);
-                pacer.release(bytes);
-                reads += 1;
-                busy_until = busy_until.max(now) + Duration::from_secs_f64(bytes as f64 / rate);
-                if now > end / 5 {
-                    longest_queue = longest_queue.max(busy_until - now);
-                }
-                let piece = PageRange::head((bytes / PAGE) as u32).into();
-                if let Some(batch) = pacer.send(&piece, false, 1) {
-                    arrivals.insert((busy_until + latency(reads), reads), (batch, now));
-                }
-            }
-            let ((at, _), (batch, sent)) = arrivals.pop_first().unwrap();
-            now = at;
-            pacer.arrived(batch, Some(now - sent));
+    /// A model disk. It serves reads in order at its two rates, and its Nth then takes `latency(N)`.
+    struct Model<L> {
+        bytes_per_second: f64,
+        requests_per_second: f64,
+        latency: L,
+        readahead_pages: u32,
+        shared: bool,
+    }
+
+    fn model<L: Fn(u64) -> Duration>(bytes_per_second: f64, latency: L) -> Model<L> {
+        Model {
+            bytes_per_second,
+            requests_per_second: 1e9,
+            latency,
+            readahead_pages: 32,
+            shared: false,
         }
-        (pacer.delivered as f64 / now.as_secs_f64() / rate, longest_queue)
+    }
+
+    struct Driven {
+        /// The share of the time for which the disk worked.
+        used: f64,
+        /// The longest that a newcomer would have queued after the first fifth of the time.
+        queue: Duration,
+        smallest_read: u32,
+    }
+
+    impl<L: Fn(u64) -> Duration> Model<L> {
+        /// Keeps it supplied with requests of so many pages.
+        fn drive(&self, pages: u32, end: Duration, record: &mut DiskRecord) -> Driven {
+            let start = Instant::now();
+            let mut pacer = Pacer::new(record);
+            let mut arrivals = BTreeMap::new();
+            let [mut now, mut busy_until, mut queue, mut worked] = [Duration::ZERO; 4];
+            let (mut reads, mut smallest_read) = (0, u32::MAX);
+            while now < end {
+                let disk = Conditions { record: *record, shared: self.shared, now: start + now };
+                while pacer.has_room(&disk) {
+                    let reservation = pacer.reserve(pages, self.readahead_pages, &disk);
+                    pacer.release(reservation);
+                    let piece = PageSet::from(PageRange::head(reservation.pages.min(pages)));
+                    reads += 1;
+                    smallest_read = smallest_read.min(piece.count());
+                    let seconds = piece.bytes() as f64 / self.bytes_per_second;
+                    let turn = Duration::from_secs_f64(seconds.max(1.0 / self.requests_per_second));
+                    worked += turn;
+                    busy_until = busy_until.max(now) + turn;
+                    if now > end / 5 {
+                        queue = queue.max(busy_until - now);
+                    }
+                    if let Some(batch) = pacer.send(&piece, false, 1, &disk) {
+                        arrivals.insert((busy_until + (self.latency)(reads), reads), (batch, now));
+                    }
+                }
+                let ((at, _), (batch, sent)) = arrivals.pop_first().unwrap();
+                now = at;
+                pacer.arrived(
+                    batch,
+                    Arrival { took: Some(now - sent), totals: None },
+                    record,
+                    start + now,
+                );
+            }
+            Driven { used: worked.div_duration_f64(now.max(busy_until)), queue, smallest_read }
+        }
+
+        fn drive_new(&self, pages: u32) -> Driven {
+            self.drive(pages, 5000 * MS, &mut DiskRecord::default())
+        }
     }
 
     #[test]
     fn any_disk_is_kept_busy_with_a_queue_of_a_few_times_its_latency() {
         for (rate, latency) in [(2e9, MS / 10), (250e6, MS), (250e6, 20 * MS), (100e6, 100 * MS)] {
             for pages in [4, 256] {
-                let (used, queue) = drive(rate, pages, |_| latency);
+                let Driven { used, queue, .. } = model(rate, |_| latency).drive_new(pages);
                 // At 100 ms, the window takes most of the first second to grow.
                 assert!(used > 0.8, "{used} of {rate} at {latency:?}");
                 assert!(queue < 3 * latency + 15 * MS, "{queue:?} at {latency:?}");
@@ -235,13 +395,13 @@ mod tests {
 
     #[test]
     fn a_disk_of_little_bandwidth_gets_little_at_a_time() {
-        let (used, queue) = drive(8e6, 256, |_| MS);
+        let Driven { used, queue, .. } = model(8e6, |_| MS).drive_new(256);
         assert!(used > 0.95 && queue < 100 * MS, "{used}, {queue:?}");
     }
 
     #[test]
     fn a_slow_start_does_not_leave_a_long_queue_for_good() {
-        let (_, queue) = drive(8e6, 256, |read| if read <= 4 { 150 * MS } else { MS });
+        let queue = model(8e6, |read| if read <= 4 { 150 * MS } else { MS }).drive_new(256).queue;
         assert!(queue < 150 * MS, "{queue:?}");
     }
 
@@ -249,10 +409,39 @@ mod tests {
     fn a_volume_that_is_slow_at_first_reads_is_kept_busy_whatever_their_share() {
         for slow_in_ten in [1, 5, 9] {
             let latency = |read| if read * 7 % 10 < slow_in_ten { 100 * MS } else { MS };
-            let (used, _) = drive(100e6, 256, latency);
+            let used = model(100e6, latency).drive_new(256).used;
             assert!(used > 0.75, "{used} with {slow_in_ten} slow reads in ten");
         }
-        let (used, _) = drive(100e6, 256, |read| if read < 50 { MS } else { 100 * MS });
+        let used = model(100e6, |read| if read < 50 { MS } else { 100 * MS }).drive_new(256).used;
         assert!(used > 0.6, "{used} after a quick start");
+    }
+
+    #[test]
+    fn a_cap_on_requests_is_measured_and_never_makes_reads_smaller_than_the_kernels() {
+        let disk =
+            Model { requests_per_second: 100.0, readahead_pages: 1024, ..model(250e6, |_| 2 * MS) };
+        let record = &mut DiskRecord::default();
+        assert_eq!(disk.drive(256, 5000 * MS, record).smallest_read, 256);
+        assert!(disk.drive(1, 20_000 * MS, record).queue < 150 * MS);
+        assert!((90.0..115.0).contains(&record.requests_per_second), "{record:?}");
+        assert!(record.bytes_per_request() >= 512 << 10, "{record:?}");
+    }
+
+    #[test]
+    fn a_known_disk_is_busy_from_the_start() {
+        let (disk, record) = (model(250e6, |_| 20 * MS), &mut DiskRecord::default());
+        let first = disk.drive(32, 100 * MS, record).used;
+        disk.drive(32, 1000 * MS, record);
+        let later = disk.drive(32, 100 * MS, record).used;
+        assert!(first < 0.6 && later > 0.9, "{first}, then {later}");
+    }
+
+    #[test]
+    fn a_shared_disk_gets_no_queue_of_ours_and_still_many_reads_at_once() {
+        let (disk, record) = (model(250e6, |_| 20 * MS), &mut DiskRecord::default());
+        disk.drive(32, 1000 * MS, record);
+        let Driven { used, queue, .. } =
+            Model { shared: true, ..disk }.drive(32, 1000 * MS, record);
+        assert!(used > 0.3 && queue < 3 * MS, "{used}, {queue:?}");
     }
 }

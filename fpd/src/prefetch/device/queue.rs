@@ -8,19 +8,19 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::audit::{Audit, Piece};
 use super::backlog::{Backlog, Open, Work};
-use super::pacer::{Pacer, ReadBatch, USUAL_WORKERS};
+use super::pacer::{Arrival, Conditions, Pacer, ReadBatch, Reservation, USUAL_WORKERS};
 use super::recent::Recent;
 use super::worker;
 use crate::engine::PageSet;
-use crate::prefetch::latency::Latency;
-use crate::prefetch::shared::{Shared, Throttle};
+use crate::prefetch::disks::{DiskState, KnownDisk};
+use crate::prefetch::shared::Shared;
 use crate::prefetch::sys::mounts::Mount;
 use crate::prefetch::sys::thread::processors_are_overloaded;
 use crate::prefetch::{Requester, Skip};
 
 /// Each worker of a network or FUSE mount has a process of its own.
 const REMOTE_WORKERS: usize = 16;
-/// The most that serve at once while yielding, or for idle work.
+/// The most that serve at once for idle work.
 const FEW_WORKERS: usize = 2;
 /// Once all disks together have this many, none gets more than a few.
 const ALL_WORKERS: usize = 320;
@@ -36,12 +36,11 @@ pub struct DeviceQueue {
     /// The network or FUSE mount that it stands for, if it is not a disk.
     pub remote: Option<Arc<Mount>>,
     pub recent: Recent,
-    pub latency: Latency,
+    pub disk: Arc<KnownDisk>,
     state: Mutex<State>,
     changed: Condvar,
 }
 
-#[derive(Default)]
 struct State {
     backlog: Backlog,
     pacer: Pacer,
@@ -64,11 +63,18 @@ pub enum Turn {
 pub struct Held {
     busy: bool,
     holds_sweep: bool,
-    /// Bytes of the pacer's window.
-    reserved: u64,
+    /// It serves a request, and so uses the disk.
+    reading: bool,
+    reservation: Option<Reservation>,
     batch: Option<ReadBatch>,
-    /// How long the batch took to arrive, without the wait for a processor.
-    pub took: Option<Duration>,
+    pub arrival: Arrival,
+}
+
+impl Held {
+    /// Whether the pacer wants the kernel's totals for the disk, now that the batch has arrived.
+    pub fn wants_totals(&self) -> bool {
+        self.batch.as_ref().is_some_and(|batch| batch.wants_totals)
+    }
 }
 
 /// Keeps a sweep from starting, while more is about to be sorted into it.
@@ -83,15 +89,24 @@ impl Drop for SweepHold {
 }
 
 impl DeviceQueue {
-    pub fn new(remote: Option<Arc<Mount>>, shared: Arc<Shared>) -> Self {
-        Self {
-            shared,
-            remote,
-            recent: Recent::default(),
-            latency: Latency::default(),
-            state: Mutex::default(),
-            changed: Condvar::new(),
-        }
+    pub fn new(remote: Option<Arc<Mount>>, disk: Arc<KnownDisk>, shared: Arc<Shared>) -> Self {
+        let state = Mutex::new(State {
+            backlog: Backlog::default(),
+            pacer: Pacer::new(&disk.record()),
+            audit: Audit::default(),
+            workers: 0,
+            busy: 0,
+            holds: 0,
+            overloaded_at: None,
+        });
+        Self { shared, remote, recent: Recent::default(), disk, state, changed: Condvar::new() }
+    }
+
+    /// How things stand on the disk, and until when fpd leaves it to others.
+    fn conditions(&self) -> (Conditions, Option<Instant>) {
+        let now = Instant::now();
+        let DiskState { record, traffic, .. } = &*self.disk.lock();
+        (Conditions { record: *record, shared: traffic.is_shared(now), now }, traffic.rest(now))
     }
 
     /// Takes many requests at once, since a worker that is woken for each would sleep after each.
@@ -119,13 +134,18 @@ impl DeviceQueue {
     /// Ends the worker's last turn, and waits for its next. With `None`, the worker must end.
     pub fn next(self: &Arc<Self>, held: &mut Held) -> Option<Turn> {
         let mut state = self.state.lock();
-        state.take_back(std::mem::take(held));
+        state.take_back(std::mem::take(held), &self.disk);
         let exit_at = Instant::now() + IDLE_EXIT;
         loop {
             self.purge(&mut state);
-            let now = Instant::now();
-            let may_start = self.may_start(&state);
-            if may_start && let Some(turn) = state.take_turn(held, now) {
+            let (disk, rest) = self.conditions();
+            let now = disk.now;
+            let may_start = self.may_start(&state, &disk);
+            if may_start && let Some(turn) = state.take_turn(held, &disk, rest) {
+                if let Turn::Serve(requester, _) = &turn {
+                    held.reading = true;
+                    self.disk.lock().traffic.start_reading(requester.command, now);
+                }
                 self.wake_workers(&mut state);
                 return Some(turn);
             }
@@ -137,35 +157,44 @@ impl DeviceQueue {
                 self.changed.notify_one();
                 return None;
             }
-            let deadlines = [state.backlog.next_due(now), state.audit.due(), Some(exit_at)];
+            let deadlines = [state.backlog.next_due(now), state.audit.due(), rest, Some(exit_at)];
             let until = deadlines.into_iter().flatten().filter(|&at| at > now).min();
             self.changed.wait_until(&mut state, until.unwrap_or(now + IDLE_EXIT));
         }
     }
 
-    /// The bytes of `work` that may be read now, unless it has to wait for the pacer.
-    pub fn reserve(&self, requester: &Requester, work: &Work, held: &mut Held) -> Option<u64> {
-        if held.reserved == 0 {
+    /// How many pages of `work` may be read now, unless it has to wait for the pacer.
+    pub fn reserve(&self, requester: &Requester, work: &Work, held: &mut Held) -> Option<u32> {
+        if held.reservation.is_none() {
             let mut state = self.state.lock();
-            let open = state.open(Instant::now());
-            if !open.reads || state.backlog.has_read_before(requester.purpose, work, open) {
+            let (disk, rest) = self.conditions();
+            let open = state.open(&disk, rest);
+            if !open.reads || state.backlog.has_read_before(requester, work, open) {
                 return None;
             }
-            held.reserved = state.pacer.reserve(work.missing_pages);
+            held.reservation = Some(state.reserve(work, &disk));
         }
-        Some(held.reserved)
+        held.reservation.map(|reservation| reservation.pages)
     }
 
-    /// Counts the pages as in flight. Returns whether the worker must wait for them.
-    pub fn send(&self, pages: &PageSet, audited: Option<Piece>, held: &mut Held) -> bool {
+    /// Counts the pages of `work` as in flight. Returns whether the worker must wait for them.
+    pub fn send(
+        &self,
+        requester: &Requester,
+        work: &Work,
+        pages: &PageSet,
+        audited: Option<Piece>,
+        held: &mut Held,
+    ) -> bool {
         let mut state = self.state.lock();
-        state.pacer.release(std::mem::take(&mut held.reserved));
+        let (disk, _) = self.conditions();
+        held.reservation.take().into_iter().for_each(|it| state.pacer.release(it));
+        state.backlog.note_read(requester.command, pages, work.route.disk.readahead_pages);
         // A server sees the file closed only after the reads that were started through it.
-        let wait = self.remote.is_some() || self.shared.is(Throttle::Yielding);
+        let wait = self.remote.is_some();
         let busy = state.busy;
-        held.batch = state.pacer.send(pages, wait, busy);
-        let latency = state.pacer.latency();
-        audited.into_iter().for_each(|piece| state.audit.add(piece, latency));
+        held.batch = state.pacer.send(pages, wait, busy, &disk);
+        audited.into_iter().for_each(|piece| state.audit.add(piece, disk.record.latency()));
         held.batch.is_some()
     }
 
@@ -183,18 +212,22 @@ impl DeviceQueue {
     }
 
     /// Those that wait for a batch do not count: the pacer keeps them few.
-    fn may_start(&self, state: &State) -> bool {
+    fn may_start(&self, state: &State, disk: &Conditions) -> bool {
         let most = match self.remote {
-            _ if self.shared.is(Throttle::Yielding) => FEW_WORKERS,
             Some(_) => REMOTE_WORKERS,
-            None => state.pacer.workers() + state.pacer.batches_in_flight(),
+            None => state.pacer.workers(disk) + state.pacer.batches_in_flight(),
         };
         state.busy < most
     }
 
     /// Gets up to two more workers going if there is work for them. Each of those does the same.
     fn wake_workers(self: &Arc<Self>, state: &mut MutexGuard<'_, State>) {
-        if !self.may_start(state) || !state.backlog.has_ready(state.open(Instant::now())) {
+        let (disk, rest) = self.conditions();
+        if rest.is_some() {
+            // A worker has to learn when the rest ends.
+            self.changed.notify_one();
+        }
+        if !self.may_start(state, &disk) || !state.backlog.has_ready(state.open(&disk, rest)) {
             return;
         }
         for _ in 0..state.backlog.len().min(2) {
@@ -236,23 +269,31 @@ impl DeviceQueue {
 }
 
 impl State {
-    fn open(&self, now: Instant) -> Open {
+    fn open(&self, disk: &Conditions, rest: Option<Instant>) -> Open {
         Open {
-            now,
-            reads: self.pacer.has_room(),
+            now: disk.now,
+            looks: rest.is_none(),
+            reads: rest.is_none() && self.pacer.has_room(disk),
             sweeps: self.holds == 0,
             idle_work: self.busy < FEW_WORKERS,
         }
     }
 
-    fn take_turn(&mut self, held: &mut Held, now: Instant) -> Option<Turn> {
-        let turn = match self.audit.start(now) {
+    fn reserve(&mut self, work: &Work, disk: &Conditions) -> Reservation {
+        self.pacer.reserve(work.missing_pages, work.route.disk.readahead_pages, disk)
+    }
+
+    fn take_turn(
+        &mut self,
+        held: &mut Held,
+        disk: &Conditions,
+        rest: Option<Instant>,
+    ) -> Option<Turn> {
+        let turn = match self.audit.start(disk.now) {
             Some(pieces) => Turn::Audit(pieces),
             None => {
-                let (requester, work) = self.backlog.pop(self.open(now))?;
-                if work.is_read() {
-                    held.reserved = self.pacer.reserve(work.missing_pages);
-                }
+                let (requester, work) = self.backlog.pop(self.open(disk, rest))?;
+                held.reservation = work.is_read().then(|| self.reserve(&work, disk));
                 held.holds_sweep = work.needs_position();
                 self.holds += usize::from(held.holds_sweep);
                 Turn::Serve(requester, work)
@@ -263,12 +304,19 @@ impl State {
         Some(turn)
     }
 
-    fn take_back(&mut self, held: Held) {
+    fn take_back(&mut self, held: Held, disk: &KnownDisk) {
         self.busy -= usize::from(held.busy);
         self.holds -= usize::from(held.holds_sweep);
-        self.pacer.release(held.reserved);
+        held.reservation.into_iter().for_each(|it| self.pacer.release(it));
+        let now = Instant::now();
+        let DiskState { record, traffic, .. } = &mut *disk.lock();
         if let Some(batch) = held.batch {
-            self.pacer.arrived(batch, held.took);
+            self.pacer.arrived(batch, held.arrival, record, now);
+        }
+        if held.reading {
+            let unawaited =
+                if self.pacer.has_unawaited() { record.latency() } else { Duration::ZERO };
+            traffic.stop_reading(now + unawaited);
         }
     }
 }

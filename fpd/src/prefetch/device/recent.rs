@@ -60,12 +60,14 @@ mod tests {
     use super::*;
     use crate::engine::{Actor, LaunchId, Purpose};
     use crate::prefetch::Budget;
+    use crate::prefetch::ledger::CommandId;
 
     #[test]
     fn only_a_live_ancestor_of_the_same_user_stands_in_for_a_launch() {
         let launch = |parent: Option<&Arc<Requester>>, uid| {
             let actor = Actor { uid, ..Actor::default() };
-            let mut requester = Requester::new(LaunchId(1), Purpose::Launch, actor, Budget::new(0));
+            let mut requester =
+                Requester::new(LaunchId(1), CommandId(1), Purpose::Launch, actor, Budget::new(0));
             requester.launchers.extend(parent.map(Arc::downgrade));
             Arc::new(requester)
         };

@@ -12,7 +12,8 @@ use procfs::process::Process;
 
 use super::backlog::{Route, Work};
 use super::queue::{DeviceQueue, SweepHold};
-use crate::engine::{LaunchId, Purpose, Request};
+use crate::engine::{Actor, LaunchId, Purpose, Request};
+use crate::prefetch::disks::{KnownDisk, Storage};
 use crate::prefetch::shared::Shared;
 use crate::prefetch::sys::backing::Backing;
 use crate::prefetch::sys::credentials::Credentials;
@@ -20,6 +21,7 @@ use crate::prefetch::sys::disk::Disk;
 use crate::prefetch::sys::mounts::{Location, Mount, MountRules, Mounts, Tables};
 use crate::prefetch::sys::open::Place;
 use crate::prefetch::{Requester, Skip};
+use crate::text::escape;
 
 const MAX_BATCHES: usize = 4096;
 /// A launch's mounts are read again after this long. Workers check the mount that they arrive at.
@@ -32,6 +34,16 @@ const DISKS: usize = 256;
 const GENERATIONS: usize = 3;
 /// Workers start on a long plan once this much of it is routed.
 const ROUTED_AT_ONCE: usize = 256;
+
+pub enum Message {
+    Serve(Arc<Requester>, Vec<Request>),
+    /// Find the disk under the filesystem with this device number, on which the actor has this path.
+    Identify {
+        device: u64,
+        path: Arc<[u8]>,
+        actor: Box<Actor>,
+    },
+}
 
 /// The world as one launch sees it.
 struct View {
@@ -68,8 +80,8 @@ struct Router {
     tables: Tables,
 }
 
-pub fn start(shared: Arc<Shared>) -> Result<SyncSender<(Arc<Requester>, Vec<Request>)>> {
-    let (sender, batches) = sync_channel(MAX_BATCHES);
+pub fn start(shared: Arc<Shared>) -> Result<SyncSender<Message>> {
+    let (sender, messages) = sync_channel(MAX_BATCHES);
     let router = Router {
         shared,
         queues: HashMap::default(),
@@ -79,25 +91,47 @@ pub fn start(shared: Arc<Shared>) -> Result<SyncSender<(Arc<Requester>, Vec<Requ
     };
     std::thread::Builder::new()
         .name("fpd-router".into())
-        .spawn(|| router.run(batches))
+        .spawn(|| router.run(messages))
         .context("cannot start a thread")?;
     Ok(sender)
 }
 
 impl Router {
-    fn run(mut self, batches: Receiver<(Arc<Requester>, Vec<Request>)>) {
-        for (requester, requests) in batches {
-            self.shared.limiter.note_launch(&requester);
-            let known = self.views.remove(&requester.launch);
-            let fresh = known.filter(|view| view.taken.elapsed() < VIEW_LIFE);
-            match fresh.or_else(|| self.view(&requester)) {
-                Some(mut view) => {
-                    self.route(&requester, &mut view, requests);
-                    self.views.insert(requester.launch, view);
+    fn run(mut self, messages: Receiver<Message>) {
+        for message in messages {
+            match message {
+                Message::Serve(requester, requests) => self.serve(&requester, requests),
+                Message::Identify { device, path, actor } => {
+                    if let Some(storage) = self.storage_of(&path, &actor) {
+                        self.shared.disks.found_under(device, storage, Instant::now());
+                    }
                 }
-                None => self.shared.refuse(&requester, Skip::Dropped, requests.len()),
             }
         }
+    }
+
+    fn serve(&mut self, requester: &Arc<Requester>, requests: Vec<Request>) {
+        self.shared.limiter.note_launch(requester);
+        let known = self.views.remove(&requester.launch);
+        let fresh = known.filter(|view| view.taken.elapsed() < VIEW_LIFE);
+        match fresh.or_else(|| self.view(&requester.actor)) {
+            Some(mut view) => {
+                self.route(requester, &mut view, requests);
+                self.views.insert(requester.launch, view);
+            }
+            None => self.shared.refuse(requester, Skip::Dropped, requests.len()),
+        }
+    }
+
+    /// `None` if the actor's process is gone.
+    fn storage_of(&mut self, path: &[u8], actor: &Actor) -> Option<Storage> {
+        let rules = &self.shared.limits().mounts;
+        let (mounts, _) = self.mounts_of(actor)?;
+        Some(mounts.locate(path, rules).and_then(|location| {
+            let backing = self.backing(location.mount, &mounts, actor.pid, rules)?;
+            let disk = self.disk_under(location.mount, &backing);
+            Ok(self.known_disk(location.remote.or(backing.remote.as_ref()), &disk))
+        }))
     }
 
     fn route(&mut self, requester: &Arc<Requester>, view: &mut View, requests: Vec<Request>) {
@@ -105,20 +139,21 @@ impl Router {
         let mounts = view.mounts.clone();
         let mut by_mount: HashMap<u64, Result<MountBatch, Skip>> = HashMap::default();
         for request in requests {
-            let queued = self.shared.admits(requester, request.key).and_then(|()| {
+            let batch = self.shared.admits(requester, request.key).and_then(|()| {
                 let location = mounts.locate(&request.path, rules)?;
                 let batch = by_mount
                     .entry(location.mount.id)
                     .or_insert_with(|| self.mount_batch(requester, view, &location, rules));
-                let batch = batch.as_mut().map_err(|reason| *reason)?;
-                batch.items.push(Work::new(batch.route.clone(), request));
-                if batch.items.len() >= ROUTED_AT_ONCE {
-                    batch.queue.push(requester, std::mem::take(&mut batch.items));
-                }
-                Ok(())
+                batch.as_mut().map_err(|reason| *reason)
             });
-            if let Err(reason) = queued {
-                self.shared.refuse(requester, reason, 1);
+            match batch {
+                Ok(batch) => {
+                    batch.items.push(Work::new(batch.route.clone(), request));
+                    if batch.items.len() >= ROUTED_AT_ONCE {
+                        batch.queue.push(requester, std::mem::take(&mut batch.items));
+                    }
+                }
+                Err(reason) => self.shared.refuse_request(requester, reason, request),
             }
         }
         for batch in by_mount.values_mut().flatten() {
@@ -126,12 +161,15 @@ impl Router {
         }
     }
 
-    fn view(&mut self, requester: &Requester) -> Option<View> {
-        let actor = &requester.actor;
+    /// With the link to their root.
+    fn mounts_of(&mut self, actor: &Actor) -> Option<(Arc<Mounts>, String)> {
         let mut of = |process: String| Some((self.tables.of(&process)?, format!("{process}/root")));
         let theirs = (actor.pid != 0).then(|| of(format!("/proc/{}", actor.pid))).flatten();
-        let (mounts, root) =
-            theirs.or_else(|| (!actor.foreign).then(|| of("/proc/self".into())).flatten())?;
+        theirs.or_else(|| (!actor.foreign).then(|| of("/proc/self".into())).flatten())
+    }
+
+    fn view(&mut self, actor: &Actor) -> Option<View> {
+        let (mounts, root) = self.mounts_of(actor)?;
         Some(View {
             root,
             mounts,
@@ -149,13 +187,9 @@ impl Router {
         rules: &MountRules,
     ) -> Result<MountBatch, Skip> {
         let mount = location.mount;
-        let backing = view.backings.entry(mount.id).or_insert_with(|| {
-            let mut tables = vec![view.mounts.clone()];
-            if !mount.layers.is_empty() {
-                self.add_outer_tables(requester.actor.pid, &mut tables);
-            }
-            Backing::of(mount, &tables, rules)
-        });
+        let backing = view.backings.entry(mount.id);
+        let backing = backing
+            .or_insert_with(|| self.backing(mount, &view.mounts, requester.actor.pid, rules));
         let backing = backing.as_ref().map_err(|reason| *reason)?;
         let remote = location.remote.or(backing.remote.as_ref());
         let disk = self.disk_under(mount, backing);
@@ -171,6 +205,8 @@ impl Router {
             }
         }
         let queue = self.queue(remote, &disk);
+        self.shared.disks.found_under(mount.dev, Ok(queue.disk.clone()), Instant::now());
+        let layers = backing.devices();
         let place = Arc::new(Place {
             root: view.root.clone(),
             shares_our_root: !requester.actor.foreign,
@@ -179,11 +215,25 @@ impl Router {
         });
         let sweeps = disk.rotating && remote.is_none() && requester.purpose != Purpose::Launch;
         Ok(MountBatch {
-            route: Arc::new(Route { place, disk, sweeps }),
+            route: Arc::new(Route { place, disk, layers, sweeps }),
             _hold: sweeps.then(|| queue.hold_sweep()),
             queue,
             items: Vec::new(),
         })
+    }
+
+    fn backing(
+        &mut self,
+        mount: &Arc<Mount>,
+        mounts: &Arc<Mounts>,
+        pid: u32,
+        rules: &MountRules,
+    ) -> Result<Backing, Skip> {
+        let mut tables = vec![mounts.clone()];
+        if !mount.layers.is_empty() {
+            self.add_outer_tables(pid, &mut tables);
+        }
+        Backing::of(mount, &tables, rules)
     }
 
     /// The mounts of the process's ancestors, one of which may have mounted its overlay, and ours.
@@ -227,16 +277,31 @@ impl Router {
         disk
     }
 
+    /// A snapshotter's layers are new on every machine, but all come from the same kind of place.
+    fn known_disk(&self, remote: Option<&Arc<Mount>>, disk: &Disk) -> Arc<KnownDisk> {
+        let Some(mount) = remote else {
+            let known = self.shared.disks.named(&disk.name);
+            known.lock().members = disk.member_names();
+            return known;
+        };
+        self.shared.disks.named(&match mount.snapshotter {
+            Some(snapshotter) => format!("{snapshotter:?}"),
+            None => format!("{} {} {}", mount.kind, escape(&mount.source), escape(&mount.point)),
+        })
+    }
+
     fn queue(&mut self, remote: Option<&Arc<Mount>>, disk: &Disk) -> Arc<DeviceQueue> {
         let device = match remote {
             Some(mount) => Device::Remote(mount.dev),
             None => Device::Local(disk.members.clone()),
         };
-        if let Some(queue) = self.queues.get(&device).and_then(Weak::upgrade) {
+        let known = self.known_disk(remote, disk);
+        let queue = self.queues.get(&device).and_then(Weak::upgrade);
+        if let Some(queue) = queue.filter(|queue| Arc::ptr_eq(&queue.disk, &known)) {
             return queue;
         }
         self.queues.retain(|_, queue| queue.strong_count() > 0);
-        let queue = Arc::new(DeviceQueue::new(remote.cloned(), self.shared.clone()));
+        let queue = Arc::new(DeviceQueue::new(remote.cloned(), known, self.shared.clone()));
         self.queues.insert(device, Arc::downgrade(&queue));
         queue
     }

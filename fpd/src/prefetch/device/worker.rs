@@ -10,11 +10,17 @@ use super::isolated::Reader;
 use super::payoff::Cache;
 use super::queue::{DeviceQueue, Held, Turn};
 use crate::engine::{Need, PageSet, Purpose};
+use crate::prefetch::disks::Load;
 use crate::prefetch::limits::Verdict;
-use crate::prefetch::outcome::{Fetched, InodeTag};
+use crate::prefetch::outcome::{Fetched, InodeTag, Origin};
+use crate::prefetch::pages_for;
 use crate::prefetch::sys::thread::{DiskUsage, set_idle_priority};
 use crate::prefetch::{Outcome, Requester, Skip};
 use crate::trace::PAGE;
+
+/// Reads are widened to whole blocks only on a disk that transfers this much in the time of one
+/// request. On a default cloud volume, with 41 KB, the further bytes would cost more than they save.
+const SMALLEST_BLOCK: u64 = 128 << 10;
 
 pub fn run(queue: &Arc<DeviceQueue>) {
     let mut reader = Reader::default();
@@ -33,15 +39,10 @@ pub fn run(queue: &Arc<DeviceQueue>) {
         if idle_priority.replace(idle) != Some(idle) {
             set_idle_priority(idle);
         }
-        let serving = Serving { queue, requester: &requester, work, held: &mut held };
+        let mut serving = Serving { queue, requester: &requester, work, held: &mut held };
         match serving.serve(&mut reader) {
             Ok(()) => queue.shared.done(requester.purpose, 1),
-            Err(reason) => {
-                if matches!(reason, Skip::MemoryLimit | Skip::NoGain) {
-                    queue.shared.report(Outcome::Refused { launch: requester.launch, reason });
-                }
-                queue.shared.refuse(&requester, reason, 1);
-            }
+            Err(reason) => queue.shared.refuse_request(&requester, reason, serving.work.request),
         }
     }
 }
@@ -50,7 +51,7 @@ pub fn run(queue: &Arc<DeviceQueue>) {
 fn check(queue: &DeviceQueue, mut pieces: Vec<Piece>) {
     let mut found_evicted = false;
     pieces.retain_mut(|piece| {
-        let leased = queue.shared.leases.inodes();
+        let leased = queue.shared.leases.list().on(&piece.route.place.mount, &piece.route.layers);
         let Ok(evicted) =
             fetch::missing_now(&piece.route.place, &piece.path, piece.ino, &piece.pages, &leased)
         else {
@@ -76,15 +77,15 @@ struct Serving<'a> {
 }
 
 impl Serving<'_> {
-    fn serve(mut self, reader: &mut Reader) -> Result<(), Skip> {
-        let Self { queue, requester, .. } = self;
+    fn serve(&mut self, reader: &mut Reader) -> Result<(), Skip> {
+        let Self { queue, requester, .. } = *self;
         queue.shared.admits(requester, self.work.request.key)?;
         if queue.recent.covers(requester, &self.work) {
             return Ok(());
         }
         let task = self.task();
         self.work.missing_pages = 0;
-        let timing = match &queue.remote {
+        self.held.arrival.took = match &queue.remote {
             None => {
                 let observable = !task.place.mount.bypasses_page_cache();
                 let mut before = Some((DiskUsage::now(), Instant::now()));
@@ -103,9 +104,8 @@ impl Serving<'_> {
                 reader.serve(&task, |missing| self.approve(missing, cache == Cache::Kernel))?
             }
         };
-        if let Some(timing) = timing {
-            queue.latency.note(timing.elapsed);
-            self.held.took = Some(timing.without_cpu_wait);
+        if self.held.wants_totals() && queue.remote.is_none() {
+            self.held.arrival.totals = self.work.route.disk.totals();
         }
         if !self.work.is_read() {
             queue.recent.note(requester, &self.work);
@@ -117,14 +117,27 @@ impl Serving<'_> {
         let Work { route, request, next_page, .. } = &self.work;
         // Only a file that is opened for its pages can have a lease, and asking takes a call.
         let opens = matches!(request.need, Need::Pages { .. });
+        let leases = if opens { self.queue.shared.leases.list() } else { Arc::default() };
         Task {
             place: route.place.clone(),
             path: request.path.clone(),
             need: request.need.clone(),
             first_page: *next_page,
-            leased: if opens { self.queue.shared.leases.inodes() } else { Arc::default() },
+            leased: leases.on(&route.place.mount, &route.layers),
             chunk_pages: route.disk.chunk_pages,
+            block_pages: self.block_pages(),
             wants_position: self.work.needs_position(),
+        }
+    }
+
+    /// Where requests are scarce, scattered pages are cheaper to read together with those between
+    /// them. A block is never more than the kernel itself reads around a fault.
+    fn block_pages(&self) -> u32 {
+        let disk = &self.work.route.disk;
+        let most = u64::from(disk.readahead_pages.min(disk.chunk_pages)) * PAGE;
+        match self.queue.disk.record().bytes_per_request().min(most) {
+            bytes @ SMALLEST_BLOCK.. => 1 << (bytes / PAGE).ilog2(),
+            _ => 1,
         }
     }
 
@@ -132,13 +145,14 @@ impl Serving<'_> {
     fn report_lookup(&self, before: Option<(DiskUsage, Instant)>) {
         let Some((usage, start)) = before else { return };
         let (bytes @ 1.., reads) = usage.reads_since() else { return };
-        let latency = self.queue.latency.clone();
+        let disk = self.queue.disk.clone();
         // Lookups are small and come early, so they queue less than the reads of pages do.
-        if reads == 1 {
-            latency.note(start.elapsed());
+        let record = &mut self.queue.disk.lock().record;
+        if reads == 1 && (record.latency().is_zero() || start.elapsed() < record.latency()) {
+            record.note_latency(start.elapsed());
         }
-        let requester = self.requester.clone();
-        self.queue.shared.report(Outcome::LookedUp { requester, bytes, reads, latency });
+        let (requester, load) = (self.requester.clone(), Load { requests: reads.into(), bytes });
+        self.queue.shared.report(Outcome::LookedUp { requester, disk, load });
     }
 
     /// Decides which of the missing pages are read now, and queues the rest.
@@ -153,18 +167,21 @@ impl Serving<'_> {
         let Some(room) = queue.reserve(requester, &self.work, self.held) else {
             return self.defer(None);
         };
-        let first = missing.pages.split((room / PAGE) as u32).next().unwrap_or_default();
+        let first = missing.pages.split(room).next().unwrap_or_default();
         let Work { route, request, .. } = &self.work;
         let rate = queue.shared.limits().bytes_per_second;
         let pages =
             match queue.shared.limiter.admit(requester, &route.disk, request.file, &first, rate)? {
                 Verdict::Read(pages) => pages,
-                Verdict::WaitUntil(time) => return self.defer(Some(time)),
+                Verdict::WaitUntil(time) => {
+                    queue.shared.hinder(requester, Skip::RateLimit);
+                    return self.defer(Some(time));
+                }
             };
         self.work.missing_pages -= pages.count();
         self.work.read_pages += pages.count();
         let audited = self.announce(&pages, &missing, observable);
-        let wait = queue.send(&pages, audited, self.held);
+        let wait = queue.send(requester, &self.work, &pages, audited, self.held);
         if let Some(last) = pages.ranges().last().filter(|_| self.work.is_read()) {
             self.work.next_page = last.end;
             self.defer(None)?;
@@ -179,7 +196,7 @@ impl Serving<'_> {
 
     /// Tells the ledger of the pages. Returns the piece that is to be checked for eviction, if any.
     fn announce(&self, pages: &PageSet, missing: &Missing, observable: bool) -> Option<Piece> {
-        let Work { route, request, next_page, .. } = &self.work;
+        let Work { route, request, .. } = &self.work;
         // On a remote mount each look would cost a round trip, and may itself drop the pages.
         let is_audited = self.requester.purpose == Purpose::Launch
             && self.queue.remote.is_none()
@@ -196,43 +213,27 @@ impl Serving<'_> {
             arrived_by: Instant::now(),
             waiting: Arc::downgrade(waiting),
         });
-        let mut awaited = pages.clone();
-        missing.gaps.ranges().iter().for_each(|&gap| _ = awaited.remove(gap));
-        self.queue.shared.report(Outcome::Fetched(Fetched {
+        let origin = Origin {
             requester: self.requester.clone(),
+            source: request.source.clone(),
+            inode: InodeTag::of(&request.path, missing.ino),
+            // ZFS may have had them cached.
+            disk: (!route.place.mount.bypasses_page_cache()).then(|| self.queue.disk.clone()),
+            file_pages: pages_for(missing.size),
+            readahead_pages: route.disk.readahead_pages,
+            request_pages: route.disk.request_pages,
+            observable,
+        };
+        self.queue.shared.report(Outcome::Fetched(Fetched {
+            origin: Arc::new(origin),
             file: request.file,
             path: request.path.clone(),
-            inode: InodeTag::of(&request.path, missing.ino),
-            source: request.source.clone(),
             pages: pages.clone(),
+            gaps: missing.gaps.clone(),
             request_bytes: (!self.work.is_read()).then_some(u64::from(self.work.read_pages) * PAGE),
             at: crate::probe::now(),
-            // ZFS may have had them cached.
-            reads: if route.place.mount.bypasses_page_cache() {
-                0
-            } else {
-                unaided_reads(&awaited, *next_page, route.disk.readahead_pages)
-            },
-            latency: self.queue.latency.clone(),
-            observable,
             waiting,
         }));
         piece
     }
-}
-
-/// How many reads the kernel would need for these pages if a program asked for them one by one: each
-/// miss brings in the next `readahead` pages. The pages before `first` were counted earlier.
-fn unaided_reads(pages: &PageSet, first: u32, readahead: u32) -> u32 {
-    let mut covered = first.checked_next_multiple_of(readahead).unwrap_or(first);
-    let mut reads = 0;
-    for range in pages.ranges() {
-        let start = range.start.max(covered);
-        if start < range.end {
-            let count = (range.end - start).div_ceil(readahead);
-            reads += count;
-            covered = start.saturating_add(count.saturating_mul(readahead));
-        }
-    }
-    reads
 }

@@ -1,13 +1,13 @@
-use std::sync::Arc;
-
 use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::prefetch::Budget;
+use crate::engine::{Need, PageRange, PageSet, RequestKey, Source};
+use crate::prefetch::outcome::{Fetched, Origin};
+use crate::prefetch::{Budget, DiskRecord};
+use crate::trace::{File, PAGE};
 
 const FILE: FileId = FileId(1);
-const MS: Duration = Duration::from_millis(1);
+const MS: u64 = SECOND / 1000;
 
 fn actor(pid: u32) -> Actor {
     Actor { pid, program: b"/app"[..].into(), ..Actor::default() }
@@ -17,53 +17,154 @@ fn inode() -> InodeTag {
     InodeTag::of(b"/data", 7)
 }
 
-/// Each page would have cost a read of one millisecond.
-fn fetch(ledger: &mut Ledger, launch: u64, purpose: Purpose, pages: PageRange, at: u64) -> u64 {
-    let requester = Requester::new(LaunchId(launch), purpose, actor(1), Budget::new(0));
-    let latency = Latency::default();
-    latency.note(MS);
-    ledger.fetched(&Fetched {
-        requester: Arc::new(requester),
-        file: FILE,
-        path: b"/data"[..].into(),
-        inode: inode(),
-        source: purpose.into(),
-        pages: pages.into(),
-        request_bytes: None,
-        at,
-        reads: pages.count(),
-        latency,
-        observable: true,
-        waiting: None,
-    })
+/// A ledger, and a disk on which a read takes one millisecond. Launch N is that of process N.
+struct World {
+    ledger: Ledger,
+    disk: Arc<KnownDisk>,
+    epoch: Instant,
+    readahead_pages: u32,
 }
 
-/// The account of a launch that starts at second 1 and gets ten pages, after `then`: its useful,
-/// wasted and unobserved pages, and the milliseconds saved.
-fn launch(then: impl FnOnce(&mut Ledger)) -> [u64; 4] {
-    let mut ledger = Ledger::default();
-    ledger.begin(LaunchId(1), &actor(1), SECOND);
-    fetch(&mut ledger, 1, Purpose::Launch, PageRange::head(10), 2 * SECOND);
-    then(&mut ledger);
-    ledger.ended(LaunchId(1), true, 4 * SECOND);
-    let Statement { tally, saved, duration, .. } = ledger.settle(4 * SECOND + GRACE).remove(0);
-    assert_eq!(duration, Duration::from_secs(3));
-    let millis = saved.div_duration_f64(MS).round() as u64;
-    [tally.useful / PAGE, tally.wasted / PAGE, tally.unobserved / PAGE, millis]
+impl World {
+    fn new() -> Self {
+        let disk = Arc::<KnownDisk>::default();
+        disk.lock().record = DiskRecord { latency_seconds: 0.001, ..DiskRecord::default() };
+        // With no readahead, each page is a read of its own.
+        Self { ledger: Ledger::default(), disk, epoch: Instant::now(), readahead_pages: 1 }
+    }
+
+    fn send(&mut self, pid: u32, at: u64, op: Op) {
+        self.ledger.observe(&Event { pid, ..Event::system(at, op) });
+    }
+
+    fn exec(&mut self, pid: u32, at: u64) {
+        self.send(pid, at, Op::Exec(File::default()));
+        self.ledger.planned(LaunchId(pid.into()), &actor(pid), &[], at);
+    }
+
+    fn exit(&mut self, pid: u32, at: u64) {
+        self.send(pid, at, Op::Exit);
+        self.ledger.ended(LaunchId(pid.into()), true, at);
+    }
+
+    fn fetch(&mut self, pid: u32, source: Source, pages: PageRange, at: u64) -> u64 {
+        let (purpose, command) = match source {
+            Source::Idle => (Purpose::Idle, self.ledger.new_command()),
+            _ => (Purpose::Launch, self.ledger.commands.of(pid, at)),
+        };
+        let launch = LaunchId(pid.into());
+        let origin = Origin {
+            requester: Requester::new(launch, command, purpose, actor(pid), Budget::new(0)).into(),
+            source,
+            inode: inode(),
+            disk: Some(self.disk.clone()),
+            file_pages: 100_000,
+            readahead_pages: self.readahead_pages,
+            request_pages: 256,
+            observable: true,
+        };
+        self.ledger.fetched(&Fetched {
+            origin: origin.into(),
+            file: FILE,
+            path: b"/data"[..].into(),
+            pages: pages.into(),
+            gaps: PageSet::default(),
+            request_bytes: None,
+            at,
+            waiting: None,
+        })
+    }
+
+    /// The process uses these pages one by one, the last first, so that none is read in order.
+    fn uses(&mut self, pid: u32, pages: std::ops::Range<u32>, at: u64) {
+        for start in pages.rev() {
+            self.ledger.used(FILE, PageRange { start, end: start + 1 }, pid, at);
+        }
+    }
+
+    fn instant(&self, at: u64) -> Instant {
+        self.epoch + Duration::from_nanos(at)
+    }
+
+    /// fpd has reads in flight between these times.
+    fn reads(&self, from: u64, to: u64) {
+        let traffic = &mut self.disk.lock().traffic;
+        traffic.start_reading(CommandId(0), self.instant(from));
+        traffic.stop_reading(self.instant(to));
+    }
+
+    /// Returns whether fpd has harmed it.
+    fn waits(&mut self, pid: u32, (from, to): (u64, u64), missed_pages: u32) -> bool {
+        let file = File::default();
+        let wait = Wait { nanos: to - from, thread: pid, cause: Cause::Read, missed_pages, file };
+        let event = Event { pid, ..Event::system(to, Op::Tick) };
+        let (launch, storage) = ((LaunchId(pid.into()), &actor(pid)), Ok(self.disk.clone()));
+        self.ledger.waited((&event, &wait), self.instant(to), Some(launch), Some(storage))
+    }
+
+    fn statements(&mut self) -> Vec<Statement> {
+        self.ledger.settle(2 * WARMED_LIFE)
+    }
 }
+
+/// The statement of a launch that starts at second 1, gets ten pages at second 2, goes through `then`
+/// and exits at second 4.
+fn statement(then: impl FnOnce(&mut World)) -> Statement {
+    let mut world = World::new();
+    world.exec(1, SECOND);
+    world.fetch(1, Source::Planner, PageRange::head(10), 2 * SECOND);
+    then(&mut world);
+    world.exit(1, 4 * SECOND);
+    let [statement] = world.statements().try_into().ok().unwrap();
+    assert_eq!(statement.duration, Duration::from_secs(3));
+    statement
+}
+
+fn millis(time: Duration) -> u64 {
+    (time.as_secs_f64() * 1000.0).round() as u64
+}
+
+/// Its useful, wasted and unobserved pages, and the milliseconds saved.
+fn launch(then: impl FnOnce(&mut World)) -> [u64; 4] {
+    let Statement { tally, saved, .. } = statement(then);
+    [tally.useful / PAGE, tally.wasted / PAGE, tally.unobserved / PAGE, millis(saved)]
+}
+
+/// Its milliseconds waited, saved and lost.
+fn times(then: impl FnOnce(&mut World)) -> [u64; 3] {
+    let Statement { waited, saved, lost, .. } = statement(then);
+    [waited, saved, lost].map(millis)
+}
+
+const T: u64 = 3 * SECOND;
 
 #[test]
 fn a_touch_is_use_and_an_open_is_not() {
-    assert_eq!(launch(|it| it.used(FILE, PageRange::head(4), 1, 3 * SECOND)), [4, 6, 0, 4]);
-    assert_eq!(launch(|it| it.opened(FILE, 1, 3 * SECOND)), [0, 0, 10, 10]);
+    assert_eq!(launch(|it| it.uses(1, 0..4, T)), [4, 6, 0, 4]);
+    // It is taken to read them in order: two reads, and eight that overlap.
+    assert_eq!(launch(|it| it.ledger.opened(FILE, 1, T)), [0, 0, 10, 6]);
+}
+
+#[test]
+fn an_open_before_our_read_counts_but_not_one_before_the_launch() {
+    for (opened, expected) in [(SECOND, (0, 6)), (SECOND - 1, (10, 0))] {
+        let mut world = World::new();
+        world.exec(1, SECOND);
+        world.ledger.opened(FILE, 1, opened);
+        world.fetch(1, Source::Planner, PageRange::head(10), 2 * SECOND);
+        world.exit(1, T);
+        let statement = world.statements().remove(0);
+        assert_eq!((statement.tally.wasted / PAGE, millis(statement.saved)), expected);
+    }
 }
 
 #[test]
 fn processes_side_by_side_save_the_longer_wait_and_in_turn_save_both() {
     let second_starts_after = |delay| {
-        launch(|ledger| {
-            ledger.used(FILE, PageRange::head(4), 1, 3 * SECOND);
-            ledger.used(FILE, PageRange::head(10), 2, 3 * SECOND + delay);
+        launch(|world| {
+            world.send(1, T, Op::Fork { child: 2 });
+            world.uses(1, 6..10, T);
+            world.uses(2, 0..6, T + delay);
         })
     };
     assert_eq!(second_starts_after(1000), [10, 0, 0, 6]);
@@ -71,127 +172,268 @@ fn processes_side_by_side_save_the_longer_wait_and_in_turn_save_both() {
 }
 
 #[test]
-fn a_child_overlaps_with_its_parent_and_an_unrelated_launch_does_not() {
-    let saved_by_both = |ancestor| {
-        let mut ledger = Ledger::default();
-        for (launch, pages) in [(1, PageRange::head(10)), (2, PageRange { start: 10, end: 16 })] {
-            ledger.begin(LaunchId(launch), &actor(launch as u32), SECOND);
-            ledger.note_ancestors(LaunchId(launch), [ancestor, None, None, None]);
-            fetch(&mut ledger, launch, Purpose::Launch, pages, 2 * SECOND);
-            ledger.used(FILE, pages, launch as u32, 3 * SECOND);
+fn a_script_and_its_programs_are_one_launch_named_after_the_one_that_got_the_most() {
+    let statements = |are_related: bool| {
+        let mut world = World::new();
+        for (pid, pages) in [(1, 0..4), (2, 10..16), (3, 20..21)] {
+            let at = SECOND + u64::from(pid) * 100 * MS;
+            if are_related && pid > 1 {
+                world.send(1, at, Op::Fork { child: pid });
+            }
+            world.exec(pid, at);
+            world.fetch(pid, Source::Planner, PageRange { start: pages.start, end: pages.end }, at);
+            world.uses(pid, pages, at);
         }
-        [1, 2].into_iter().for_each(|launch| ledger.ended(LaunchId(launch), true, 4 * SECOND));
-        ledger.settle(4 * SECOND + GRACE);
-        ledger.saved.div_duration_f64(MS).round()
+        (1..=3).for_each(|pid| world.exit(pid, 2 * SECOND));
+        let statements = world.statements();
+        assert_eq!(world.ledger.totals.times.launches_helped, statements.len() as u64);
+        statements.iter().map(|it| (it.actor.pid, millis(it.saved))).collect::<Vec<_>>()
     };
-    assert_eq!([saved_by_both(Some(LaunchId(1))), saved_by_both(None)], [10.0, 16.0]);
+    assert_eq!(statements(true), [(2, 11)]);
+    assert_eq!(statements(false), [(1, 4), (2, 6), (3, 1)]);
 }
 
 #[test]
-fn a_launch_that_uses_pages_as_they_arrive_has_waited_for_them() {
-    let at_once = |it: &mut Ledger| it.used(FILE, PageRange::head(10), 1, 2 * SECOND + 1000);
-    assert_eq!(launch(at_once), [10, 0, 0, 5]);
+fn the_wait_for_our_own_reads_is_taken_off_and_threads_wait_side_by_side() {
+    let two_threads_wait = |world: &mut World| {
+        world.reads(T, T + 7 * MS);
+        world.waits(1, (T + MS, T + 2 * MS), 0);
+        world.waits(1, (T + 3 * MS, T + 4 * MS), 0);
+        world.waits(1, (T, T + 7 * MS), 0);
+        world.uses(1, 0..10, T + 7 * MS);
+    };
+    assert_eq!(times(two_threads_wait), [7, 3, 0]);
 }
 
 #[test]
-fn an_open_before_our_read_counts_but_not_one_before_the_launch() {
-    assert_eq!(launch(|it| it.opened(FILE, 1, SECOND)), [0, 0, 10, 10]);
-    assert_eq!(launch(|it| it.opened(FILE, 1, SECOND - 1)), [0, 10, 0, 0]);
+fn a_launchs_own_reads_are_charged_only_as_far_as_they_queued_behind_ours() {
+    let own_read = |behind_ours: bool| {
+        times(|world| {
+            world.reads(T, T + u64::from(behind_ours) * 9 * MS);
+            world.waits(1, (T + MS, T + 9 * MS), 8);
+        })
+    };
+    assert_eq!([own_read(true), own_read(false)], [[8, 0, 7], [8, 0, 0]]);
+}
+
+#[test]
+fn on_a_disk_at_its_cap_nothing_is_saved() {
+    let statement = statement(|world| {
+        world.disk.lock().record.requests_per_second = 100.0;
+        world.reads(T, T + 100 * MS);
+        world.waits(1, (T, T + 100 * MS), 0);
+        world.uses(1, 0..10, T + 100 * MS);
+    });
+    assert_eq!((millis(statement.saved), millis(statement.lost)), (0, 0));
+    assert_eq!((statement.helped, statement.reason), (false, Some(Reason::DiskAtCap)));
+}
+
+#[test]
+fn a_launch_that_is_spared_a_crumb_of_its_wait_is_not_helped() {
+    let statement = statement(|world| {
+        world.uses(1, 0..10, T);
+        world.waits(1, (T, T + 900 * MS), 900);
+    });
+    assert_eq!((millis(statement.saved), statement.tally.wasted), (10, 0));
+    assert_eq!((statement.helped, statement.reason), (false, Some(Reason::Unknown)));
+}
+
+#[test]
+fn the_reason_for_a_wait_is_the_true_one() {
+    let reason = |then: &dyn Fn(&mut World)| {
+        let waits = |world: &mut World| {
+            then(world);
+            world.waits(1, (T, T + 100 * MS), 100);
+        };
+        statement(waits).reason.unwrap().name()
+    };
+    let opens = |folder: &'static str| {
+        move |world: &mut World| {
+            let request = |name| Request {
+                key: RequestKey(0),
+                rank: 0,
+                file: FILE,
+                path: format!("/ci/{name}").as_bytes().into(),
+                need: Need::Pages {
+                    pages: PageSet::default(),
+                    stamp: Default::default(),
+                    fallback: Default::default(),
+                },
+                source: Source::Planner,
+            };
+            world.ledger.planned(LaunchId(1), &actor(1), &["a", "b", "c"].map(request), T);
+            for name in ["a", "b", "c", "d"] {
+                let file = File::named(format!("{folder}/{name}").as_bytes());
+                world.send(1, T, Op::Open(File { flags: Flags::COLD, ..file }));
+            }
+        }
+    };
+    assert_eq!([reason(&opens("/srv")), reason(&opens("/ci"))], ["other_folder", "unknown"]);
+    let hindered = |skip| move |it: &mut World| it.ledger.hindered(CommandId(1), skip);
+    assert_eq!(reason(&hindered(Skip::Budget)), "budget");
+    // It did not wait on the filesystem that was refused.
+    assert_eq!(reason(&hindered(Skip::Filesystem)), "unknown");
+}
+
+#[test]
+fn a_bystander_that_our_reads_hold_up_gets_the_disk_until_it_has_made_up_for_that() {
+    let mut world = World::new();
+    world.exec(2, SECOND);
+    world.reads(SECOND, SECOND + 20 * MS);
+    assert!(!world.waits(2, (SECOND, SECOND + 5 * MS), 8));
+    assert!(world.waits(2, (SECOND + 5 * MS, SECOND + 20 * MS), 8));
+
+    let mut now = SECOND + 20 * MS;
+    while world.disk.lock().traffic.rest(world.instant(now)).is_some() {
+        world.waits(2, (now, now + MS), 8);
+        now += MS;
+    }
+    // It has lost 18 ms, of which 6 are tolerated at once, and the rest at 2% of its age.
+    assert!((600..700).contains(&((now - SECOND) / MS)), "{now}");
+}
+
+#[test]
+fn the_kernels_readahead_makes_one_read_of_neighbouring_pages() {
+    let saved = |ranges: &[(u32, u32)]| {
+        let mut world = World { readahead_pages: 32, ..World::new() };
+        world.exec(1, SECOND);
+        world.fetch(1, Source::Planner, PageRange::head(1000), SECOND);
+        for &(start, end) in ranges {
+            world.ledger.used(FILE, PageRange { start, end }, 1, T);
+        }
+        world.exit(1, T);
+        millis(world.statements().remove(0).saved)
+    };
+    assert_eq!(saved(&[(0, 1), (1, 2), (16, 32)]), 1, "the first window");
+    assert_eq!(saved(&[(100, 101), (104, 105), (108, 109)]), 3, "random reads");
+    assert_eq!(saved(&[(112, 128), (104, 112), (496, 512)]), 2, "faults");
+    assert_eq!(saved(&[(0, 320)]), 6, "in order, with two windows in flight");
 }
 
 #[test]
 fn pages_that_were_evicted_first_are_wasted_however_that_shows() {
     let signs: [fn(&mut Ledger); 3] = [
-        |it| it.missed(FILE, PageRange::head(10), 3 * SECOND),
-        |it| it.found_uncached(inode(), 3 * SECOND),
+        |it| it.missed(FILE, PageRange::head(10), T),
+        |it| it.found_uncached(inode(), T),
         |it| it.found_evicted(LaunchId(1), FILE, &PageRange::head(10).into()),
     ];
     for sign in signs {
-        let then = |ledger: &mut Ledger| {
-            sign(ledger);
-            ledger.used(FILE, PageRange::head(10), 1, 3 * SECOND);
-            assert_eq!(ledger.evicted, 10 * PAGE);
+        let then = |world: &mut World| {
+            sign(&mut world.ledger);
+            world.uses(1, 0..10, T);
+            assert_eq!(world.ledger.totals.evicted, 10 * PAGE);
         };
         assert_eq!(launch(then), [0, 10, 0, 0]);
     }
 }
 
 #[test]
+fn pages_that_may_have_been_used_unseen_are_not_wasted_when_they_are_gone() {
+    let unseen: [fn(&mut World); 2] =
+        [|it| it.send(0, 0, Op::Probes { awake: false }), |it| it.ledger.opened(FILE, 1, T - 1)];
+    for blind in unseen {
+        let [_, wasted, unobserved, _] = launch(|world| {
+            blind(world);
+            world.ledger.found_uncached(inode(), T);
+        });
+        assert_eq!((wasted, unobserved), (0, 10));
+    }
+}
+
+#[test]
+fn a_server_that_falls_silent_may_use_its_pages_later() {
+    let mut world = World::new();
+    world.exec(1, SECOND);
+    world.fetch(1, Source::Planner, PageRange::head(10), SECOND);
+    world.ledger.ended(LaunchId(1), false, 11 * SECOND);
+    let Tally { wasted, unobserved, .. } = world.statements().remove(0).tally;
+    assert_eq!((wasted, unobserved), (0, 10 * PAGE));
+}
+
+#[test]
 fn neither_a_race_nor_another_copy_of_the_file_passes_for_eviction() {
-    let then = |ledger: &mut Ledger| {
-        ledger.found_uncached(inode(), 2 * SECOND + 1);
-        ledger.found_uncached(InodeTag::of(b"/data", 8), 3 * SECOND);
-        ledger.missed(FILE, PageRange::head(3), 2 * SECOND + 1);
-        ledger.used(FILE, PageRange::head(10), 1, 3 * SECOND);
+    let then = |world: &mut World| {
+        world.ledger.found_uncached(inode(), 2 * SECOND + 1);
+        world.ledger.found_uncached(InodeTag::of(b"/data", 8), T);
+        world.ledger.missed(FILE, PageRange::head(3), 2 * SECOND + 1);
+        world.uses(1, 0..10, T);
     };
     assert_eq!(launch(then), [7, 0, 3, 7]);
 }
 
 #[test]
 fn nothing_is_called_wasted_after_events_were_lost() {
-    assert_eq!(launch(Ledger::lost_sight), [0, 0, 10, 0]);
+    assert_eq!(launch(|it| it.send(0, T, Op::Lost { count: 1 })), [0, 0, 10, 0]);
 }
 
 #[test]
 fn nothing_is_called_wasted_while_the_probes_sleep_but_a_prompt_waking_is_enough() {
     let sleep_until = |waking: Option<u64>| {
-        launch(|ledger| {
-            ledger.probes_switched(false, 0);
-            waking.into_iter().for_each(|at| ledger.probes_switched(true, at));
+        launch(|world| {
+            world.send(0, 0, Op::Probes { awake: false });
+            waking.into_iter().for_each(|at| world.send(0, at, Op::Probes { awake: true }));
         })
     };
     assert_eq!(sleep_until(None), [0, 0, 10, 0]);
-    assert_eq!(sleep_until(Some(3 * SECOND)), [0, 0, 10, 0]);
+    assert_eq!(sleep_until(Some(T)), [0, 0, 10, 0]);
     assert_eq!(sleep_until(Some(SECOND + WAKING)), [0, 10, 0, 0]);
 }
 
 #[test]
-fn warmed_pages_save_time_for_the_launch_that_uses_them() {
-    let then = |ledger: &mut Ledger| {
-        let pages = PageRange { start: 250, end: 270 };
-        fetch(ledger, 9, Purpose::Idle, pages, 0);
-        ledger.used(FILE, pages, 1, 3 * SECOND);
+fn warmed_pages_save_time_for_the_launch_that_uses_them_and_keep_their_source() {
+    let then = |world: &mut World| {
+        world.fetch(9, Source::Idle, PageRange { start: 250, end: 270 }, 0);
+        world.uses(1, 250..270, T);
+        let sources = &world.ledger.totals.sources;
+        let pages =
+            |source| sources.peek(&source).map(|it| [it.prefetched / PAGE, it.useful / PAGE]);
+        assert_eq!([Source::Idle, Source::Planner].map(pages), [Some([20, 20]), Some([10, 0])]);
     };
     assert_eq!(launch(then), [0, 10, 0, 20]);
 }
 
 #[test]
 fn a_page_that_two_live_launches_find_missing_counts_once() {
-    let mut ledger = Ledger::default();
-    (1..=2).for_each(|launch| ledger.begin(LaunchId(launch), &actor(1), 0));
-    assert_eq!(fetch(&mut ledger, 1, Purpose::Launch, PageRange::head(10), 0), 10 * PAGE);
-    assert_eq!(fetch(&mut ledger, 2, Purpose::Launch, PageRange::head(12), 0), 2 * PAGE);
+    let mut world = World::new();
+    (1..=2).for_each(|pid| world.exec(pid, 0));
+    assert_eq!(world.fetch(1, Source::Planner, PageRange::head(10), 0), 10 * PAGE);
+    assert_eq!(world.fetch(2, Source::Planner, PageRange::head(12), 0), 2 * PAGE);
     // Missing again much later, so the first copies were evicted unused.
-    assert_eq!(fetch(&mut ledger, 2, Purpose::Launch, PageRange::head(4), 2 * SECOND), 4 * PAGE);
-    assert_eq!(ledger.evicted, 4 * PAGE);
+    assert_eq!(world.fetch(2, Source::Planner, PageRange::head(4), 2 * SECOND), 4 * PAGE);
+    assert_eq!(world.ledger.totals.evicted, 4 * PAGE);
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+    #![proptest_config(crate::seeded())]
 
     #[test]
-    fn every_page_ends_in_exactly_one_column(
-        steps in prop::collection::vec((0..8u8, 0..4u64, 0..600u32, 1..400u32), 0..60),
+    fn every_page_ends_in_exactly_one_column_and_has_one_source(
+        steps in prop::collection::vec((0..11u8, 1..4u32, 0..600u32, 1..400u32), 0..60),
     ) {
-        let mut ledger = Ledger::default();
-        for (tick, (step, launch, start, count)) in (0..).zip(steps) {
+        let mut world = World { readahead_pages: 32, ..World::new() };
+        for (tick, (step, pid, start, count)) in (1..).zip(steps) {
             let now = tick * SECOND / 4;
             let pages = PageRange { start, end: start + count };
-            let purpose = if launch == 0 { Purpose::Idle } else { Purpose::Launch };
             match step {
-                0 if launch > 0 => ledger.begin(LaunchId(launch), &actor(1), now),
-                1 | 2 => _ = fetch(&mut ledger, launch, purpose, pages, now),
-                3 => ledger.used(FILE, pages, 1, now),
-                4 => ledger.opened(FILE, 1, now),
-                5 => ledger.missed(FILE, pages, now),
-                6 => ledger.ended(LaunchId(launch), true, now),
-                _ => _ = ledger.settle(now),
+                0 => world.exec(pid, now),
+                1 => _ = world.fetch(pid, Source::Planner, pages, now),
+                2 => _ = world.fetch(pid, Source::Predictor("ls".into()), pages, now),
+                3 => _ = world.fetch(9, Source::Idle, pages, now),
+                4 => world.ledger.used(FILE, pages, pid, now),
+                5 => world.ledger.opened(FILE, pid, now),
+                6 => world.ledger.missed(FILE, pages, now),
+                7 => world.exit(pid, now),
+                8 => world.send(pid, now, Op::Fork { child: pid % 3 + 1 }),
+                9 => _ = world.waits(pid, (now - u64::from(count) * MS / 2, now), start),
+                _ => _ = world.ledger.settle(now),
             }
         }
-        (0..4).for_each(|launch| ledger.ended(LaunchId(launch), true, 60 * SECOND));
-        ledger.settle(2 * WARMED_LIFE);
-        let Tally { prefetched, useful, wasted, unobserved } = ledger.total;
+        (1..4).for_each(|pid| world.exit(pid, 60 * SECOND));
+        world.statements();
+        let Ledger { totals, holdings, accounts, launches, .. } = &world.ledger;
+        let Tally { prefetched, useful, wasted, unobserved } = totals.bytes;
         prop_assert_eq!(prefetched, useful + wasted + unobserved);
-        prop_assert!(ledger.holdings.len() == 0 && ledger.accounts.is_empty());
+        prop_assert_eq!(prefetched, totals.sources.iter().map(|(_, it)| it.prefetched).sum::<u64>());
+        prop_assert!(holdings.len() == 0 && accounts.is_empty() && launches.is_empty());
     }
 }

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 /// Disks spin down after minutes of rest at the soonest.
 const SURELY_AWAKE: Duration = Duration::from_secs(90);
-const SECTOR: u64 = 512;
 
 #[derive(Default)]
 pub struct Activity {
@@ -15,43 +14,38 @@ pub struct Activity {
 
 struct Counters {
     requests: u64,
-    sectors: u64,
     busy_millis: u64,
+    /// The share of the time between the last two samples for which it worked.
+    busy: f64,
     moved: Option<Instant>,
 }
 
-/// The most that any one disk did between two samples. A sum would count a partition or a logical
-/// volume once more for the disk below it.
-#[derive(Clone, Copy, Default)]
-pub struct Load {
-    /// The share of the time for which it worked.
-    pub busy: f64,
-    pub bytes: u64,
-}
-
 impl Activity {
-    pub fn sample(&mut self) -> Load {
+    pub fn sample(&mut self) {
         let now = Instant::now();
         let before = std::mem::take(&mut self.disks);
         let elapsed = self.sampled.replace(now).map_or(Duration::MAX, |then| now - then);
-        let mut load = Load::default();
         for disk in procfs::diskstats().unwrap_or_default() {
             let mut new = Counters {
                 requests: disk.reads.wrapping_add(disk.writes),
-                sectors: disk.sectors_read.wrapping_add(disk.sectors_written),
+                busy: 0.0,
                 busy_millis: disk.time_in_progress,
                 moved: None,
             };
             if let Some(old) = before.get(&disk.name) {
                 new.moved = if old.requests == new.requests { old.moved } else { Some(now) };
                 let busy = Duration::from_millis(new.busy_millis.saturating_sub(old.busy_millis));
-                load.busy = load.busy.max(busy.div_duration_f64(elapsed));
-                let sectors = new.sectors.saturating_sub(old.sectors);
-                load.bytes = load.bytes.max(sectors.saturating_mul(SECTOR));
+                new.busy = busy.div_duration_f64(elapsed);
             }
             self.disks.insert(disk.name, new);
         }
-        load
+    }
+
+    /// The share of the time between the last two samples for which the busiest of the disks that
+    /// `picks` worked.
+    pub fn busiest(&self, picks: impl Fn(&String) -> bool) -> f64 {
+        let picked = self.disks.iter().filter(|(name, _)| picks(name));
+        picked.map(|(_, disk)| disk.busy).fold(0.0, f64::max)
     }
 
     pub fn awake(&self) -> Vec<String> {

@@ -38,6 +38,11 @@ impl Backing {
         survey.add(mount, 0)?;
         Ok(survey.backing)
     }
+
+    /// The devices of its mounts.
+    pub fn devices(&self) -> Vec<u64> {
+        self.mounts.iter().map(|mount| mount.dev).collect()
+    }
 }
 
 struct Survey<'a> {

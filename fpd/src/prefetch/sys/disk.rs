@@ -7,11 +7,19 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{major, makedev, minor};
 
 use super::mounts::{Mount, MountRules, Mounts};
+use crate::prefetch::disks::Load;
+use crate::text::escape;
 
-/// One WILLNEED call reads at most the disk's readahead or request size, and silently drops the
-/// rest. This is the kernel's default readahead, and the most that we ask at once.
+/// The kernel's default.
 const DEFAULT_READAHEAD_KIB: u32 = 128;
-const MAX_CHUNK_KIB: u32 = 512;
+/// One WILLNEED call reads at most the disk's readahead or request size, and silently drops the
+/// rest. We ask for no more than this at once, unless the kernel's own readahead does.
+const USUAL_CHUNK_KIB: u32 = 512;
+const MAX_CHUNK_KIB: u32 = 2048;
+const SECTOR: u64 = 512;
+/// Files in a disk's sysfs folder that tell it from any other, the best first.
+const IDENTITIES: [&str; 5] =
+    ["wwid", "device/wwid", "serial", "device/serial", "loop/backing_file"];
 /// How many devices can lie on top of each other.
 const MAX_DEPTH: u32 = 8;
 
@@ -20,12 +28,16 @@ pub struct Disk {
     pub chunk_pages: u32,
     /// How far the kernel reads ahead of a program.
     pub readahead_pages: u32,
+    /// The most that the kernel puts in one request.
+    pub request_pages: u32,
     /// It has heads to move. Virtual disks often claim so, and are taken at their word.
     pub rotating: bool,
     /// The numbers of the device and of all below it, on any of which a cgroup may have a limit.
     pub devices: Vec<u64>,
     /// The sysfs folders of the disks at the bottom, in order. None where sysfs does not tell.
     pub members: Vec<PathBuf>,
+    /// Names those disks in a way that outlasts a reboot, and that a copy of the machine does not share.
+    pub name: String,
 }
 
 impl Disk {
@@ -39,13 +51,14 @@ impl Disk {
         let readahead = queue("read_ahead_kb")
             .filter(|_| is_block)
             .or_else(|| number(&Path::new(&bdi).join("read_ahead_kb")));
-        let chunk = readahead.max(queue("max_sectors_kb").filter(|_| is_block));
+        let request = queue("max_sectors_kb").filter(|_| is_block);
+        let chunk = readahead.max(request.map(|kib| kib.min(USUAL_CHUNK_KIB)));
+        let pages = |kib: Option<u32>| (kib.unwrap_or(DEFAULT_READAHEAD_KIB) / 4).max(1);
         let mut disk = Self {
-            chunk_pages: chunk
-                .filter(|&kib| kib >= 4)
-                .map_or(DEFAULT_READAHEAD_KIB, |kib| kib.min(MAX_CHUNK_KIB))
-                / 4,
-            readahead_pages: (readahead.unwrap_or(DEFAULT_READAHEAD_KIB) / 4).max(1),
+            chunk_pages: pages(chunk.filter(|&kib| kib >= 4)).min(MAX_CHUNK_KIB / 4),
+            readahead_pages: pages(readahead),
+            request_pages: pages(request),
+            name: String::new(),
             rotating: queue("rotational") == Some(1),
             devices: Vec::new(),
             members: Vec::new(),
@@ -55,7 +68,26 @@ impl Disk {
         }
         disk.members.sort_unstable();
         disk.members.dedup();
+        let names: Vec<String> = disk.members.iter().map(|folder| lasting_name(folder)).collect();
+        disk.name = names.join(" + ");
         disk
+    }
+
+    /// The kernel's names for the disks at the bottom, such as `vda`.
+    pub fn member_names(&self) -> Vec<String> {
+        self.members.iter().map(|folder| kernel_name(folder)).collect()
+    }
+
+    /// All that those disks have read so far, for anyone.
+    pub fn totals(&self) -> Option<Load> {
+        let mut totals = None;
+        for folder in &self.members {
+            let stat = std::fs::read_to_string(folder.join("stat")).ok()?;
+            let field = |index: usize| stat.split_whitespace().nth(index)?.parse::<u64>().ok();
+            let bytes = field(2)?.saturating_mul(SECTOR);
+            *totals.get_or_insert_default() += Load { requests: field(0)?, bytes };
+        }
+        totals
     }
 
     /// Looks through device-mapper, RAID and loop devices.
@@ -84,17 +116,27 @@ impl Disk {
     }
 }
 
+fn kernel_name(folder: &Path) -> String {
+    folder.file_name().unwrap_or_default().to_string_lossy().into_owned()
+}
+
+fn lasting_name(folder: &Path) -> String {
+    let identity = |file: &&str| std::fs::read(folder.join(file)).ok();
+    let known = IDENTITIES.iter().filter_map(identity).find(|it| !it.trim_ascii().is_empty());
+    known.map_or_else(|| kernel_name(folder), |identity| escape(identity.trim_ascii()))
+}
+
 /// A drive's own standby does not show in sysfs, so a rotating SCSI or ATA disk counts as asleep
 /// unless it was seen working. SD cards and eMMC suspend after every 3 seconds of rest, and waking
 /// them costs next to nothing.
 fn may_be_asleep(folder: &Path, awake: &[String]) -> bool {
-    let name = folder.file_name().unwrap_or_default().to_string_lossy();
+    let name = kernel_name(folder);
     let spins = (name.starts_with("sd") || name.starts_with("sr"))
         && number(&folder.join("queue/rotational")) == Some(1);
     let suspended = !name.starts_with("mmcblk")
         && std::fs::read_to_string(folder.join("device/power/runtime_status"))
             .is_ok_and(|status| status.starts_with("suspend"));
-    suspended || spins && !awake.iter().any(|disk| *disk == name)
+    suspended || spins && !awake.contains(&name)
 }
 
 /// Leaves out CD drives and card readers. An empty CD drive claims to be a rotating disk of 1 GiB.

@@ -1,0 +1,122 @@
+//! The disks that fpd has met, each with one lasting record.
+//!
+//! The pacer, the account and the engine all go by that record. A network or FUSE mount counts as a
+//! disk of its own.
+
+mod record;
+mod traffic;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hashlink::LruCache;
+use parking_lot::{Mutex, MutexGuard};
+
+pub use record::{DiskRecord, Load};
+pub use traffic::{Circumstances, ThreadWait, Traffic};
+
+use super::Skip;
+
+/// The most disks that are remembered, and the most filesystems whose disk is.
+const MAX_DISKS: usize = 256;
+const FILESYSTEMS: usize = 1024;
+/// A filesystem's disk is looked for again after this long, since its number may name another by then.
+const FILESYSTEM_LIFE: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct KnownDisk(Mutex<DiskState>);
+
+#[derive(Default)]
+pub struct DiskState {
+    pub record: DiskRecord,
+    pub traffic: Traffic,
+    /// The kernel's names for it at present, such as `vda`. A network or FUSE mount has none.
+    pub members: Vec<String>,
+}
+
+impl KnownDisk {
+    /// Nothing that can block is done under this lock.
+    pub fn lock(&self) -> MutexGuard<'_, DiskState> {
+        self.0.lock()
+    }
+
+    pub fn record(&self) -> DiskRecord {
+        self.lock().record
+    }
+
+    pub fn note_wait(&self, wait: ThreadWait) -> Circumstances {
+        let DiskState { record, traffic, .. } = &mut *self.lock();
+        traffic.note_wait(wait, record)
+    }
+
+    /// How long a program would wait for `load` at present, without fpd.
+    pub fn wait_for(&self, round_trips: f64, load: Load) -> Duration {
+        let state = self.lock();
+        let queued = state.traffic.delay_by_others().mul_f64(round_trips);
+        state.record.wait_for(round_trips, load) + queued
+    }
+}
+
+/// The disk under a filesystem, or why fpd may not read there.
+pub type Storage = Result<Arc<KnownDisk>, Skip>;
+
+pub struct Disks {
+    /// By a name that outlasts a reboot.
+    named: Mutex<LruCache<String, Arc<KnownDisk>>>,
+    /// By the device number that events give, with when it was last asked for.
+    filesystems: Mutex<LruCache<u64, (Option<Storage>, Instant)>>,
+}
+
+impl Default for Disks {
+    fn default() -> Self {
+        Self {
+            named: Mutex::new(LruCache::new(MAX_DISKS)),
+            filesystems: Mutex::new(LruCache::new(FILESYSTEMS)),
+        }
+    }
+}
+
+impl Disks {
+    pub fn named(&self, name: &str) -> Arc<KnownDisk> {
+        let mut named = self.named.lock();
+        let disk = named.remove(name).unwrap_or_default();
+        named.insert(name.into(), disk.clone());
+        disk
+    }
+
+    /// With their names, the one that was used last at the end.
+    pub fn all(&self) -> Vec<(String, Arc<KnownDisk>)> {
+        self.named.lock().iter().map(|(name, disk)| (name.clone(), disk.clone())).collect()
+    }
+
+    /// Those of the disks that have been measured, in the same order.
+    pub fn records(&self) -> Vec<(String, DiskRecord)> {
+        let records = self.all().into_iter().map(|(name, disk)| (name, disk.record()));
+        records.filter(|(_, record)| *record != DiskRecord::default()).collect()
+    }
+
+    pub fn restore(&self, records: Vec<(String, DiskRecord)>) {
+        records.into_iter().for_each(|(name, record)| self.named(&name).lock().record = record);
+    }
+
+    /// What lies under the filesystem, if that is known.
+    pub fn under(&self, device: u64) -> Option<Storage> {
+        self.filesystems.lock().get(&device)?.0.clone()
+    }
+
+    /// Whether it is time to find that out. It is then not time again for a while.
+    pub fn is_due(&self, device: u64, now: Instant) -> bool {
+        let mut filesystems = self.filesystems.lock();
+        let known = filesystems.get(&device);
+        if known.is_some_and(|(_, asked)| now < *asked + FILESYSTEM_LIFE) {
+            return false;
+        }
+        let storage = known.and_then(|(storage, _)| storage.clone());
+        filesystems.insert(device, (storage, now));
+        true
+    }
+
+    pub fn found_under(&self, device: u64, storage: Storage, now: Instant) {
+        self.filesystems.lock().insert(device, (Some(storage), now));
+    }
+}

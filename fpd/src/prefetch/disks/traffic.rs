@@ -1,0 +1,211 @@
+//! Who is using one disk at the moment: for whom fpd reads, and who waits for reads of their own.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::record::{DiskRecord, Load};
+use crate::prefetch::ledger::CommandId;
+use crate::trace::PAGE;
+
+/// Waits are reported a few milliseconds late, so the latest periods of reading are remembered.
+const PERIODS: usize = 64;
+/// A command counts as using the disk for this long after a wait, or for four times that wait. It
+/// has to bridge the time until its next wait has ended and been reported.
+const PRESENCE: Duration = Duration::from_millis(50);
+/// The delay that others cause is known for this long after it was last measured.
+const DELAY_LIFE: Duration = Duration::from_secs(1);
+/// A wait for so few pages shows the disk's latency.
+const SMALL_READ_PAGES: u32 = 4;
+
+/// A wait of a traced thread.
+#[derive(Clone, Copy)]
+pub struct ThreadWait {
+    pub command: CommandId,
+    pub ended: Instant,
+    pub length: Duration,
+    /// The pages that it had asked for itself.
+    pub missed_pages: u32,
+}
+
+impl ThreadWait {
+    fn presence_until(&self) -> Instant {
+        self.ended + PRESENCE.max(self.length.saturating_mul(4)).min(DELAY_LIFE)
+    }
+}
+
+/// What a disk knows of the time of a wait.
+#[derive(Clone, Copy, Default)]
+pub struct Circumstances {
+    /// Reads of fpd's were in flight.
+    pub during_prefetch: bool,
+    /// fpd was holding its reads back.
+    pub during_rest: bool,
+    /// How long the thread's own read would have taken without fpd.
+    pub expected: Duration,
+}
+
+/// The latest two commands to do something, and until when that counts.
+#[derive(Default)]
+struct LatestTwo([Option<(CommandId, Instant)>; 2]);
+
+impl LatestTwo {
+    fn note(&mut self, command: CommandId, until: Instant) {
+        if self.0[0].is_some_and(|(latest, _)| latest != command) {
+            self.0[1] = self.0[0];
+        }
+        self.0[0] = Some((command, until));
+    }
+
+    fn at(&self, now: Instant) -> impl Iterator<Item = CommandId> {
+        self.0.iter().flatten().filter(move |(_, until)| now < *until).map(|&(command, _)| command)
+    }
+}
+
+#[derive(Default)]
+pub struct Traffic {
+    /// The workers that are reading or looking up names.
+    readers: usize,
+    /// From when to when there were any, oldest first. The last is open while there are.
+    periods: VecDeque<(Instant, Instant)>,
+    served: LatestTwo,
+    waiting: LatestTwo,
+    /// By how many seconds reads exceed their price while fpd is not reading, and as of when.
+    delay: Option<(f64, Instant)>,
+    resting_until: Option<Instant>,
+    /// Work that is not traced keeps the disk busy.
+    pub has_other_work: bool,
+}
+
+impl Traffic {
+    pub fn start_reading(&mut self, command: CommandId, now: Instant) {
+        self.served.note(command, now + DELAY_LIFE);
+        self.readers += 1;
+        if self.readers == 1 && self.periods.back().is_none_or(|&(_, end)| end < now) {
+            if self.periods.len() == PERIODS {
+                self.periods.pop_front();
+            }
+            self.periods.push_back((now, now));
+        }
+    }
+
+    /// Reads that no worker waits for are still in flight until `arrived_by`.
+    pub fn stop_reading(&mut self, arrived_by: Instant) {
+        self.readers = self.readers.saturating_sub(1);
+        if let Some((_, end)) = self.periods.back_mut() {
+            *end = arrived_by.max(*end);
+        }
+    }
+
+    fn was_reading(&self, from: Instant, to: Instant) -> bool {
+        let is_open = self.readers > 0 && self.periods.back().is_some_and(|&(start, _)| start < to);
+        is_open || self.periods.iter().rev().any(|&(start, end)| start < to && from < end)
+    }
+
+    /// Whether fpd and the traced commands have left the disk alone since then.
+    pub fn was_unused(&self, since: Instant, now: Instant) -> bool {
+        !self.was_reading(since, now) && self.waiting.at(since).next().is_none()
+    }
+
+    /// Learns from the wait what it can: the disk's latency, and the delay that others cause.
+    pub fn note_wait(&mut self, wait: ThreadWait, record: &mut DiskRecord) -> Circumstances {
+        let ThreadWait { command, ended, length, missed_pages } = wait;
+        let began = ended.checked_sub(length).unwrap_or(ended);
+        let during_prefetch = self.was_reading(began, ended);
+        let is_alone = self.waiting.at(began).all(|other| other == command);
+        if missed_pages > 0 || !during_prefetch {
+            self.waiting.note(command, wait.presence_until());
+        }
+        if !during_prefetch && is_alone && (1..=SMALL_READ_PAGES).contains(&missed_pages) {
+            record.note_latency(length);
+        }
+        let load = Load { requests: 1, bytes: u64::from(missed_pages) * PAGE };
+        let price = record.wait_for(1.0, load).as_secs_f64();
+        if !during_prefetch && missed_pages > 0 {
+            let excess = length.as_secs_f64() - price;
+            let known = self.measured_delay(ended).unwrap_or(excess);
+            self.delay = Some(((7.0 * known + excess) / 8.0, ended));
+        }
+        let expected = price + self.measured_delay(ended).unwrap_or(0.0);
+        Circumstances {
+            during_prefetch,
+            during_rest: self.rest(began).is_some(),
+            expected: Duration::try_from_secs_f64(expected).unwrap_or_default(),
+        }
+    }
+
+    fn measured_delay(&self, now: Instant) -> Option<f64> {
+        self.delay.filter(|&(_, at)| now < at + DELAY_LIFE).map(|(seconds, _)| seconds)
+    }
+
+    /// How long each read queues behind those of other commands at present, without fpd.
+    pub fn delay_by_others(&self) -> Duration {
+        let known = self.delay.filter(|&(_, at)| self.waiting.at(at).count() > 1);
+        let is_current = |&(_, at): &(f64, Instant)| {
+            self.periods.back().is_none_or(|&(start, _)| start < at + DELAY_LIFE)
+        };
+        let seconds = known.filter(is_current).map_or(0.0, |(seconds, _)| seconds);
+        Duration::try_from_secs_f64(seconds).unwrap_or_default()
+    }
+
+    /// Whether someone waits for the disk who is not the only one that fpd reads for.
+    pub fn is_shared(&self, now: Instant) -> bool {
+        let is_bystander = |waiter| self.served.at(now).any(|served| served != waiter);
+        self.has_other_work || self.waiting.at(now).any(is_bystander)
+    }
+
+    /// fpd has delayed the thread's command, and reads nothing here for as long as that goes on waiting.
+    pub fn rest_for(&mut self, wait: ThreadWait) {
+        self.resting_until = self.resting_until.max(Some(wait.presence_until()));
+    }
+
+    /// When fpd may read again, unless it may now.
+    pub fn rest(&self, now: Instant) -> Option<Instant> {
+        self.resting_until.filter(|&until| now < until)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    fn wait(command: u64, ended: Instant, millis: u32) -> ThreadWait {
+        ThreadWait { command: CommandId(command), ended, length: millis * MS, missed_pages: 1 }
+    }
+
+    #[test]
+    fn a_disk_is_shared_only_while_another_than_the_served_command_waits() {
+        let (mut traffic, record) = (Traffic::default(), &mut DiskRecord::default());
+        let now = Instant::now();
+        traffic.start_reading(CommandId(1), now);
+        traffic.note_wait(wait(1, now, 1), record);
+        assert!(!traffic.is_shared(now));
+        traffic.note_wait(wait(2, now, 1), record);
+        traffic.note_wait(wait(1, now, 1), record);
+        assert!(traffic.is_shared(now) && !traffic.is_shared(now + PRESENCE));
+    }
+
+    #[test]
+    fn only_a_wait_behind_nobody_counts_as_latency_and_others_queues_are_expected() {
+        let (mut traffic, record) = (Traffic::default(), &mut DiskRecord::default());
+        let at = {
+            let start = Instant::now();
+            move |millis: u32| start + millis * MS
+        };
+        traffic.note_wait(wait(1, at(10), 2), record);
+        traffic.start_reading(CommandId(1), at(11));
+        traffic.stop_reading(at(20));
+        let behind_fpd = traffic.note_wait(wait(1, at(21), 9), record);
+        assert!(behind_fpd.during_prefetch && behind_fpd.expected == 2 * MS);
+
+        for turn in 0..60 {
+            let seen = traffic.note_wait(wait((turn % 2 + 1).into(), at(30 + turn), 8), record);
+            assert!(!seen.during_prefetch);
+        }
+        assert!(record.latency() < 4 * MS, "{record:?}");
+        let expected = traffic.note_wait(wait(2, at(90), 8), record).expected;
+        assert!(expected.abs_diff(8 * MS) < MS / 10, "{expected:?}");
+        assert!((traffic.delay_by_others() + record.latency()).abs_diff(8 * MS) < MS / 10);
+    }
+}

@@ -1,0 +1,113 @@
+//! One command's account in seconds: how long it waited, and how long it would have without fpd.
+//!
+//! fpd is credited with the waits that the kernel's own reads of the prefetched pages would have been.
+//! It is charged with the waits that it caused: those for its reads to arrive, and the part of the
+//! command's own reads that was spent behind them. The difference is saved, or lost.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::overlap::Overlap;
+use crate::prefetch::disks::{Circumstances, KnownDisk, Load};
+
+/// So many waits are remembered, to count the time in which threads wait side by side only once.
+const SPANS: usize = 64;
+/// A command is harmed once fpd has cost it more than this time, one of its reads, and this share of
+/// its age. That keeps it within 5% and 20 ms, with room for the time that fpd takes to notice.
+const TOLERATED: Duration = Duration::from_millis(5);
+const TOLERATED_SHARE: f64 = 0.02;
+/// One that fpd reads for is given this many times as long, since its reads pay off only later.
+const ADVANCE: u32 = 4;
+
+#[derive(Default)]
+pub struct Waiting {
+    /// When it has lately been waiting. They do not overlap, and the last ended last.
+    spans: VecDeque<(u64, u64)>,
+    pub waited: Duration,
+    /// Waiting for reads of fpd's that were under way.
+    for_prefetches: Duration,
+    /// By how many seconds its own reads took longer than expected while fpd was reading. Each can
+    /// also be quicker, and the sum evens that out.
+    delayed: f64,
+    overlap: Overlap,
+    spared: Duration,
+    /// The reads of folders and inodes that were done for it, by disk.
+    lookups: Vec<(Arc<KnownDisk>, Load)>,
+    /// For how long the disks have worked on its prefetches.
+    service: Duration,
+    /// fpd has read something for it.
+    pub is_served: bool,
+}
+
+impl Waiting {
+    /// Returns the part of the span in which no other of its threads was waiting.
+    pub fn add_wait(&mut self, (mut began, mut ended): (u64, u64)) -> Duration {
+        let mut counted = 0;
+        while let Some((from, to)) = self.spans.pop_back_if(|(_, to)| *to > began) {
+            counted += to - from;
+            (began, ended) = (began.min(from), ended.max(to));
+        }
+        if self.spans.len() == SPANS {
+            self.spans.pop_front();
+        }
+        self.spans.push_back((began, ended));
+        let new = Duration::from_nanos(ended.saturating_sub(began).saturating_sub(counted));
+        self.waited = self.waited.saturating_add(new);
+        new
+    }
+
+    /// Charges fpd with its part in a wait of this `length`, of which `new` has been counted.
+    pub fn charge(
+        &mut self,
+        length: Duration,
+        new: Duration,
+        is_own_read: bool,
+        seen: Circumstances,
+    ) {
+        match () {
+            _ if !seen.during_prefetch || length.is_zero() => {}
+            _ if is_own_read => {
+                self.delayed += (1.0 - seen.expected.div_duration_f64(length)) * new.as_secs_f64()
+            }
+            _ => self.for_prefetches = self.for_prefetches.saturating_add(new),
+        }
+    }
+
+    pub fn spare(&mut self, pid: u32, time: Duration, now: u64) {
+        self.spared += self.overlap.gain(pid, time, now);
+    }
+
+    pub fn add_lookups(&mut self, disk: Arc<KnownDisk>, load: Load) {
+        self.is_served = true;
+        match self.lookups.iter_mut().find(|(known, _)| Arc::ptr_eq(known, &disk)) {
+            Some((_, sum)) => *sum += load,
+            None => self.lookups.push((disk, load)),
+        }
+    }
+
+    pub fn add_pages(&mut self, disk: Option<&KnownDisk>, load: Load) {
+        self.is_served = true;
+        self.service += disk.map(|disk| disk.record().service(load)).unwrap_or_default();
+    }
+
+    /// The seconds saved, which are negative if fpd has cost it time. `needed` is the share of the
+    /// lookups that it would have made. Where its waits were not all `seen`, it is taken to have
+    /// waited for as long as the disk worked for it.
+    pub fn balance(&self, needed: f64, seen: bool) -> f64 {
+        let price =
+            |(disk, load): &(Arc<KnownDisk>, Load)| disk.wait_for(load.requests as f64, *load);
+        let lookups: Duration = self.lookups.iter().map(price).sum();
+        let spared = self.spared.as_secs_f64() + needed * lookups.as_secs_f64();
+        let caused = self.for_prefetches.as_secs_f64() + self.delayed.max(0.0);
+        let unseen = if seen { 0.0 } else { self.service.as_secs_f64().min(spared) };
+        spared - caused.max(unseen)
+    }
+
+    /// Whether fpd has cost it more than is tolerated at this `age`, where one read takes `read`.
+    pub fn is_harmed(&self, age: Duration, read: Duration) -> bool {
+        let advance = if self.is_served { ADVANCE } else { 1 };
+        let tolerated = (TOLERATED + read) * advance + age.mul_f64(TOLERATED_SHARE);
+        -self.balance(1.0, true) > tolerated.as_secs_f64()
+    }
+}
