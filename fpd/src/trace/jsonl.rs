@@ -4,30 +4,31 @@
 //! be, and `path_hex` or `comm_hex` then holds its bytes.
 
 use std::borrow::Cow;
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::formats::{self, Format, Parser, Skip};
+use super::json_values::lenient;
 use super::{
     Cause, Comm, Command, Event, File, Flags, MAX_ARGUMENTS, MAX_UNIT, Op, Prefetch, Touch, Wait,
 };
 use crate::text::{escape, unescape};
 
 pub const FORMAT: Format =
-    Format { name: "JSON Lines", recognises, parser: || Box::new(JsonLines) };
+    Format { name: "JSON Lines", recognises, parser: || Box::<JsonLines>::default() };
 
 #[derive(Default, Serialize, Deserialize)]
 struct Line<'a> {
-    #[serde(default, deserialize_with = "whole")]
+    #[serde(default, deserialize_with = "lenient")]
     ts: Option<u64>,
     #[serde(borrow)]
     op: Cow<'a, str>,
-    #[serde(default, deserialize_with = "whole")]
+    #[serde(default, deserialize_with = "lenient")]
     pid: Option<u32>,
-    #[serde(default, deserialize_with = "whole")]
+    #[serde(default, deserialize_with = "lenient")]
     uid: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     comm: Option<Cow<'a, str>>,
@@ -37,13 +38,12 @@ struct Line<'a> {
     path: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     path_hex: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "whole")]
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     dev: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "whole")]
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     ino: Option<u64>,
-    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "whole")]
+    #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     child: Option<u32>,
-    // Other tools' traces may use the names below for something else, so any value is let in.
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     size: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
@@ -76,27 +76,6 @@ struct Line<'a> {
     bytes: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none", default, deserialize_with = "lenient")]
     source: Option<String>,
-}
-
-fn lenient<'de, D: serde::Deserializer<'de>, T: Deserialize<'de>>(
-    value: D,
-) -> Result<Option<T>, D::Error> {
-    Ok(T::deserialize(Value::deserialize(value)?).ok())
-}
-
-/// jq, JavaScript and pandas write whole numbers as floating point, or as text to keep them exact.
-fn whole<'de, D: serde::Deserializer<'de>, T: TryFrom<u64>>(
-    value: D,
-) -> Result<Option<T>, D::Error> {
-    let rounded = |number: f64| (number >= 0.0).then_some(number as u64);
-    let number = match Value::deserialize(value)? {
-        Value::Null => return Ok(None),
-        Value::Number(number) => number.as_u64().or_else(|| rounded(number.as_f64()?)),
-        Value::String(text) => text.trim().parse().ok(),
-        _ => None,
-    };
-    let number = number.and_then(|number| number.try_into().ok());
-    number.map(Some).ok_or_else(|| serde::de::Error::custom("not a whole number"))
 }
 
 pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
@@ -300,16 +279,47 @@ fn recognises(line: &[u8]) -> bool {
     line.starts_with(b"{") && serde_json::from_slice::<HasOp>(line).is_ok()
 }
 
-struct JsonLines;
+/// A line with a bad value under one of these is skipped. Other tools' traces may use any other key
+/// for something else, so only its value is left out.
+const ESSENTIAL: [&str; 11] =
+    ["op", "ts", "pid", "uid", "comm", "comm_hex", "path", "path_hex", "dev", "ino", "child"];
+
+#[derive(Default)]
+struct JsonLines {
+    /// The keys under which a value was left out, and how many were.
+    bad_keys: BTreeSet<String>,
+    bad_values: u64,
+}
+
+impl JsonLines {
+    fn without_bad_values(&mut self, line: &[u8]) -> Option<String> {
+        let mut object: serde_json::Map<String, Value> = serde_json::from_slice(line).ok()?;
+        object.retain(|key, value| {
+            let alone = || serde_json::json!({"op": "", key: value}).to_string();
+            let keeps = ESSENTIAL.contains(&key.as_str()) || parse(alone().as_bytes()).is_ok();
+            if !keeps {
+                self.bad_keys.insert(key.clone());
+                self.bad_values += 1;
+            }
+            keeps
+        });
+        serde_json::to_string(&object).ok()
+    }
+}
 
 impl Parser for JsonLines {
-    fn line(
-        &mut self,
-        line: &[u8],
-        _whole: bool,
-        events: &mut VecDeque<Event>,
-    ) -> Result<(), Skip> {
-        events.push_back(parse(line)?.event()?);
+    fn line(&mut self, line: &[u8], _: bool, events: &mut VecDeque<Event>) -> Result<(), Skip> {
+        events.push_back(match parse(line) {
+            Ok(line) => line.event()?,
+            Err(skip) => parse(self.without_bad_values(line).ok_or(skip)?.as_bytes())?.event()?,
+        });
         Ok(())
+    }
+
+    fn warning(&self) -> Option<String> {
+        let keys: Vec<&str> = self.bad_keys.iter().map(String::as_str).collect();
+        let (count, keys) = (self.bad_values, keys.join("`, `"));
+        (count > 0)
+            .then(|| format!("left out values of the wrong type under `{keys}`: {count} in all"))
     }
 }

@@ -190,6 +190,11 @@ impl Text {
             }
         }
         let Some(first) = first else { bail!("the trace is empty") };
+        ensure!(
+            !matches!(&*first, "[" | "{") && !first.starts_with("[{"),
+            "it is JSON, but not one object on each line; rewrite it with `jq -c '.[]'` if it is a \
+             list, or else with `jq -c .`"
+        );
         let names = FORMATS.iter().map(|format| format.name).collect::<Vec<_>>().join(", ");
         bail!(
             "unknown trace format, starting `{first}`; fpd reads {names} and native traces, plain or compressed with gzip or zstd"

@@ -74,3 +74,28 @@ fn fatrace_reads_alike_as_text_and_as_json() {
     assert_eq!(read(json).unwrap(), read(text).unwrap());
     assert!(warned(r#"{"pid":7,"types":"O","inode":5}"#).1.contains("has no path"));
 }
+
+#[test]
+fn a_json_value_of_another_type_is_read_or_warned_of() {
+    let open = |keys: &str| format!("{{\"op\":\"open\",\"pid\":7,\"path\":\"/a\",{keys}}}\n");
+    let proper = read(open(r#""size":4096,"mtime":-5,"named_by":9,"flags":["cold","private"]"#));
+    for keys in [
+        r#""size":"4096","mtime":"-5","named_by":" 9","flags":"cold,private""#,
+        r#""size":4096.0,"mtime":-4.5,"named_by":9e0,"flags":"COLD|PRIVATE","count":null"#,
+    ] {
+        assert_eq!(&read(open(keys)).unwrap(), proper.as_ref().unwrap());
+    }
+    for keys in [r#""size":"4 KiB""#, r#""size":-1"#, r#""mtime":"today""#, r#""flags":64"#] {
+        let (events, warning) = warned(&open(keys));
+        assert_eq!(events, ["7 open /a"]);
+        assert!(warning.contains(keys.split('"').nth(1).unwrap()), "{warning}");
+    }
+}
+
+#[test]
+fn json_that_is_not_in_lines_is_told_how_to_get_there() {
+    for text in ["[\n {\n \"op\": \"exit\"\n }\n]\n", "{\n \"op\": \"exit\"\n}\n", "[{\"pid\":1}]"]
+    {
+        assert!(format!("{:#}", read(text).unwrap_err()).contains("jq -c"), "{text}");
+    }
+}

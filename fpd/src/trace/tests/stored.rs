@@ -300,7 +300,7 @@ fn json_numbers_may_come_as_floating_point_or_as_text() {
 
 #[test]
 fn json_needs_few_keys_and_ignores_other_tools_keys() {
-    let lines = r#"{"op":"open","pid":1,"path":"/a","ts":1.5e18,"uid":null,"flags":"O_RDONLY","id":"x","more":[{}]}
+    let lines = r#"{"op":"open","pid":1,"path":"/a","ts":1.5e18,"uid":null,"flags":"O_RDONLY","more":[{}]}
         {"op":"lost"}"#;
     assert_eq!(clean(lines), ["1 open /a", "0 lost { count: 1 }"]);
     for (line, reason) in [
