@@ -107,6 +107,37 @@ fn podman_a_fresh_container_is_prefetched_also_after_its_top_layer_was_rebuilt()
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn podman_containers_with_automatic_user_namespaces_are_one_job() -> Result<()> {
+    let Runtime { podman, lab } = &Runtime::trained()?;
+    // Each range of uids gets a copy of the image's layers, so the file lies in a volume.
+    lab.files("volume/data")?;
+    let volume = format!("--volume={}:/volume", lab.text("volume"));
+    let automatic = "--userns=auto:size=1000";
+    let container = || {
+        let options = ["--interactive", automatic, &volume, "--env=STEPS=pause read /volume/data"];
+        podman.run(&[&options[..], &[IMAGE, "/bin/server"]].concat())
+    };
+    lab.evict("volume/data")?;
+    lab.run(container)?;
+    for _ in 0..2 {
+        // A container that is only created keeps its range, so the next one gets another.
+        podman.command(&["create", automatic, IMAGE, "/bin/server"]).read()?;
+        lab.expect_prefetch(container, "volume/data")?;
+    }
+
+    let status = lab.settle()?;
+    let programs = status.0["programs"].as_array().unwrap().iter();
+    let helped = programs.filter(|it| it["program"] == "/bin/server" && it["uid"] != ALICE);
+    assert!(helped.count() >= 2, "the containers had the same host uid: {}", status.0);
+    let json = lab.fpd.client(&["explain", "--json", "server"]).read()?;
+    let jobs = &serde_json::from_str::<Value>(&json)?["runs"];
+    let is_it = |job: &Value| job["uid"] == ALICE && job["count"] == 3;
+    assert!(jobs.as_array().unwrap().iter().any(is_it), "{jobs}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn podman_twenty_containers_at_once_share_one_read_and_one_job() -> Result<()> {
     let runtime = Runtime::trained()?;
     runtime.evict()?;

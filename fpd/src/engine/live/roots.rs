@@ -7,10 +7,13 @@ use hashlink::LruCache;
 
 use crate::engine::model::RootId;
 use crate::engine::plan::{Action, LaunchId};
-use crate::engine::settings::Settings;
+use crate::engine::settings::{Settings, is_under};
 use crate::engine::tuning::images::ROOTS;
 use crate::engine::tuning::live::MAX_PROCESSES;
 use crate::trace::{Event, File, Flags, Op};
+
+/// Where an image keeps its models.
+const IMAGE_MODELS: &str = "/usr/share/fpd/models.d";
 
 pub struct Roots {
     /// Only of the processes in containers.
@@ -53,7 +56,11 @@ impl Roots {
             {
                 let root = self.enter(event.pid, file);
                 let Event { pid, uid, .. } = *event;
-                if self.searched.get(&root).is_some() || !settings.covers_user(uid) {
+                let is_excluded = |folder: &Vec<u8>| is_under(IMAGE_MODELS.as_bytes(), folder);
+                if self.searched.get(&root).is_some()
+                    || !settings.covers_user(uid)
+                    || settings.paths.exclude.iter().any(is_excluded)
+                {
                     return None;
                 }
                 let cold = file.flags.contains(Flags::COLD);

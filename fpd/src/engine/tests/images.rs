@@ -140,6 +140,15 @@ fn a_warm_routine_sandbox_is_not_searched_until_it_meets_a_cold_file() {
 }
 
 #[test]
+fn no_root_is_searched_if_the_folder_or_the_user_is_excluded() {
+    for config in ["exclude.paths = ['/usr/share/fpd']", "exclude.users = [1000]"] {
+        let mut world = World::new(config);
+        world.start_as(inside("/bin/server"), "server");
+        assert_eq!(world.searches(), [], "{config}");
+    }
+}
+
+#[test]
 fn many_images_stay_within_their_memory_and_containers_of_one_share_its_jobs() {
     // Names that do not compress make each model large.
     let name = |n: u32| {
