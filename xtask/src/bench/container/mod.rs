@@ -128,7 +128,8 @@ impl Bench {
         let tree = node.path("model");
         let model = tree.join("usr/share/fpd/models.d/app.fpd.zst");
         fs::create_dir_all(model.parent().unwrap_or(&tree))?;
-        self.fpd.model_command(&["export", "-o"]).arg(&model).read()?;
+        let export = ["export", "--for-image", "--program", program.words()[0]];
+        self.fpd.model_command(&export).arg("-o").arg(&model).read()?;
         std::process::Command::new("chmod").args(["-R", "a+rX"]).arg(&tree).run()?;
         self.keep(program, "fpd.zst", |to| Ok(fs::copy(&model, to).map(drop)?))?;
         images::add_model(&node, registry, &tree)

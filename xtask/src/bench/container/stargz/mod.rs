@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
 
 pub use self::registry::{Link, Registry};
@@ -31,6 +31,8 @@ pub enum Pull {
 /// A machine that has never seen an image. Only one can exist in a mount namespace at a time.
 pub struct Node<'a> {
     tools: &'a Tools,
+    /// The containers' cgroup, from the top of its hierarchy.
+    scope: PathBuf,
     _containerd: Background,
     snapshotter: Background,
     /// Unmounting it takes all layers with it, so that `_disk` can be deleted.
@@ -60,7 +62,17 @@ impl<'a> Node<'a> {
         let mut command = tools.command("containerd")?;
         command.arg("--config").arg(path("containerd.toml"));
         let containerd = start(&mut command, "containerd.log", CONTAINERD)?;
-        Ok(Self { tools, _containerd: containerd, snapshotter, folder, _run: run, _disk: disk })
+        let top = scope.path().ancestors().take_while(|it| it.join("cgroup.procs").exists()).last();
+        let scope = scope.path().strip_prefix(top.context("the scope is no cgroup")?)?.into();
+        Ok(Self {
+            tools,
+            scope,
+            _containerd: containerd,
+            snapshotter,
+            folder,
+            _run: run,
+            _disk: disk,
+        })
     }
 
     /// containerd's client, with stargz's further commands.
@@ -88,8 +100,8 @@ impl<'a> Node<'a> {
     pub fn run(&self, image: &str, pull: Pull, words: &[&str]) -> Result<()> {
         let snapshotter = if pull == Pull::Lazy { "stargz" } else { "overlayfs" };
         let id = format!("fpd-lab-{}", std::process::id());
-        // Without a cgroup's name, runc stays near its own, and leaves no parent behind.
-        let mut ctr = self.ctr(&["run", "--rm", "--cgroup=", "--snapshotter", snapshotter])?;
+        let mut ctr = self.ctr(&["run", "--rm", "--snapshotter", snapshotter, "--cgroup"])?;
+        ctr.arg(Path::new("/").join(&self.scope).join(&id));
         ctr.args([image, &id]).args(words).read().map(drop)
     }
 
@@ -99,11 +111,17 @@ impl<'a> Node<'a> {
 }
 
 impl Drop for Node<'_> {
-    /// After a failure, has runc remove the cgroups of what still runs.
     fn drop(&mut self) {
+        // After a failure, runc has to remove the cgroups of what still runs.
         let ctr = |args: &[&str]| self.ctr(args).and_then(|mut ctr| ctr.read()).unwrap_or_default();
         for task in ctr(&["tasks", "list", "--quiet"]).lines() {
             ctr(&["tasks", "delete", "--force", task]);
+        }
+        // runc also makes the scope in each hierarchy of cgroup v1, and leaves it there.
+        for hierarchy in fs::read_dir("/sys/fs/cgroup").into_iter().flatten().flatten() {
+            if hierarchy.path().join("tasks").exists() {
+                let _ = fs::remove_dir(hierarchy.path().join(&self.scope));
+            }
         }
     }
 }
