@@ -261,6 +261,9 @@ impl Core {
             Outcome::LookedUp { requester, disk, load } => {
                 self.ledger.looked_up(&requester, disk, load)
             }
+            Outcome::Priced { origin, price } => {
+                self.ledger.priced(&origin, price, crate::probe::now())
+            }
             Outcome::Evicted { launch, file, pages } => {
                 self.ledger.found_evicted(launch, file, &pages)
             }

@@ -82,6 +82,7 @@ fn tasks(batches: Vec<Batch>, limits: &Limits, per_user: u64) -> Vec<(Task, Budg
                 chunk_pages: *chunk_pages,
                 block_pages: 1,
                 wants_position: false,
+                lazy_unit_pages: None,
             };
             tasks.push((task, budget.clone()));
         }

@@ -1,11 +1,13 @@
 //! What workers report to the event loop.
 
 use std::hash::BuildHasher;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use foldhash::fast::FixedState;
 
 use super::disks::{KnownDisk, Load};
+use super::ledger::CommandId;
 use super::{Requester, Skip};
 use crate::engine::{LaunchId, PageSet, Request, Source};
 use crate::predict::FileId;
@@ -17,6 +19,11 @@ pub enum Outcome {
         requester: Arc<Requester>,
         disk: Arc<KnownDisk>,
         load: Load,
+    },
+    /// A unit of a lazily loaded image has come. Fetching it alone would have taken this long.
+    Priced {
+        origin: Arc<Origin>,
+        price: Duration,
     },
     /// These pages were read for the launch, and are no longer cached.
     Evicted {
@@ -65,6 +72,17 @@ pub struct Origin {
     pub request_pages: u32,
     /// False where they go to a cache other than the page cache, so that their use cannot be seen.
     pub observable: bool,
+    /// If they are of one unit of a lazily loaded image.
+    pub unit: Option<LazyUnit>,
+}
+
+/// The first to use the pages is spared the unit's price. The ledger can learn of either first.
+/// Pages of a unit that had been fetched already get no price.
+#[derive(Default)]
+pub struct LazyUnit {
+    pub price: OnceLock<Duration>,
+    /// With the process.
+    pub first_user: OnceLock<(CommandId, u32)>,
 }
 
 /// Tells apart the files that have one path in different containers, or at different times.

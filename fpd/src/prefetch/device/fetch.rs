@@ -11,6 +11,7 @@ use rustix::io::pread;
 use serde::{Deserialize, Serialize};
 
 use super::payoff::Trial;
+use super::units;
 use crate::engine::{Need, PageRange, PageSet};
 use crate::prefetch::Skip;
 use crate::prefetch::pages_for;
@@ -42,6 +43,8 @@ pub struct Task {
     /// What is missing is read in aligned blocks of so many pages, where requests are scarce.
     pub block_pages: u32,
     pub wants_position: bool,
+    /// The [unit](units) of a lazily loaded image.
+    pub lazy_unit_pages: Option<u32>,
 }
 
 /// The wanted pages of a file that are not cached.
@@ -52,6 +55,8 @@ pub struct Missing {
     pub gaps: PageSet,
     pub ino: u64,
     pub size: u64,
+    /// The size of the storage's [units], or 1.
+    pub unit_pages: u32,
     /// Where on the disk the first of them lies, if the task asks for that.
     pub position: Option<u64>,
 }
@@ -66,7 +71,7 @@ pub struct Grant {
 
 impl Task {
     /// Reads what `approve` grants of the missing pages. If it waits for them, it returns how long
-    /// they took.
+    /// they took, or on a lazily loaded image how long the first read took.
     pub fn serve(
         &self,
         approve: impl FnOnce(Missing) -> Result<Option<Grant>, Skip>,
@@ -94,17 +99,28 @@ impl Task {
         let position = self
             .wants_position
             .then(|| cache::physical_offset(&file, offset(first.start)).unwrap_or(0));
-        let missing =
-            Missing { pages, gaps, ino: found.stat.stx_ino, size: found.stat.stx_size, position };
+        let unit_pages = match self.place.mount.kind.as_str() {
+            "squashfs" => units::squashfs_block(&file),
+            _ => self.lazy_unit_pages.unwrap_or(1),
+        };
+        let (ino, size) = (found.stat.stx_ino, found.stat.stx_size);
+        let missing = Missing { pages, gaps, ino, size, unit_pages, position };
         let Some(Grant { pages, wait }) = approve(missing)? else { return Ok(None) };
 
         let start = Instant::now();
+        let (mut first_read, mut last_page) = (None, None);
         for chunk in pages.ranges().iter().flat_map(|range| range.chunks(self.chunk_pages)) {
             let length = NonZeroU64::new(offset(chunk.count()));
             fadvise(&file, offset(chunk.start), length, Advice::WillNeed)?;
+            last_page = Some(chunk.end - 1);
+            if self.lazy_unit_pages.is_some() && first_read.is_none() {
+                first_read = Some(time_read(&file, chunk.end - 1, start)?);
+                last_page = None;
+            }
         }
-        let Some(last) = pages.ranges().last().filter(|_| wait) else { return Ok(None) };
-        Ok(Some(time_read(&file, last.end - 1, start)?))
+        let all =
+            last_page.filter(|_| wait).map(|page| time_read(&file, page, start)).transpose()?;
+        Ok(first_read.or(all))
     }
 
     /// Finds out whether a page that we read is of any use to whoever opens the file next.

@@ -87,6 +87,8 @@ pub struct Pacer {
     /// The highest-numbered batch that has arrived, and how long it took.
     newest: Option<(u64, Duration)>,
     meter: Meter,
+    /// The window stays as it is, and nothing is measured.
+    is_fixed: bool,
 }
 
 /// Room in the window for one piece of a request.
@@ -140,7 +142,13 @@ impl Pacer {
             batches: 0,
             newest: None,
             meter: Meter::default(),
+            is_fixed: false,
         }
+    }
+
+    /// For storage on which a read's time depends on what it fetches, and says nothing of a queue.
+    pub fn fixed(window: u64) -> Self {
+        Self { window, drain_at: u64::MAX, is_fixed: true, ..Self::new(&DiskRecord::default()) }
     }
 
     fn window(&self, disk: &Conditions) -> u64 {
@@ -242,6 +250,9 @@ impl Pacer {
         let was_oldest = self.in_flight.first() == Some(&batch.number);
         self.in_flight.retain(|&number| number != batch.number);
         self.committed -= batch.size;
+        if self.is_fixed {
+            return;
+        }
         self.delivered += batch.size;
         self.requests_arrived += batch.load.requests;
         if batch.alone {

@@ -8,8 +8,10 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::audit::{Audit, Piece};
 use super::backlog::{Backlog, Open, Work};
+use super::lazy::Fetches;
 use super::pacer::{Arrival, Conditions, Pacer, ReadBatch, Reservation, USUAL_WORKERS};
 use super::recent::Recent;
+use super::units::{Entry, Gate, UnitKey};
 use super::worker;
 use crate::engine::PageSet;
 use crate::prefetch::disks::{DiskState, KnownDisk};
@@ -35,6 +37,8 @@ pub struct DeviceQueue {
     pub shared: Arc<Shared>,
     /// The network or FUSE mount that it stands for, if it is not a disk.
     pub remote: Option<Arc<Mount>>,
+    /// If it stands for a lazily loaded image.
+    pub fetches: Option<Mutex<Fetches>>,
     pub recent: Recent,
     pub disk: Arc<KnownDisk>,
     state: Mutex<State>,
@@ -45,6 +49,7 @@ struct State {
     backlog: Backlog,
     pacer: Pacer,
     audit: Audit,
+    gate: Gate<(Arc<Requester>, Work)>,
     workers: usize,
     busy: usize,
     holds: usize,
@@ -90,16 +95,35 @@ impl Drop for SweepHold {
 
 impl DeviceQueue {
     pub fn new(remote: Option<Arc<Mount>>, disk: Arc<KnownDisk>, shared: Arc<Shared>) -> Self {
+        let fetches = remote.as_ref().and_then(|mount| mount.snapshotter).map(|_| {
+            let processors = std::thread::available_parallelism().map_or(1, usize::from);
+            Fetches::new(processors, Instant::now())
+        });
+        let pacer = match &fetches {
+            Some(fetches) => Pacer::fixed(fetches.window()),
+            None => Pacer::new(&disk.record()),
+        };
+        disk.lock().is_lazy = fetches.is_some();
+        let fetches = fetches.map(Mutex::new);
         let state = Mutex::new(State {
             backlog: Backlog::default(),
-            pacer: Pacer::new(&disk.record()),
+            pacer,
             audit: Audit::default(),
+            gate: Gate::default(),
             workers: 0,
             busy: 0,
             holds: 0,
             overloaded_at: None,
         });
-        Self { shared, remote, recent: Recent::default(), disk, state, changed: Condvar::new() }
+        Self {
+            shared,
+            remote,
+            fetches,
+            recent: Recent::default(),
+            disk,
+            state,
+            changed: Condvar::new(),
+        }
     }
 
     /// How things stand on the disk, and until when fpd leaves it to others.
@@ -204,6 +228,27 @@ impl DeviceQueue {
         let mut state = self.state.lock();
         state.backlog.push(requester, work);
         until.into_iter().for_each(|until| state.backlog.delay(requester.launch, until));
+        self.wake_workers(&mut state);
+    }
+
+    /// Parks `work` if another worker is fetching its unit. It then still counts as queued.
+    pub fn enter_unit(
+        &self,
+        key: UnitKey,
+        requester: &Arc<Requester>,
+        work: &Work,
+    ) -> Result<Entry, Skip> {
+        self.state.lock().gate.enter(key, || {
+            self.shared.queued[requester.purpose as usize].fetch_add(1, Ordering::AcqRel);
+            (requester.clone(), work.clone())
+        })
+    }
+
+    pub fn leave_unit(self: &Arc<Self>, key: UnitKey, has_come: bool) {
+        let mut state = self.state.lock();
+        for (requester, work) in state.gate.leave(key, has_come) {
+            state.backlog.push(&requester, work);
+        }
         self.wake_workers(&mut state);
     }
 

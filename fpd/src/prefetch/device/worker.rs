@@ -1,19 +1,22 @@
 //! A thread that serves one disk's requests.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::audit::{self, Piece};
 use super::backlog::Work;
 use super::fetch::{self, Grant, Missing, Task};
 use super::isolated::Reader;
+use super::lazy::Fetch;
 use super::payoff::Cache;
 use super::queue::{DeviceQueue, Held, Turn};
+use super::units::{self, Entry, UnitKey};
 use crate::engine::{Need, PageSet, Purpose};
 use crate::prefetch::disks::Load;
 use crate::prefetch::limits::Verdict;
 use crate::prefetch::outcome::{Fetched, InodeTag, Origin};
 use crate::prefetch::pages_for;
+use crate::prefetch::sys::snapshotter::Snapshotter;
 use crate::prefetch::sys::thread::{DiskUsage, set_idle_priority};
 use crate::prefetch::{Outcome, Requester, Skip};
 use crate::trace::PAGE;
@@ -39,7 +42,14 @@ pub fn run(queue: &Arc<DeviceQueue>) {
         if idle_priority.replace(idle) != Some(idle) {
             set_idle_priority(idle);
         }
-        let mut serving = Serving { queue, requester: &requester, work, held: &mut held };
+        let mut serving = Serving {
+            queue,
+            requester: &requester,
+            work,
+            held: &mut held,
+            unit: None,
+            fetch: None,
+        };
         match serving.serve(&mut reader) {
             Ok(()) => queue.shared.done(requester.purpose, 1),
             Err(reason) => queue.shared.refuse_request(&requester, reason, serving.work.request),
@@ -74,6 +84,10 @@ struct Serving<'a> {
     requester: &'a Arc<Requester>,
     work: Work,
     held: &'a mut Held,
+    /// The unit of a lazily loaded image that this turn is the first to read.
+    unit: Option<UnitKey>,
+    /// Its fetch, once that has begun.
+    fetch: Option<(Fetch, Arc<Origin>)>,
 }
 
 impl Serving<'_> {
@@ -98,10 +112,17 @@ impl Serving<'_> {
             }
             Some(mount) => {
                 let mut cache = Cache::Kernel;
-                if matches!(task.need, Need::Pages { .. }) {
+                // A snapshotter keeps what it has fetched, and a trial would hold up all workers.
+                if matches!(task.need, Need::Pages { .. }) && mount.snapshotter.is_none() {
                     cache = queue.shared.payoffs.of(mount).judge(|| reader.trial(&task))?;
                 }
-                reader.serve(&task, |missing| self.approve(missing, cache == Cache::Kernel))?
+                let took =
+                    reader.serve(&task, |missing| self.approve(missing, cache == Cache::Kernel));
+                self.price_fetch(took.unwrap_or_default());
+                if let Some(unit) = self.unit.take() {
+                    queue.leave_unit(unit, matches!(took, Ok(Some(_))));
+                }
+                took?
             }
         };
         if self.held.wants_totals() && queue.remote.is_none() {
@@ -127,7 +148,28 @@ impl Serving<'_> {
             chunk_pages: route.disk.chunk_pages,
             block_pages: self.block_pages(),
             wants_position: self.work.needs_position(),
+            lazy_unit_pages: self.snapshotter().map(Snapshotter::unit_pages),
         }
+    }
+
+    fn snapshotter(&self) -> Option<Snapshotter> {
+        self.queue.remote.as_ref()?.snapshotter
+    }
+
+    /// Tells the ledger what the unit, whose first read `took` so long, would have cost the launch.
+    fn price_fetch(&mut self, took: Option<Duration>) {
+        let Some(((fetch, origin), fetches)) = self.fetch.take().zip(self.queue.fetches.as_ref())
+        else {
+            return;
+        };
+        let mut fetches = fetches.lock();
+        let price = fetches.end(fetch, took.unwrap_or_default(), Instant::now());
+        let round_trip = fetches.round_trip();
+        drop(fetches);
+        if !round_trip.is_zero() {
+            self.queue.disk.lock().record.latency_seconds = round_trip.as_secs_f64();
+        }
+        self.queue.shared.report(Outcome::Priced { origin, price });
     }
 
     /// Where requests are scarce, scattered pages are cheaper to read together with those between
@@ -167,7 +209,18 @@ impl Serving<'_> {
         let Some(room) = queue.reserve(requester, &self.work, self.held) else {
             return self.defer(None);
         };
-        let first = missing.pages.split(room).next().unwrap_or_default();
+        // Each worker takes one unit of a lazily loaded image, so that many are fetched at a time.
+        let room = if self.snapshotter().is_some() { 1 } else { room };
+        let first = units::first_piece(&missing.pages, room, missing.unit_pages);
+        let unit = units::unit_of(&first, missing.unit_pages, missing.size);
+        if self.snapshotter().is_some() {
+            let key = (InodeTag::of(&self.work.request.path, missing.ino), unit.start);
+            match queue.enter_unit(key, requester, &self.work)? {
+                Entry::First => self.unit = Some(key),
+                Entry::Fetched => {}
+                Entry::Parked => return Ok(None),
+            }
+        }
         let Work { route, request, .. } = &self.work;
         let rate = queue.shared.limits().bytes_per_second;
         let pages =
@@ -181,7 +234,8 @@ impl Serving<'_> {
         self.work.missing_pages -= pages.count();
         self.work.read_pages += pages.count();
         let audited = self.announce(&pages, &missing, observable);
-        let wait = queue.send(requester, &self.work, &pages, audited, self.held);
+        let in_flight = if self.unit.is_some() { &unit.into() } else { &pages };
+        let wait = queue.send(requester, &self.work, in_flight, audited, self.held);
         if let Some(last) = pages.ranges().last().filter(|_| self.work.is_read()) {
             self.work.next_page = last.end;
             self.defer(None)?;
@@ -195,7 +249,7 @@ impl Serving<'_> {
     }
 
     /// Tells the ledger of the pages. Returns the piece that is to be checked for eviction, if any.
-    fn announce(&self, pages: &PageSet, missing: &Missing, observable: bool) -> Option<Piece> {
+    fn announce(&mut self, pages: &PageSet, missing: &Missing, observable: bool) -> Option<Piece> {
         let Work { route, request, .. } = &self.work;
         // On a remote mount each look would cost a round trip, and may itself drop the pages.
         let is_audited = self.requester.purpose == Purpose::Launch
@@ -213,7 +267,7 @@ impl Serving<'_> {
             arrived_by: Instant::now(),
             waiting: Arc::downgrade(waiting),
         });
-        let origin = Origin {
+        let origin = Arc::new(Origin {
             requester: self.requester.clone(),
             source: request.source.clone(),
             inode: InodeTag::of(&request.path, missing.ino),
@@ -223,9 +277,15 @@ impl Serving<'_> {
             readahead_pages: route.disk.readahead_pages,
             request_pages: route.disk.request_pages,
             observable,
-        };
+            unit: self.snapshotter().map(|_| Default::default()),
+        });
+        if let Some(fetches) = self.queue.fetches.as_ref().filter(|_| self.unit.is_some()) {
+            let bytes =
+                u64::from(units::unit_of(pages, missing.unit_pages, missing.size).count()) * PAGE;
+            self.fetch = Some((fetches.lock().begin(bytes, Instant::now()), origin.clone()));
+        }
         self.queue.shared.report(Outcome::Fetched(Fetched {
-            origin: Arc::new(origin),
+            origin,
             file: request.file,
             path: request.path.clone(),
             pages: pages.clone(),

@@ -32,6 +32,8 @@ pub struct DiskState {
     pub traffic: Traffic,
     /// The kernel's names for it at present, such as `vda`. A network or FUSE mount has none.
     pub members: Vec<String>,
+    /// It is a snapshotter, whose reads take from no time to a second, as their unit decides.
+    pub is_lazy: bool,
 }
 
 impl KnownDisk {

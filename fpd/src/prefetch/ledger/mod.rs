@@ -193,7 +193,8 @@ impl Ledger {
             if seen.during_prefetch || seen.during_rest {
                 account.reasons.on_busy_disks += new;
                 let age = Duration::from_nanos(event.ts.saturating_sub(account.started));
-                is_harmed = account.waiting.is_harmed(age, seen.expected);
+                // A long wait for a lazily loaded image is no sign of harm: any read can take that long.
+                is_harmed = !disk.lock().is_lazy && account.waiting.is_harmed(age, seen.expected);
             }
             if is_harmed {
                 disk.lock().traffic.rest_for(thread);

@@ -3,13 +3,15 @@
 //! A page counts as useful or as wasted only on evidence. Where there is none either way, it is
 //! unobserved.
 
+use std::time::Duration;
+
 use super::account::Account;
 use super::holdings::{Holding, Taken};
 use super::{GRACE, Ledger, Tally};
 use crate::engine::{LaunchId, PageRange, PageSet, Purpose, SECOND};
 use crate::predict::FileId;
 use crate::prefetch::disks::Load;
-use crate::prefetch::outcome::{Fetched, InodeTag, Origin};
+use crate::prefetch::outcome::{Fetched, InodeTag, LazyUnit, Origin};
 
 /// A worker reports pages just before it asks for them. This long after, they are in the cache.
 const IN_CACHE_AFTER: u64 = SECOND / 50;
@@ -164,9 +166,28 @@ impl Ledger {
             return;
         };
         self.note_activity(id, now);
-        if let Some(account) = self.accounts.get_mut(&id) {
+        if let Some(unit) = &taken.origin.unit {
+            if unit.first_user.set((id, pid)).is_ok() {
+                self.credit_unit(unit, now);
+            }
+        } else if let Some(account) = self.accounts.get_mut(&id) {
             let demand = account.unaided.uses(taken.file, &taken.pages, &taken.origin);
             account.waiting.spare(pid, disk.wait_for(demand.round_trips, demand.load), now);
+        }
+    }
+
+    pub fn priced(&mut self, origin: &Origin, price: Duration, now: u64) {
+        if let Some(unit) = origin.unit.as_ref().filter(|unit| unit.price.set(price).is_ok()) {
+            self.credit_unit(unit, now);
+        }
+    }
+
+    fn credit_unit(&mut self, unit: &LazyUnit, now: u64) {
+        if let Some((&price, (id, pid))) = unit.price.get().zip(unit.first_user.get())
+            && let Some(account) = self.accounts.get_mut(id)
+        {
+            account.waiting.is_served = true;
+            account.waiting.spare(*pid, price, now);
         }
     }
 

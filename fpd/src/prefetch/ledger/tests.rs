@@ -23,6 +23,8 @@ struct World {
     disk: Arc<KnownDisk>,
     epoch: Instant,
     readahead_pages: u32,
+    /// That of the latest fetch.
+    latest: Option<Arc<Origin>>,
 }
 
 impl World {
@@ -30,7 +32,13 @@ impl World {
         let disk = Arc::<KnownDisk>::default();
         disk.lock().record = DiskRecord { latency_seconds: 0.001, ..DiskRecord::default() };
         // With no readahead, each page is a read of its own.
-        Self { ledger: Ledger::default(), disk, epoch: Instant::now(), readahead_pages: 1 }
+        Self {
+            ledger: Ledger::default(),
+            disk,
+            epoch: Instant::now(),
+            readahead_pages: 1,
+            latest: None,
+        }
     }
 
     fn send(&mut self, pid: u32, at: u64, op: Op) {
@@ -62,9 +70,11 @@ impl World {
             readahead_pages: self.readahead_pages,
             request_pages: 256,
             observable: true,
+            unit: self.disk.lock().is_lazy.then(Default::default),
         };
+        let origin = self.latest.insert(Arc::new(origin)).clone();
         self.ledger.fetched(&Fetched {
-            origin: origin.into(),
+            origin,
             file: FILE,
             path: b"/data"[..].into(),
             pages: pages.into(),
@@ -435,5 +445,23 @@ proptest! {
         prop_assert_eq!(prefetched, useful + wasted + unobserved);
         prop_assert_eq!(prefetched, totals.sources.iter().map(|(_, it)| it.prefetched).sum::<u64>());
         prop_assert!(holdings.len() == 0 && accounts.is_empty() && launches.is_empty());
+    }
+}
+
+#[test]
+fn a_lazy_unit_saves_its_price_once_if_it_is_used_before_or_after_it_has_come() {
+    let price = Duration::from_millis(100);
+    for (used_before, used_after, saved) in
+        [(0..2, 2..4, price), (0..0, 0..4, price), (0..0, 0..0, Duration::ZERO)]
+    {
+        let mut world = World::new();
+        world.disk.lock().is_lazy = true;
+        world.exec(1, SECOND);
+        world.fetch(1, Source::Planner, PageRange::head(10), SECOND + MS);
+        world.uses(1, used_before, SECOND + 2 * MS);
+        world.ledger.priced(&world.latest.take().unwrap(), price, SECOND + 100 * MS);
+        world.uses(1, used_after, SECOND + 200 * MS);
+        world.exit(1, SECOND + 300 * MS);
+        assert_eq!(world.statements()[0].saved, saved);
     }
 }

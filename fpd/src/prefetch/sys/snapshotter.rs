@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mountinfo::Line;
 use crate::text::base_name;
+use crate::trace::PAGE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Snapshotter {
@@ -34,6 +35,16 @@ impl Snapshotter {
             }
             _ => None,
         }
+    }
+
+    /// How much of a file it fetches for a read of any page, with its default settings. Where that
+    /// is not known, a large unit is the safer guess: it costs parallelism, but never a second fetch.
+    pub fn unit_pages(self) -> u32 {
+        let bytes = match self {
+            Self::Stargz | Self::Soci | Self::Gke => 4 << 20,
+            Self::Nydus | Self::Overlaybd => 1 << 20,
+        };
+        (bytes / PAGE) as u32
     }
 }
 

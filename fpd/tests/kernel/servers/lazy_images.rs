@@ -5,8 +5,8 @@ use std::fs;
 use std::process::Command;
 
 use xtask::command::Run;
-use xtask::lab::Mount;
 use xtask::lab::lazy_layer::LazyLayer;
+use xtask::lab::{Mount, Status};
 
 use crate::lab::{Lab, MIB, Result, skipped};
 
@@ -87,6 +87,28 @@ fn check(source: &str, settings: &[&str], is_read: bool) -> Result<()> {
         assert!(is_read || refused > 0, "{naming:?}");
     }
     Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn each_chunk_is_fetched_once_and_several_at_a_time() -> Result<()> {
+    const CHUNKS: u64 = 6;
+    let lab = Lab::running(&[])?;
+    let layer = LazyLayer::mount(&lab.path(LAYER), "stargz", CHUNKS * LazyLayer::CHUNK)?;
+    let _root = Root::mount(&lab, Naming::Absolute)?;
+    lab.run(SCRIPT)?;
+    lab.evict(&lab.text(layer.path()))?;
+    layer.take_fetches();
+
+    let paused = lab.hold(SCRIPT)?;
+
+    let (fetches, at_once) = layer.take_fetches();
+    assert_eq!(fetches, CHUNKS);
+    assert!(at_once > 1);
+    assert!(lab.cached(layer.path())? > (CHUNKS - 1) * LazyLayer::CHUNK);
+    paused.finish()?;
+    let saved = |status: &Status| status.0["saved_seconds"].as_f64() > Some(0.0);
+    lab.daemon().status_when("the fetches to count as saved time", saved).map(drop)
 }
 
 #[test]

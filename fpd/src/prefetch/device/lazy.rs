@@ -1,0 +1,112 @@
+//! What the fetches of a lazily loaded image would have cost a launch on its own.
+//!
+//! A snapshotter answers a read from its cache at once, or after a round trip to the registry, or
+//! after downloading and unpacking megabytes. No one latency and bandwidth describe that. So each
+//! unit is priced by the time that its first read took, less the share that it lost to fpd's other
+//! fetches.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+/// The bytes in flight for each processor: one unit that is being unpacked and one on its way. More
+/// only delay the first, which the launch needs soonest.
+const WINDOW_PER_PROCESSOR: u64 = 8 << 20;
+const MAX_WINDOW: u64 = 64 << 20;
+/// A unit of up to this size costs a round trip, and next to nothing to download and unpack.
+const SMALL_UNIT: u64 = 128 << 10;
+/// A read that is quicker was answered from the snapshotter's cache.
+const CACHE_HIT: Duration = Duration::from_millis(2);
+/// The round trip is the median of so many of the latest.
+const ROUND_TRIPS: usize = 31;
+
+/// The fetches in flight for one image.
+pub struct Fetches {
+    /// How many large units can be unpacked at once without slowing each other.
+    processors: usize,
+    large_in_flight: usize,
+    /// A clock that runs as fast as a large unit advances, and when it was last set.
+    progress: (Duration, Instant),
+    round_trips: VecDeque<Duration>,
+}
+
+pub struct Fetch {
+    is_large: bool,
+    began: Instant,
+    progress: Duration,
+}
+
+impl Fetches {
+    pub fn new(processors: usize, now: Instant) -> Self {
+        let progress = (Duration::ZERO, now);
+        Self { processors, large_in_flight: 0, progress, round_trips: VecDeque::new() }
+    }
+
+    /// How many bytes may be in flight.
+    pub fn window(&self) -> u64 {
+        (WINDOW_PER_PROCESSOR * self.processors as u64).min(MAX_WINDOW)
+    }
+
+    pub fn begin(&mut self, unit_bytes: u64, now: Instant) -> Fetch {
+        let is_large = unit_bytes > SMALL_UNIT;
+        let progress = self.advance(now);
+        self.large_in_flight += usize::from(is_large);
+        Fetch { is_large, began: now, progress }
+    }
+
+    /// Returns what the unit would have taken alone, given that its first read `took` this long.
+    pub fn end(&mut self, fetch: Fetch, took: Duration, now: Instant) -> Duration {
+        let progress = self.advance(now) - fetch.progress;
+        self.large_in_flight -= usize::from(fetch.is_large);
+        if !fetch.is_large && took > CACHE_HIT {
+            self.round_trips.truncate(ROUND_TRIPS - 1);
+            self.round_trips.push_front(took);
+        }
+        let waiting = took.min(self.round_trip());
+        if !fetch.is_large {
+            return if took > CACHE_HIT { waiting } else { took };
+        }
+        let speed = progress.div_duration_f64(now - fetch.began).min(1.0);
+        waiting + (took - waiting).mul_f64(speed)
+    }
+
+    /// Zero until one has been seen.
+    pub fn round_trip(&self) -> Duration {
+        let mut times = Vec::from_iter(self.round_trips.iter().copied());
+        times.sort_unstable();
+        times.get(times.len() / 2).copied().unwrap_or_default()
+    }
+
+    fn advance(&mut self, now: Instant) -> Duration {
+        let (progress, since) = self.progress;
+        let speed = self.processors as f64 / self.large_in_flight.max(self.processors) as f64;
+        self.progress = (progress + (now - since).mul_f64(speed), now);
+        self.progress.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    /// The price of each of so many units that are fetched side by side on two processors.
+    fn price(fetches: &mut Fetches, count: usize, bytes: u64, took: Duration) -> u128 {
+        let now = fetches.progress.1;
+        let begun: Vec<_> = (0..count).map(|_| fetches.begin(bytes, now)).collect();
+        let prices = begun.into_iter().map(|fetch| fetches.end(fetch, took, now + took));
+        (prices.sum::<Duration>() / count as u32).as_millis()
+    }
+
+    #[test]
+    fn a_unit_is_priced_at_what_it_would_have_taken_alone() {
+        let fetches = &mut Fetches::new(2, Instant::now());
+        assert_eq!(price(fetches, 16, 4096, 30 * MS), 30);
+        assert_eq!(price(fetches, 1, 4096, MS), 1);
+        assert_eq!(price(fetches, 1, 4096, 200 * MS), 30);
+        // Each takes a round trip and 80 ms of a processor.
+        for (count, took) in [(1, 110), (2, 110), (8, 350)] {
+            assert_eq!(price(fetches, count, 4 << 20, took * MS), 110, "{count}");
+        }
+    }
+}
