@@ -12,7 +12,6 @@ mod install;
 #[doc(hidden)]
 pub mod internals;
 mod launcher;
-mod obstacles;
 mod predict;
 mod prefetch;
 mod probe;

@@ -54,7 +54,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         && findings.add(
             "policies",
             true,
-            crate::obstacles::check()
+            probe::obstacles::check()
                 .map(|()| "no lockdown or seccomp filter is in the way".into()),
         );
     let checked = super::config::check(args.config.as_deref());

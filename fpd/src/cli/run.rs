@@ -44,7 +44,6 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let Args { config, state_dir, socket, cgroup, policy, dry_run, record, host_root } = args;
     let image_models = host_root.as_deref().map_or(Ok(None), daemon::host_root::enter)?;
-    crate::probe::check_privileges().and_then(|()| crate::obstacles::check())?;
     let scope = cgroup.map_or(Scope::System, Scope::Cgroup);
     daemon::run(&Options {
         config,

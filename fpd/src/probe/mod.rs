@@ -7,6 +7,7 @@ mod decode;
 mod layout;
 mod link;
 mod mappings;
+pub mod obstacles;
 mod running;
 mod switches;
 mod units;
@@ -84,6 +85,7 @@ impl Probes {
     /// Attaches the probes, and proves that an open yields an event.
     pub fn start(scope: &Scope, open: OpenHook, pages: PageHook) -> Result<Self> {
         check_privileges()?;
+        obstacles::check()?;
         let mut layout = Layout::of_running_kernel()?;
         // A kernel can have the function and be unable to call it, as with its JIT switched off.
         Self::load(&layout, scope, open, pages).or_else(|error| match layout.cast.take() {

@@ -13,7 +13,7 @@ pub fn check() -> Result<()> {
     );
     ensure!(
         !filters_bpf(),
-        "a seccomp filter forbids the bpf system call; allow it, or give an older podman or Docker \
+        "a seccomp filter forbids the bpf system call; allow it, or give an older podman \
          --security-opt=seccomp=unconfined"
     );
     Ok(())
