@@ -77,12 +77,11 @@ fn every_metric_in_the_alerts_and_the_dashboard_exists() -> Result<()> {
 
     assert!(queried.contains(&"fpd_problems") && queried.contains(&"fpd_info"), "{queried:?}");
     // A metric with labels has no line until it has a sample, so its definition must do.
-    let source: String =
-        include_str!("../../src/daemon/output/metrics.rs").split_whitespace().collect();
+    let source = include_str!("../../src/daemon/output/metrics.rs");
     for name in queried {
         let is_served = metrics.contains(&format!("# TYPE {name} "));
-        let is_a_family = source.contains(&format!("family(\"{}\"", &name["fpd_".len()..]));
-        assert!(is_served || is_a_family, "no {name} in:\n{metrics}");
+        let is_defined = source.contains(&format!("\"{}\",", &name["fpd_".len()..]));
+        assert!(is_served || is_defined, "no {name} in:\n{metrics}");
     }
     Ok(())
 }

@@ -14,6 +14,9 @@ tests:
       - {series: 'fpd_useful_bytes_total{instance="healthy"}', values: 0+900000000x180}
       - {series: 'fpd_wasted_bytes_total{instance="healthy"}', values: 0+100000000x180}
       - {series: 'fpd_cpu_seconds_total{instance="healthy"}', values: 0+1x180}
+      - {series: 'fpd_saved_seconds_total{instance="healthy"}', values: 0+20x180}
+      - {series: 'fpd_lost_seconds_total{instance="healthy"}', values: 0+1x180}
+      - {series: 'fpd_waited_seconds_total{instance="healthy"}', values: 0+10x180}
 
       - {series: 'fpd_events_total{instance="idle"}', values: 0x180}
       - {series: 'fpd_lost_events_total{instance="idle"}', values: 0x180}
@@ -29,6 +32,10 @@ tests:
       - {series: 'fpd_useful_bytes_total{instance="wasteful"}', values: 0+10000000x180}
       - {series: 'fpd_wasted_bytes_total{instance="wasteful"}', values: 0+100000000x180}
       - {series: 'fpd_cpu_seconds_total{instance="busy"}', values: 0+30x180}
+      - {series: 'fpd_saved_seconds_total{instance="slowed"}', values: 0+1x180}
+      - {series: 'fpd_lost_seconds_total{instance="slowed"}', values: 0+2x180}
+      - {series: 'fpd_saved_seconds_total{instance="unhelped"}', values: 0+0x180}
+      - {series: 'fpd_waited_seconds_total{instance="unhelped"}', values: 0+10x180}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 3h
@@ -40,3 +47,5 @@ tests:
           - {labels: '{alertname="FpdLosingEvents", instance="flooded"}', value: 1}
           - {labels: '{alertname="FpdWastingReads", instance="wasteful"}', value: 1}
           - {labels: '{alertname="FpdBusy", instance="busy"}', value: 1}
+          - {labels: '{alertname="FpdSlowsLaunches", instance="slowed"}', value: 1}
+          - {labels: '{alertname="FpdNotHelping", instance="unhelped"}', value: 1}

@@ -20,6 +20,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: fpd has a problem on {{ $labels.instance }}. `fpd status` names it.
+      - alert: FpdSlowsLaunches
+        # fpd backs off from a job that it slows, so a few seconds are the cost of finding that out.
+        expr: increase(fpd_lost_seconds_total[6h]) > 60 and increase(fpd_lost_seconds_total[6h]) > increase(fpd_saved_seconds_total[6h])
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: fpd adds more waiting than it saves on {{ $labels.instance }}. `fpd status` shows for which jobs.
+      - alert: FpdNotHelping
+        # Ten minutes of waiting in six hours, and less than a tenth as much saved.
+        expr: increase(fpd_waited_seconds_total[6h]) > 600 and increase(fpd_saved_seconds_total[6h]) < 0.1 * increase(fpd_waited_seconds_total[6h])
+        for: 1h
+        labels: {severity: info}
+        annotations:
+          summary: Launches wait for storage on {{ $labels.instance }}, and fpd hardly helps. `fpd status` gives the reasons.
       - alert: FpdPaused
         expr: fpd_paused == 1
         for: 1h
