@@ -36,6 +36,8 @@ enum Task {
     Dist(xtask::dist::Options),
     /// Check the Helm chart on an API server, and the image under a kubelet and Docker (needs root)
     CheckNode(xtask::dist::node::Options),
+    /// Boot with the hook in an initramfs of initramfs-tools and of dracut (needs root)
+    CheckBoot(boot::check::Options),
     /// Check that the crates build as they would be published
     CheckCrates,
     /// Measure a fresh machine's boot on a lazy volume and on a fast disk (needs root)
@@ -67,6 +69,7 @@ impl Task {
             Self::Prepare => tasks::prepare(),
             Self::Dist(options) => xtask::dist::run(&options),
             Self::CheckNode(options) => xtask::dist::node::run(&options),
+            Self::CheckBoot(options) => boot::check::run(&options),
             Self::CheckCrates => tasks::check_crates(),
             Self::BenchBoot(options) => boot::measure(&options),
             Self::Guest { kernel, init, files } => tasks::shell(kernel, init, files),

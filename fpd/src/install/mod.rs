@@ -4,6 +4,7 @@
 //! line says who wrote it. So a run that was cut short can be repeated or undone.
 
 mod config_page;
+pub mod initramfs;
 pub mod manuals;
 
 use std::fs::{self, File, Permissions};
@@ -18,6 +19,7 @@ use manuals::Manual;
 
 const UNIT_TEXT: &str = include_str!("../../fpd.service");
 const BOOT_UNIT_TEXT: &str = include_str!("../../fpd-boot.service");
+const PRESET_TEXT: &str = include_str!("../../80-fpd.preset");
 const CONFIG_TEXT: &str = include_str!("../../fpd.toml");
 const MARK: &str = "# Written by `fpd install`. Change it with `systemctl edit fpd`.\n";
 
@@ -25,6 +27,7 @@ const SERVICE: &str = "fpd.service";
 const UNIT: &str = "/etc/systemd/system/fpd.service";
 const BOOT_SERVICE: &str = "fpd-boot.service";
 const BOOT_UNIT: &str = "/etc/systemd/system/fpd-boot.service";
+const PRESET: &str = "/usr/local/lib/systemd/system-preset/80-fpd.preset";
 const PACKAGE_UNITS: [&str; 2] =
     ["/usr/lib/systemd/system/fpd.service", "/lib/systemd/system/fpd.service"];
 const PACKAGE_BINARY: &str = "/usr/bin/fpd";
@@ -58,6 +61,7 @@ pub fn install(manuals: &[Manual]) -> Result<Start> {
     if is_ours(BOOT_UNIT) || Path::new(BOOT_UNIT).symlink_metadata().is_err() {
         write(Path::new(BOOT_UNIT), 0o644, unit_text(BOOT_UNIT_TEXT).as_bytes())?;
     }
+    write(Path::new(PRESET), 0o644, PRESET_TEXT.as_bytes())?;
     let binary = File::open("/proc/self/exe").context("cannot read fpd's own binary")?;
     write(Path::new(BINARY), 0o755, binary)?;
     for manual in manuals {
@@ -91,6 +95,7 @@ pub fn uninstall(manuals: &[Manual], purge: bool) -> Result<Vec<&'static str>> {
     }
     ensure!(!(purge && packaged), "the configuration and the model belong to fpd's package too");
 
+    initramfs::uninstall()?;
     if ours {
         remove_service(manuals)?;
     }
@@ -122,7 +127,7 @@ fn remove_service(manuals: &[Manual]) -> Result<()> {
     systemctl(&["disable", "--no-reload", SERVICE])?;
     let manuals = manuals.iter().map(|manual| Path::new(SHARE).join(&manual.path));
     let boot_unit = is_ours(BOOT_UNIT).then(|| BOOT_UNIT.into());
-    for file in manuals.chain(boot_unit).chain([BINARY.into(), UNIT.into()]) {
+    for file in manuals.chain(boot_unit).chain([PRESET, BINARY, UNIT].map(Into::into)) {
         remove(&file, |path| fs::remove_file(path))?;
     }
     if systemd_runs() {

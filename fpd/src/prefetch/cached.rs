@@ -1,7 +1,7 @@
 //! Finds the files that have been used since the machine started, from the kernel's caches.
 //!
 //! The walk follows only names that are in the dentry cache, so it enters just the folders that some
-//! process has been through, and reads no inode.
+//! process has been through, and reads no inode. The one exception is systemd's own folders.
 
 use std::collections::VecDeque;
 use std::mem::MaybeUninit;
@@ -24,12 +24,22 @@ const MAX_FOUND: usize = 16_384;
 /// Only the first 4 GiB of a file are looked at.
 const MAX_PAGES: u64 = 1 << 20;
 
+/// What systemd reads before its first unit. Remounting the root for writing has emptied the dentry
+/// cache since, but has left the pages. So every name in these folders is tried.
+const SYSTEMD_FOLDERS: [&[u8]; 4] = [
+    b"/usr/lib/systemd/system-generators",
+    b"/usr/lib/systemd/system-environment-generators",
+    b"/etc/systemd/system",
+    b"/usr/lib/systemd/system",
+];
+
 /// What is cached on local mounts outside the `excluded` folders, shallow paths first. A file that
 /// has been written `since` that second may be cached for that reason alone, and is left out.
 pub fn files(rules: &MountRules, excluded: &[Vec<u8>], since: i64) -> Vec<CachedFile> {
     let Some(mounts) = Mounts::of("/proc/self") else { return Vec::new() };
     let leased = Leases::default().inodes();
     let mut waiting = VecDeque::from([b"/".to_vec()]);
+    waiting.extend(SYSTEMD_FOLDERS.map(<[u8]>::to_vec));
     let mut found = Vec::new();
     let mut names_left = ALL_NAMES;
     let mut visit = |path: Vec<u8>, waiting: &mut VecDeque<Vec<u8>>| {
@@ -78,16 +88,20 @@ fn cached_names(folder: &OwnedFd, path: &[u8], names_left: &mut usize) -> Vec<Ve
     let mut buffer = [MaybeUninit::uninit(); 16_384];
     let mut entries = RawDir::new(folder, &mut buffer);
     let mut paths = Vec::new();
+    let is_systemds = SYSTEMD_FOLDERS.iter().any(|folder| is_under(path, folder));
+    let resolve = if is_systemds { ResolveFlags::NO_XDEV } else { ResolveFlags::CACHED };
     for _ in 0..FOLDER_NAMES.min(*names_left) {
         let Some(Ok(entry)) = entries.next() else { break };
         *names_left -= 1;
         let name = entry.file_name();
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         if !matches!(name.to_bytes(), b"." | b"..")
-            && openat2(folder, name, flags, Mode::empty(), ResolveFlags::CACHED).is_ok()
+            && openat2(folder, name, flags, Mode::empty(), resolve).is_ok()
         {
             paths.push([path.strip_suffix(b"/").unwrap_or(path), b"/", name.to_bytes()].concat());
         }
     }
+    // Those are visited anyway.
+    paths.retain(|path| !SYSTEMD_FOLDERS.contains(&&path[..]));
     paths
 }

@@ -56,7 +56,40 @@ fn an_image_that_is_baked_as_the_page_says_reads_its_boot_and_first_job_ahead() 
         "fpd.service shutdown.target"
     );
 
+    let learned = guest.sh("fpd explain boot --files");
+    assert!(learned.contains("/system-generators/systemd-fstab-generator\n"), "{learned}");
+
+    the_hook_reads_and_waits_for_nothing(&mut guest);
     the_reader_keeps_to_rights_settings_and_forget(&mut guest);
+}
+
+/// Runs the script as an initramfs would. `cargo xtask check-boot` boots real ones.
+fn the_hook_reads_and_waits_for_nothing(guest: &mut Lent) {
+    assert!(guest.refuses("fpd install --initramfs").contains("neither"));
+    guest.sh("systemctl stop fpd; install -D /dev/null /usr/share/initramfs-tools/hook-functions
+              fpd install --initramfs; mkdir /srv/bin; ln -s /usr/bin/fpd /srv/bin/@fpd
+              cp /etc/initramfs-tools/scripts/local-bottom/fpd /srv/hook");
+    let run = |root: &str| format!("dmesg --clear; PATH=/srv/bin rootmnt={root} /srv/hook");
+    let says = |words: &str| format!("{}; await '[[ $(dmesg) = *\"{words}\"* ]]'", run("/"));
+
+    guest.sh(&format!("evict /home/one/used; {}", says("fpd: read ")));
+    guest.sh("await '(( $(resident /home/one/used) ))'; rm /run/initramfs/fpd.json");
+
+    // The script must return while the root's server is stopped.
+    guest.sh(&format!(
+        "mkfs.ext4 -qF /dev/vdb; fuse2fs -f /dev/vdb /mnt & server=$!
+         await 'mountpoint -q /mnt'; kill -STOP $server
+         {}
+         [[ $(dmesg) != *fpd:* ]]; kill -CONT $server
+         await '[[ $(dmesg) = *fpd:* ]]'; await 'umount /mnt'",
+        run("/mnt")
+    ));
+
+    // An initramfs that has not been rebuilt still has the script.
+    assert!(guest.sh("fpd uninstall --initramfs").contains("update-initramfs -u"));
+    guest.sh(&says("the hook was removed"));
+    assert_eq!(guest.sh("traces_of_fpd | grep -v ^/srv | grep initramfs || true"), "");
+    guest.sh("rm /usr/share/initramfs-tools/hook-functions");
 }
 
 /// Runs what the unit runs, which saves a boot for each case.

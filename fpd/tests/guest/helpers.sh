@@ -89,7 +89,7 @@ launch_after() {
 
 # prefetches USER FILE: succeeds if all of the cold FILE is cached before the reader opens it.
 prefetches() {
-    launch_after "await '(( \$(resident $2) == $(stat -c %s "$2") ))'" "$1" "$2" > /dev/null
+    launch_after "await '(( \$(resident $2) == $(stat -Lc %s "$2") ))'" "$1" "$2" > /dev/null
 }
 
 # cached_ahead USER FILE [MIB...]: prints how much of the cold FILE fpd reads for a launch.
@@ -134,6 +134,15 @@ end_stalls() {
 # pressure memory|io: prints the whole percent of the last ten seconds.
 pressure() {
     sed -nE 's/^some avg10=([0-9]+).*/\1/p' "/proc/pressure/$1"
+}
+
+# Fedora applies the presets to every unit at an image's first boot, and its last one disables all.
+stays_enabled_at_a_first_boot() {
+    mkdir -p /run/systemd/system-preset
+    echo 'disable *' > /run/systemd/system-preset/99-default-disable.preset
+    systemctl --no-reload preset fpd
+    rm -r /run/systemd/system-preset
+    systemctl is-enabled fpd
 }
 
 # Lists whatever has fpd in its path, but for the tests' own files.

@@ -11,6 +11,7 @@ fn install_starts_the_service_and_uninstall_undoes_it() {
 
     guest.sh("umask 077; /opt/fpd install; systemctl is-enabled fpd
               as one fpd status; as one cat /etc/fpd/fpd.toml /usr/local/share/man/man1/fpd.1");
+    guest.sh("stays_enabled_at_a_first_boot");
 
     guest.sh("configure; systemctl reload fpd
               make_file one /home/one/data 1; train one /home/one/data");

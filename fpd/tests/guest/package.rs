@@ -12,6 +12,7 @@ fn the_package_starts_the_service_an_upgrade_keeps_the_model_and_a_purge_leaves_
               ls man/man1/fpd{,-run,-model-export}.1.gz man/man5/fpd.toml.5.gz zsh/vendor-completions/_fpd \\
                  fish/vendor_completions.d/fpd.fish
               . bash-completion/completions/fpd; complete -p fpd");
+    guest.sh("stays_enabled_at_a_first_boot");
     assert!(guest.refuses("/opt/fpd install").contains("package"));
     assert!(guest.refuses("/opt/fpd uninstall --purge").contains("package"));
 

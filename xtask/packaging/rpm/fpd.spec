@@ -17,6 +17,7 @@ launch it has the kernel read them ahead, so that a cold start feels warm.
 %files
 /usr/bin/fpd
 /usr/lib/systemd/system/fpd*
+/usr/lib/systemd/system-preset/80-fpd.preset
 %dir /etc/fpd
 %config(noreplace) /etc/fpd/fpd.toml
 /usr/share/fpd
@@ -46,6 +47,7 @@ fi
 
 %preun
 if [ "$1" = 0 ]; then
+    /usr/bin/fpd uninstall --initramfs || :
     systemctl --no-reload --quiet disable fpd.service || :
     if [ -d /run/systemd/system ]; then
         systemctl stop fpd.service || :

@@ -54,12 +54,30 @@ pub fn bake(deb: &Path) -> Result<PathBuf> {
     eprintln!("baking the image");
     let drive = format!("file={},cache=unsafe", draft.display());
     let mut guest = MACHINE.boot_from(&Disk { drive, ..super::counted_time() })?;
-    guest.sh("dpkg --install /opt/*.deb; rm /opt/*.deb; fpd forget --all")?;
+    // The image has no tool to build an initramfs, so the hook's switch is set by hand.
+    guest.sh(
+        "dpkg --install /opt/*.deb; rm /opt/*.deb; fpd forget --all; touch /etc/fpd/initramfs",
+    )?;
     guest.reboot()?;
     guest.sh(&format!("await 'fpd status > /dev/null'; {FIRST_JOB}"))?;
     guest.power_off()?;
     fs::rename(draft, &image)?;
     Ok(image)
+}
+
+/// The guests' initramfs, with what initramfs-tools would add for the hook. It is made in `scratch`.
+pub fn initramfs_with_hook(deb: &Path, scratch: &Path) -> Result<PathBuf> {
+    const APPEND: &str = r#"
+        dpkg-deb --extract "$1" package; mkdir hook; cd hook
+        install -D ../package/usr/bin/fpd usr/bin/@fpd; cp "$2" fpd-hook
+        for library in $(ldd usr/bin/@fpd | grep -o '/[^ ]*'); do install -D "$library" ".$library"; done
+        find . | cpio --create --format=newc --owner=0:0 >> "$3""#;
+    let initramfs = guest::initramfs(MACHINE.kernel, scratch)?;
+    let script = workspace_root().join("fpd/src/install/initramfs/start.sh");
+    let mut append = Command::new("sh");
+    append.args(["-ec", APPEND, "append"]).args([&deb.canonicalize()?, &script, &initramfs]);
+    append.current_dir(scratch).read()?;
+    Ok(initramfs)
 }
 
 fn server() -> Result<PathBuf> {

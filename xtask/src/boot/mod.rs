@@ -1,6 +1,7 @@
 //! Measures a fresh machine's boot and first job, on a lazily loaded volume and on a fast disk.
 //! `docs/boot.md` has the method and the results.
 
+pub mod check;
 mod clock;
 mod image;
 mod volume;
@@ -37,8 +38,10 @@ enum Case {
     Lazy,
     LazyFio,
     LazyFpd,
+    LazyHook,
     Fast,
     FastFpd,
+    FastHook,
 }
 
 impl Case {
@@ -47,21 +50,23 @@ impl Case {
             Self::Lazy => "Lazy volume, no help",
             Self::LazyFio => "Lazy volume, `fio`",
             Self::LazyFpd => "Lazy volume, fpd",
+            Self::LazyHook => "Lazy volume, fpd in the initramfs",
+            Self::FastHook => "Fast disk, fpd in the initramfs",
             Self::Fast => "Fast disk",
             Self::FastFpd => "Fast disk, fpd",
         }
     }
 
     fn is_lazy(self) -> bool {
-        !matches!(self, Self::Fast | Self::FastFpd)
+        !matches!(self, Self::Fast | Self::FastFpd | Self::FastHook)
     }
 
-    /// All cases boot the same image, and differ only in the kernel's command line.
+    /// All cases boot the same image, and differ only in the kernel's command line and the hook.
     fn kernel_arguments(self) -> &'static str {
         match self {
             Self::Lazy | Self::Fast => "systemd.mask=fpd.service",
             Self::LazyFio => "systemd.mask=fpd.service systemd.wants=fio.service",
-            Self::LazyFpd | Self::FastFpd => "",
+            Self::LazyFpd | Self::LazyHook | Self::FastFpd | Self::FastHook => "",
         }
     }
 }
@@ -75,12 +80,15 @@ struct Sample {
 
 /// Boots the cases in turn, and prints a table of medians and ranges.
 pub fn measure(options: &Options) -> Result<()> {
-    let image = image::bake(&options.package.clone().map_or_else(tasks::dist, Ok)?)?;
+    let package = options.package.clone().map_or_else(tasks::dist, Ok)?;
+    let image = image::bake(&package)?;
+    let scratch = tempfile::tempdir()?;
+    let hooked = image::initramfs_with_hook(&package, scratch.path())?;
     let cases = if options.cases.is_empty() { Case::value_variants() } else { &options.cases };
     let mut samples: Vec<(Case, Sample)> = Vec::new();
     for _ in 0..options.rounds {
         for &case in cases {
-            samples.push((case, sample(&image, case, options.inspect.as_deref())?));
+            samples.push((case, sample(&image, &hooked, case, options.inspect.as_deref())?));
         }
     }
 
@@ -96,8 +104,10 @@ pub fn measure(options: &Options) -> Result<()> {
         let fast = median(Case::Fast)?;
         match case {
             Case::Lazy | Case::Fast => None,
-            Case::FastFpd => Some(format!("{:+.1}% time", 100.0 * (time / fast - 1.0))),
-            Case::LazyFio | Case::LazyFpd => median(Case::Lazy).map(|lazy| {
+            Case::FastFpd | Case::FastHook => {
+                Some(format!("{:+.1}% time", 100.0 * (time / fast - 1.0)))
+            }
+            Case::LazyFio | Case::LazyFpd | Case::LazyHook => median(Case::Lazy).map(|lazy| {
                 format!("{:.0}% of the penalty removed", 100.0 * (lazy - time) / (lazy - fast))
             }),
         }
@@ -120,8 +130,8 @@ pub fn measure(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Boots a fresh volume that is made from `image`.
-fn sample(image: &Path, case: Case, inspect: Option<&str>) -> Result<Sample> {
+/// Boots a fresh volume that is made from `image`. `hooked` is the initramfs with fpd's hook.
+fn sample(image: &Path, hooked: &Path, case: Case, inspect: Option<&str>) -> Result<Sample> {
     let scratch = Scratch::new()?;
     let copy = scratch.path().join("root.img");
     guest::copy_image(image, &copy, &[])?;
@@ -136,6 +146,7 @@ fn sample(image: &Path, case: Case, inspect: Option<&str>) -> Result<Sample> {
     disk.drive =
         format!("file={},cache.direct=on,cache.no-flush=on,aio=native", volume.path().display());
     disk.kernel_arguments += case.kernel_arguments();
+    disk.initramfs = matches!(case, Case::LazyHook | Case::FastHook).then(|| hooked.into());
 
     let mut guest = image::MACHINE.boot_from(&disk)?;
     let measure = "read -r up _ < /proc/uptime; read -r _ used < /sys/fs/cgroup/cpu.stat";
@@ -162,5 +173,6 @@ fn counted_time() -> Disk {
         drive: String::new(),
         qemu_arguments: ["-icount", "shift=0,sleep=on"].map(String::from).into(),
         kernel_arguments: "nohz=off ".into(),
+        initramfs: None,
     }
 }

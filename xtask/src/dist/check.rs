@@ -69,6 +69,7 @@ pub fn run(packages: &Packages, folder: &Path) -> Result<()> {
         return step(guest, "on arm64, the image's daemon prefetches", &[UNPACKED_IMAGE]);
     }
     on_x86_64(&mut boot(Kernel::Linux6_12, Init::Systemd, GUEST_PACKAGES)?)?;
+    crate::boot::check::with(&packages.deb)?;
     node::check(&packages.binary, &packages.image, folder)
 }
 
@@ -86,7 +87,7 @@ fn on_x86_64(guest: &mut Guest) -> Result<()> {
 }
 
 /// The first commands under a heading in the docs.
-pub(super) fn documented(page: &str, heading: &str) -> Result<String> {
+pub(crate) fn documented(page: &str, heading: &str) -> Result<String> {
     let text = std::fs::read_to_string(workspace_root().join("docs").join(page))?;
     let section = text.split_once(&format!("## {heading}\n"));
     let commands = || section?.1.split_once("```sh")?.1.split("```").next().map(String::from);
@@ -95,7 +96,7 @@ pub(super) fn documented(page: &str, heading: &str) -> Result<String> {
 
 /// Runs the scripts, which can use the guest tests' functions, and reports the outcome with the
 /// lines that they print after `figure: `.
-pub(super) fn step(guest: &mut Guest, claim: &str, scripts: &[&str]) -> Result<()> {
+pub(crate) fn step(guest: &mut Guest, claim: &str, scripts: &[&str]) -> Result<()> {
     let mut figures = String::new();
     for script in scripts {
         let script = format!(". /opt/helpers.sh\n{script}");

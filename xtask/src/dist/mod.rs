@@ -3,7 +3,7 @@
 //! The packages' scripts, the Kubernetes manifest and the Helm chart are in `xtask/packaging`.
 
 mod binary;
-mod check;
+pub(crate) mod check;
 pub mod deb;
 mod image;
 pub mod kubernetes;

@@ -16,6 +16,7 @@ pub const CONFIG: &str = "etc/fpd/fpd.toml";
 pub fn stage(binary: &Binary, root: &Path) -> Result<()> {
     install(&binary.path, &root.join("usr/bin/fpd"), "755")?;
     install("fpd/fpd.toml", &root.join(CONFIG), "644")?;
+    install("fpd/80-fpd.preset", &root.join("usr/lib/systemd/system-preset/80-fpd.preset"), "644")?;
     for unit in fs::read_dir(workspace_root().join("systemd"))? {
         let unit = unit?;
         install(unit.path(), &root.join("usr/lib/systemd/system").join(unit.file_name()), "644")?;

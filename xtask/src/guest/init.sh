@@ -29,6 +29,8 @@ else
     # As Debian's own initramfs leaves it.
     mount -t ext4 -o ro /dev/vda /root
 fi
+# The boot's benchmark may add fpd's hook.
+if [ -e /fpd-hook ]; then rootmnt=/root sh /fpd-hook; fi
 for api in proc sys dev run; do
     mount -o move /$api /root/$api
 done

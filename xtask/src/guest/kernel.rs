@@ -110,7 +110,7 @@ const UNPACK: &str = r#"
 "#;
 
 /// Makes the initramfs for `kernel`, inside `scratch`.
-pub(super) fn initramfs(kernel: Kernel, scratch: &Path) -> Result<PathBuf> {
+pub(crate) fn initramfs(kernel: Kernel, scratch: &Path) -> Result<PathBuf> {
     let busybox = if kernel.is_arm64() { arm64::root()? } else { "/bin".into() }.join("busybox");
     let tree = scratch.join("initramfs");
     Command::new("cp").arg("-r").arg(kernel.fetch()?.join("initramfs")).arg(&tree).run()?;

@@ -27,6 +27,7 @@ use sha2::{Digest, Sha256};
 use crate::setup;
 pub use debian::{copy as copy_image, image};
 pub use kernel::Kernel;
+pub(crate) use kernel::initramfs;
 
 pub const PACKAGES: &[&str] =
     &["qemu-system-x86", "busybox-static", "cpio", "e2fsprogs", "kmod", "mmdebstrap", "xz-utils"];
@@ -72,6 +73,8 @@ pub struct Disk {
     pub drive: String,
     pub qemu_arguments: Vec<String>,
     pub kernel_arguments: String,
+    /// Instead of the guests' own, from busybox.
+    pub initramfs: Option<PathBuf>,
 }
 
 impl Machine {
@@ -127,7 +130,11 @@ impl Machine {
             .arg("-kernel")
             .arg(kernel.join("vmlinuz"))
             .arg("-initrd")
-            .arg(kernel::initramfs(self.kernel, scratch.path())?);
+            .arg(
+                disk.initramfs
+                    .clone()
+                    .map_or_else(|| initramfs(self.kernel, scratch.path()), Ok)?,
+            );
 
         let (mut qemu, lines) = spawn(qemu)?;
         let requests = qemu.stdin.take().context("QEMU has no input")?;

@@ -1,14 +1,17 @@
 //! The boot, outside the engine. `docs/boot.md` describes the steps.
 //!
-//! `fpd-boot.service` runs [`read_ahead`], and leaves a [`Report`]. A daemon that finds one was
+//! `fpd-boot.service` runs [`read_ahead`], as may an initramfs before it, and leaves a [`Report`].
+//! A daemon that finds one was
 //! started by the boot. It waits for a free CPU, and then looks for what was read before it traced.
 
+mod early;
 mod reader;
 mod report;
 mod start;
 
 use std::time::Duration;
 
+pub use early::SWITCH as INITRAMFS_SWITCH;
 pub use reader::read_ahead;
 pub use report::Report;
 pub use start::{event, note_cached_files, wait_for_free_cpu};

@@ -2,13 +2,14 @@
 
 use std::fs::File;
 use std::num::NonZeroU64;
+use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use bytesize::ByteSize;
 use rustix::fs::{Advice, fadvise};
 
-use super::{Report, is_worth_reading};
+use super::{Report, early, is_worth_reading};
 use crate::daemon::config::Config;
 use crate::daemon::guard::machine;
 use crate::daemon::state::store;
@@ -18,17 +19,26 @@ use crate::prefetch::bulk;
 /// One call of `fadvise` is sure to read this much.
 const ADVICE_BYTES: u64 = 128 << 10;
 
-/// Prints one line on what it did.
-pub fn read_ahead() -> Result<()> {
+/// Prints one line on what it did. In an initramfs, `root` is where the real root is mounted.
+pub fn read_ahead(root: Option<&Path>) -> Result<()> {
     // A fault in our own code would wait for the disk, and the next fault for that one.
-    if is_worth_reading(&Config::default()) {
+    if root.is_none() && is_worth_reading(&Config::default()) {
         request_own_binary();
+    }
+    // An initramfs sends our output to the kernel's log, where each write is a line with no sender.
+    let sender = if root.is_some() { "fpd: " } else { "" };
+    let say = |outcome: Result<String>| {
+        println!("{sender}{}", outcome.unwrap_or_else(|why| format!("nothing is read: {why:#}")));
+    };
+    if let Some(Err(error)) = root.map(early::enter) {
+        say(Err(error));
+        return Ok(());
     }
     // The daemon tells of a bad configuration or model, and this unit need not fail as well.
     let mut report = Report::default();
-    let outcome = Config::load(None).and_then(|config| read(&config, &mut report));
-    println!("{}", outcome.unwrap_or_else(|error| format!("nothing is read: {error:#}")));
-    report.write().context("cannot leave a report for the daemon in /run/fpd")
+    say(Config::load(None).and_then(|config| read(&config, &mut report)));
+    let written = if root.is_some() { report.write_early() } else { report.write() };
+    written.context("cannot leave a report for the daemon in /run")
 }
 
 fn read(config: &Config, report: &mut Report) -> Result<String> {

@@ -5,6 +5,8 @@ use std::{fs, io};
 use serde::{Deserialize, Serialize};
 
 const PATH: &str = "/run/fpd/boot.json";
+/// That of the reader which an initramfs started. It may still be running when the unit ends.
+const EARLY_PATH: &str = "/run/initramfs/fpd.json";
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -20,10 +22,17 @@ impl Report {
         fs::write(PATH, serde_json::to_vec(self)?)
     }
 
+    pub fn write_early(&self) -> io::Result<()> {
+        fs::create_dir_all("/run/initramfs")?;
+        fs::write(EARLY_PATH, serde_json::to_vec(self)?)
+    }
+
     /// Removes it, so that only the first daemon of a boot gets it.
     pub fn take() -> Option<Self> {
-        let text = fs::read(PATH).ok()?;
+        let read = |path| serde_json::from_slice::<Self>(&fs::read(path).ok()?).ok();
+        let report = read(PATH);
         fs::remove_file(PATH).ok()?;
-        serde_json::from_slice(&text).ok()
+        let early_bytes = read(EARLY_PATH).map_or(0, |early| early.read_bytes);
+        report.map(|it| Self { read_bytes: it.read_bytes.saturating_add(early_bytes), ..it })
     }
 }

@@ -75,6 +75,7 @@ daemon_pid() {
     fpd status --json | sed -nE 's/.*"pid": ?([0-9]+).*/\1/p' | sed -n 1p
 }
 
+# serves_host CAPABILITIES
 serves_host() {
     make_file one /home/one/data 1
     train one /home/one/data
@@ -83,8 +84,8 @@ serves_host() {
     evict /home/one/data
     fpd warm reader
     await '(( $(resident /home/one/data) > 0 ))'
-    # Seven capabilities are left, as in the service, under the runtime's seccomp filter.
-    grep -x 'CapPrm:.000000c0000800cc' "/proc/$(daemon_pid)/status"
+    # SYS_CHROOT has been given up, and the runtime's seccomp filter is on.
+    grep -x "CapPrm:.$1" "/proc/$(daemon_pid)/status"
     grep -x 'Seccomp:.2' "/proc/$(daemon_pid)/status"
 }
 
@@ -146,7 +147,10 @@ learns() {
 }
 
 serves() {
-    prefetches root /srv/layer-data
+    local seconds
+    seconds=$(launch_after 'start=$SECONDS; await "((\$(resident /srv/layer-data) == 32 << 20))" &&
+                            echo $((SECONDS - start))' root /srv/layer-data)
+    echo "figure: all 32 MiB were read ahead in ${seconds%%$'\n'*} s"
 }
 
 keeps_to_20_mib() {
@@ -156,12 +160,12 @@ keeps_to_20_mib() {
     ((bytes <= 20 << 20))
 }
 
-# At 2 MB/s the file takes 16 seconds, less the burst that a limit allows.
+# Two seconds are allowed for the burst that a limit lets through, and for rounding.
 keeps_to_2_mb_a_second() {
     local printed
     printed=($(launch_after 'start=$SECONDS; settle; echo $((SECONDS - start))' root /srv/layer-data))
     echo "figure: ${printed[1]} bytes were read ahead in ${printed[0]} s"
-    ((printed[0] >= 10 && printed[1] > 30 << 20))
+    ((4 << 20 < printed[1] && printed[1] <= (printed[0] + 2) * (2 << 20)))
 }
 
 # A pod cannot ask for a limit on I/O, so an administrator sets it on a slice of pods.

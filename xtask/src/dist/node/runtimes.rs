@@ -24,7 +24,8 @@ const PACKAGES: &[&str] = &[
     "podman",
     "util-linux-extra",
 ];
-/// Docker would not start without a firewall, and the rest only takes time.
+/// Docker would not start without a firewall, and the rest only takes time. AppArmor is off too, since
+/// the guest lacks its tools.
 const MASKED: [&str; 5] = ["docker", "podman", "podman-auto-update", "podman-restart", "cni-dhcp"];
 
 pub fn check(tools: &Tools, pods: &Pods, binary: &Path, image: &Path) -> Result<()> {
@@ -64,7 +65,8 @@ fn boot(files: &[PathBuf], scratch: &Path) -> Result<Guest> {
         drive: format!("file={},cache=unsafe", root.display()),
         qemu_arguments: ["-m", "2G"].map(String::from).into(),
         kernel_arguments: MASKED.map(|unit| format!("systemd.mask={unit}.service")).join(" ")
-            + " systemd.hostname=guest",
+            + " apparmor=0",
+        initramfs: None,
     };
     let (kernel, init) = (Kernel::Linux6_12, Init::Systemd);
     Machine { kernel, init, packages: PACKAGES, files: Vec::new() }.boot_from(&disk)
@@ -74,7 +76,7 @@ fn under_kubelet(guest: &mut Guest, tools: &Tools, scratch: &Path) -> Result<()>
     let start = ["start_containerd", "start_kubelet", "start_pod /opt/plain.json"];
     step(guest, "a kubelet runs the chart's pod, and its probes pass", &start)?;
     step(guest, "`fpd status` works inside the pod", &["answers_in_its_container"])?;
-    step(guest, "the pod prefetches for a program of the node", &["serves_host"])?;
+    step(guest, "the pod prefetches for a program of the node", &["serves_host 000000c0000800cc"])?;
 
     let metrics = scratch.join("metrics");
     fs::write(&metrics, guest.sh(". /opt/helpers.sh; scrape")? + "\n")?;
@@ -97,11 +99,13 @@ fn under_kubelet(guest: &mut Guest, tools: &Tools, scratch: &Path) -> Result<()>
 }
 
 fn under_docker(guest: &mut Guest) -> Result<()> {
+    // As the page says for a Docker that does not know these two.
     let run = documented_run()?.replace("podman", "docker");
+    let run = run.replace("--cap-add=BPF --cap-add=PERFMON", "--cap-add=SYS_ADMIN");
     let start =
         ["rm -r /var/lib/fpd; start_docker", &run, "patiently 'docker exec fpd fpd status'"];
     step(guest, "Docker runs the image as its page says", &start)?;
-    step(guest, "it prefetches for a program of the host", &["serves_host"])?;
+    step(guest, "it prefetches for a program of the host", &["serves_host 00000000002800cc"])?;
     let [learns, serves] = ["learns", "serves"].map(|it| format!("launcher=in_docker {it}"));
     step(guest, "it prefetches for another container", &[&learns, &learns, &serves])?;
     let memory = "launcher=in_docker limits=--memory=20m keeps_to_20_mib";
@@ -110,7 +114,7 @@ fn under_docker(guest: &mut Guest) -> Result<()> {
     step(guest, "it keeps to that container's limit on reads", &[reads, "docker stop fpd"])?;
     let without_pids = format!(
         "fails_with hostPID docker run --rm --network none --volume /:/host:ro \
-         --cap-add BPF --cap-add PERFMON localhost/fpd:{VERSION}"
+         localhost/fpd:{VERSION}"
     );
     step(guest, "without the host's pids it says what is missing", &[&without_pids])
 }
