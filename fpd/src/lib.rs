@@ -5,6 +5,7 @@
 
 mod accounts;
 mod cli;
+mod container_names;
 mod daemon;
 mod engine;
 mod install;

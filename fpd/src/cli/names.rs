@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use crate::container_names::ContainerNames;
 use crate::text::escape;
 
 /// The name as typed, and the file that it leads to: the daemon knows `python3` as
@@ -25,8 +26,13 @@ pub fn shown(typed: &OsStr) -> String {
 }
 
 /// A job with the container or service that it runs in.
-pub fn job(name: &str, unit: Option<&str>) -> String {
-    unit.map_or(name.into(), |unit| format!("{name} ({unit})"))
+pub fn job(name: &str, unit: Option<&str>, names: Option<&ContainerNames>) -> String {
+    place(unit, names).map_or(name.into(), |place| format!("{name} ({place})"))
+}
+
+/// A container goes by its names where they are known, and else by its id.
+pub fn place(unit: Option<&str>, names: Option<&ContainerNames>) -> Option<String> {
+    names.map(ToString::to_string).or(unit.map(String::from))
 }
 
 pub fn user(uid: u32) -> String {

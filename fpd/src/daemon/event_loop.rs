@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
 use super::core::Core;
+use super::output::containers::Containers;
 use super::sleep::{ProbeMode, Reason, Sleep, WakeRequest};
 use crate::engine::{Policy, SECOND, digest};
 use crate::probe::{BATCH, Found, Nudge, Probes, monotonic, now};
@@ -26,6 +27,7 @@ pub struct EventLoop {
     pub core: Core,
     pub probes: Probes,
     pub sleep: Sleep,
+    pub containers: Containers,
     /// When the engine was last asked, by the monotonic clock.
     followed_at: u64,
     nudge: Nudge,
@@ -43,6 +45,7 @@ impl EventLoop {
             core,
             probes,
             sleep: Sleep::new(monotonic()),
+            containers: Containers::default(),
             followed_at: 0,
             nudge: waiter.nudge(),
             batch: Vec::new(),
@@ -94,6 +97,11 @@ impl EventLoop {
         }
         if !self.batch.is_empty() {
             self.last_event = now;
+        }
+        for event in &self.batch {
+            if let Op::Command(command) = &event.op {
+                self.containers.notice(&command.unit);
+            }
         }
         self.core.feed(&mut self.batch);
         self.batch.clear();

@@ -35,7 +35,7 @@ pub fn line(cells: &mut Cells, report: &Report) -> Option<String> {
     let (took, waited) = (seconds(launch.seconds), seconds(launch.waited_seconds));
     let has_room = cells.columns().is_none_or(|columns| columns >= WITH_REMARKS);
     let result = result(launch, has_room);
-    let job = names::job(&launch.job, report.unit.as_deref());
+    let job = names::job(&launch.job, report.unit.as_deref(), report.names.as_ref());
     Some(row(cells, [&time, &job, &user, &took, &waited], &Style::new().bold(), &result))
 }
 

@@ -70,6 +70,7 @@ mod tests {
             program: String::new(),
             comm: String::new(),
             unit: None,
+            names: None,
             what,
         };
         let predicted = |id| {

@@ -3,6 +3,7 @@
 use console::Style;
 
 use super::cells::{self, Cells};
+use crate::cli::names;
 use crate::cli::table::count;
 use crate::daemon::output::report::{Report, What};
 use crate::text::size;
@@ -50,7 +51,8 @@ pub fn line(cells: &mut Cells, report: &Report, used: Option<bool>) -> Option<St
         user: cells.user(report.uid),
         ..Row::default()
     };
-    let for_unit = report.unit.as_ref().map(|unit| format!(" for {unit}")).unwrap_or_default();
+    let place = names::place(report.unit.as_deref(), report.names.as_ref());
+    let for_unit = place.map(|place| format!(" for {place}")).unwrap_or_default();
     let row = match report.what.clone() {
         What::Prediction { trigger, path, predictor, weight, .. } => Row {
             after: trigger,

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::status::Bytes;
+use crate::container_names::ContainerNames;
 use crate::engine::{Actor, Decision};
 use crate::prefetch::Statement;
 use crate::text::escape;
@@ -18,6 +19,9 @@ pub struct Report {
     /// The container or service that the process runs in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unit: Option<String>,
+    /// What that container's runtime calls it. Only root is told.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub names: Option<ContainerNames>,
     #[serde(flatten)]
     pub what: What,
 }
@@ -93,7 +97,16 @@ impl Report {
     pub fn new(ts: u64, actor: &Actor, what: What) -> Self {
         let program = escape(&actor.program);
         let comm = escape(actor.comm.as_bytes());
-        Self { ts, pid: actor.pid, uid: actor.uid, program, comm, unit: unit(actor), what }
+        Self {
+            ts,
+            pid: actor.pid,
+            uid: actor.uid,
+            program,
+            comm,
+            unit: unit(actor),
+            names: None,
+            what,
+        }
     }
 }
 

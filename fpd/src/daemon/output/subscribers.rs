@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
+use crate::daemon::output::containers::Directory;
 use crate::daemon::output::report::{Report, What};
 use crate::engine::{Actor, Decision, Engine, Source};
 use crate::prefetch::Statement;
@@ -62,7 +63,12 @@ impl Subscribers {
     pub fn subscribe(&mut self, filter: Filter, room: usize) -> Feed {
         self.0.retain(|subscriber| !subscriber.queue.is_closed());
         let ((queue, lines), dropped) = (mpsc::channel(room), Arc::default());
-        let feed = Feed { lines, dropped: Arc::clone(&dropped), uid: filter.uid.unwrap_or(0) };
+        let feed = Feed {
+            lines,
+            dropped: Arc::clone(&dropped),
+            uid: filter.uid.unwrap_or(0),
+            containers: Directory::default(),
+        };
         let programs = filter.programs.iter().map(|name| unescape(name)).collect();
         self.0.push(Subscriber { filter, programs, queue, dropped });
         feed
@@ -133,6 +139,8 @@ pub struct Feed {
     lines: mpsc::Receiver<(u64, Actor, Item)>,
     dropped: Arc<AtomicU64>,
     uid: u32,
+    /// Empty, unless the subscriber may be told the containers' names.
+    pub containers: Directory,
 }
 
 impl Feed {
@@ -151,10 +159,14 @@ impl Feed {
                 }
             })
             .collect();
+        for report in &mut reports {
+            report.names = self.containers.names_of(report.unit.as_deref());
+        }
         if let lines @ 1.. = self.dropped.swap(0, Ordering::Relaxed) {
             let (program, comm) = Default::default();
             reports.push(Report {
                 unit: None,
+                names: None,
                 ts: crate::probe::now(),
                 pid: 0,
                 uid: self.uid,

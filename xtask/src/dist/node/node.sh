@@ -135,7 +135,7 @@ EOF
 
 # A launcher: the reader runs in a new container of Docker's, with $limits.
 in_docker() {
-    docker run --rm --interactive --name "web-$RANDOM" --network none ${limits:-} \
+    docker run --rm --interactive --name "web-$RANDOM" --env PASSWORD=swordfish --network none ${limits:-} \
         --volume /usr:/usr:ro --volume /opt:/opt:ro --entrypoint /opt/reader localhost/app:1 /data
 }
 
@@ -151,6 +151,14 @@ serves() {
     seconds=$(launch_after 'start=$SECONDS; await "((\$(resident /srv/layer-data) == 32 << 20))" &&
                             echo $((SECONDS - start))' root /srv/layer-data)
     echo "figure: all 32 MiB were read ahead in ${seconds%%$'\n'*} s"
+}
+
+# names PATTERN: the launch is served, and `fpd tail` shows the container as PATTERN.
+names() {
+    fpd tail --launches > /srv/tail &
+    local tail=$!
+    serves
+    await "grep -E '$1' /srv/tail"; kill $tail
 }
 
 keeps_to_20_mib() {

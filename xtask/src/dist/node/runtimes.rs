@@ -85,7 +85,8 @@ fn under_kubelet(guest: &mut Guest, tools: &Tools, scratch: &Path) -> Result<()>
     eprintln!("ok: promtool accepts the pod's metrics");
 
     let [learns, serves] = ["learns", "serves"].map(|it| format!("launcher=in_pod {it}"));
-    step(guest, "the pod prefetches for another pod", &[&learns, &learns, &serves])?;
+    let names = "launcher=in_pod names 'shop/app-[0-9]+-guest/server from localhost/app:1'";
+    step(guest, "the pod prefetches for another pod, and names it", &[&learns, &learns, names])?;
     let memory = "launcher=in_pod limits='memory: 20Mi' keeps_to_20_mib";
     step(guest, "it keeps to that pod's memory limit", &[memory])?;
     let reads = "limit_pods_reads '/dev/vda 2M'; launcher=in_pod keeps_to_2_mb_a_second
@@ -106,8 +107,9 @@ fn under_docker(guest: &mut Guest) -> Result<()> {
         ["rm -r /var/lib/fpd; start_docker", &run, "patiently 'docker exec fpd fpd status'"];
     step(guest, "Docker runs the image as its page says", &start)?;
     step(guest, "it prefetches for a program of the host", &["serves_host 00000000002800cc"])?;
-    let [learns, serves] = ["learns", "serves"].map(|it| format!("launcher=in_docker {it}"));
-    step(guest, "it prefetches for another container", &[&learns, &learns, &serves])?;
+    let learns = "launcher=in_docker learns";
+    let names = "launcher=in_docker names 'web-[0-9]+ from localhost/app:1'";
+    step(guest, "it prefetches for another container, and names it", &[learns, learns, names])?;
     let memory = "launcher=in_docker limits=--memory=20m keeps_to_20_mib";
     step(guest, "it keeps to that container's memory limit", &[memory])?;
     let reads = "launcher=in_docker limits=--device-read-bps=/dev/vda:2mb keeps_to_2_mb_a_second";
