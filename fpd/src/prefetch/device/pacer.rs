@@ -148,7 +148,8 @@ impl Pacer {
 
     /// For storage on which a read's time depends on what it fetches, and says nothing of a queue.
     pub fn fixed(window: u64) -> Self {
-        Self { window, drain_at: u64::MAX, is_fixed: true, ..Self::new(&DiskRecord::default()) }
+        let unknown = Self::new(&DiskRecord::default());
+        Self { window, drain_at: u64::MAX, most_requests: u64::MAX, is_fixed: true, ..unknown }
     }
 
     fn window(&self, disk: &Conditions) -> u64 {
@@ -436,6 +437,22 @@ mod tests {
         assert!(disk.drive(1, 20_000 * MS, record).queue < 150 * MS);
         assert!((90.0..115.0).contains(&record.requests_per_second), "{record:?}");
         assert!(record.bytes_per_request() >= 512 << 10, "{record:?}");
+    }
+
+    #[test]
+    fn a_fixed_window_has_as_much_room_after_any_number_of_reads() {
+        let disk = Conditions { record: DiskRecord::default(), shared: true, now: Instant::now() };
+        let (mut pacer, mut record) = (Pacer::fixed(16 << 20), disk.record);
+        let piece = PageSet::from(PageRange::head(256));
+        for _ in 0..200 {
+            let send = || pacer.has_room(&disk).then(|| pacer.send(&piece, true, 1, &disk))?;
+            let batches: Vec<_> = std::iter::from_fn(send).collect();
+            assert_eq!(batches.len(), 16);
+            for batch in batches {
+                let arrival = Arrival { took: Some(500 * MS), ..Arrival::default() };
+                pacer.arrived(batch, arrival, &mut record, disk.now);
+            }
+        }
     }
 
     #[test]
