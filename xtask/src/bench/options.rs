@@ -43,7 +43,7 @@ pub enum Section {
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Keep {
-    /// `fpd status --json` and the daemon's log
+    /// `fpd status --json` and the daemon's log, and in the matrix `fpd why --json`
     Status,
     /// `fpd tail --json`, which slows the launch
     Tail,

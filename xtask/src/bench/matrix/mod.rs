@@ -17,7 +17,7 @@ pub use self::workloads::Workload;
 use self::workloads::{CHOICE, Job, Scenario, Start};
 use super::image::Image;
 use super::keep::{ESTIMATE_DELAY, Observed, claimed_seconds};
-use super::options::Options;
+use super::options::{Keep, Options};
 use super::report::{mib, name};
 use super::rig::{DiskKind, Drive, IDLE_OFF, Rig, copy_folder};
 use super::side_by_side;
@@ -135,7 +135,7 @@ impl Runner<'_> {
                 cell.cold.push(cold);
                 cell.fpd.push(fpd);
                 cell.warm.push(warm);
-                cell.why_milliseconds.extend(self.why(scenario)?);
+                cell.why_milliseconds.extend(self.why(scenario, round)?);
             }
         }
         Ok(cells)
@@ -147,15 +147,22 @@ impl Runner<'_> {
     }
 
     /// None unless the scenario repeats one job, and this fpd has the command.
-    fn why(&self, scenario: &Scenario) -> Result<Option<f64>> {
+    fn why(&self, scenario: &Scenario, round: u32) -> Result<Option<f64>> {
         let rig = self.rig;
-        let ([job], [_]) = (&scenario.training.jobs[..], &scenario.starts[..]) else {
+        let ([job], [start]) = (&scenario.training.jobs[..], &scenario.starts[..]) else {
             return Ok(None);
         };
         if rig.fpd.command(&["help", "why"]).read().is_err() {
             return Ok(None);
         }
         let report = rig.mounted(&self.drive, || rig.why(&job.words()))?;
+        if self.options.keeps(Keep::Status) {
+            let title = format!("{}-{}-{round}", name(&self.disk), start.name);
+            fs::write(
+                self.options.out().join("launches").join(title).join("why.json"),
+                report.to_string(),
+            )?;
+        }
         Ok(Some(report["waited_seconds"].as_f64().context("no waited_seconds")? * 1e3))
     }
 

@@ -145,13 +145,14 @@ fn connect(launch: &mut Launch, port: u16) -> Result<TcpStream> {
     }
 }
 
-/// Each of the servers takes SIGINT for an orderly and quick end.
+/// As a service manager would: it asks the first process to end, and kills what that leaves.
 fn stop(rig: &Rig, launch: &mut Launch) -> Result<()> {
     if launch.child.try_wait()?.is_none() {
-        kill_process(Pid::from_child(&launch.child), Signal::INT)?;
+        kill_process(Pid::from_child(&launch.child), Signal::TERM)?;
     }
     wait_until("the server to stop", || Ok(launch.child.try_wait()?.is_some()))?;
     let scope = rig.scope.path();
+    fs::write(scope.join("cgroup.kill"), "1")?;
     wait_until("the server's workers to stop", || {
         Ok(fs::read_to_string(scope.join("cgroup.events"))?.contains("populated 0"))
     })
