@@ -132,6 +132,17 @@ impl Mark {
         now.saturating_sub(self.news_at) >= QUIET_NANOS
     }
 
+    /// Has the process watched from now on, with all its pages and names reported once more.
+    #[inline(always)]
+    pub fn resume(&mut self, now: u64) {
+        if self.watched(now) {
+            self.report_afresh(now);
+        } else {
+            let Self { tgid, quiet_from, program, .. } = *self;
+            *self = Self { tgid, quiet_from, ..Self::watching(program, now) };
+        }
+    }
+
     /// From now on, all pages and names are reported once more.
     #[inline(always)]
     pub fn report_afresh(&mut self, now: u64) {

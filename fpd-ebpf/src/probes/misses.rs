@@ -9,7 +9,8 @@
 //! | `TOUCH` | A watched process misses |
 //!
 //! So a cold launch is reported from its first uncached file on, however long the daemon takes to
-//! attach the other hooks. Awake, it only counts each thread's misses for `waits`.
+//! attach the other hooks. Awake, it counts each thread's misses for `waits`, and yields those
+//! records only for the miss with which a process resumes after a pause.
 
 use core::ffi::c_void;
 use core::mem::replace;
@@ -58,30 +59,40 @@ pub fn cache_missed(context: BtfTracePointContext) -> u32 {
     let Some(mark) = &mut process.mark else { return 0 };
     let second = (now / 1_000_000_000) as u32;
     let turned_cold = second >= replace(&mut mark.quiet_from, second + MISS_QUIET_SECONDS);
-    if !controls::asleep() {
+    let uncached = mapping.get::<u64>(Field::MappingPages) <= pages::pages_in(folio.address());
+    // A server whose pages were reclaimed while it was idle opens nothing to say so.
+    let resumes = match mark.watched(now) {
+        true => mark.has_been_quiet(now),
+        false => (turned_cold || uncached) && now >= mark.until,
+    };
+    if !controls::asleep() && !resumes {
         return 0;
     }
-    let uncached = mapping.get::<u64>(Field::MappingPages) <= pages::pages_in(folio.address());
     let new_to_watch =
         mark.watched(now) && is_first(mark, Item::Miss { file: pages::identity(mapping) }, now);
-    if turned_cold || uncached || new_to_watch {
+    if resumes || turned_cold || uncached || new_to_watch {
         let file = open_file(task.address(), mapping.address());
         if file.0 != 0 && !open::is_readable(file) {
             // A log that is appended to has its last page read first.
             return 0;
         }
-        if turned_cold {
-            let mut header = NO_HEADER;
-            ring::begin(&mut header, kind::MISS, task, process.pid, now);
-            // SAFETY: the length is the record's.
-            unsafe { ring::send(&raw mut header, size_of::<Header>(), Urgency::Soon) };
+        if resumes {
+            mark.resume(now);
         }
         if file.0 != 0 {
             let flags = if uncached { flag::FROM_MISS | flag::COLD } else { flag::FROM_MISS };
             report_open(file.0, flags);
         }
     }
-    pages::report_miss(folio)
+    pages::report_miss(folio);
+    // This wakes the daemon, so it comes after the records that tell what is missing.
+    if turned_cold {
+        let mut header = NO_HEADER;
+        ring::begin(&mut header, kind::MISS, task, process.pid, now);
+        // SAFETY: the length is the record's.
+        unsafe { ring::send(&raw mut header, size_of::<Header>(), Urgency::Soon) };
+    }
+    0
 }
 
 /// A global function, so that the verifier checks it once and not for each way of reaching it.

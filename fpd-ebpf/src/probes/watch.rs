@@ -69,10 +69,7 @@ pub fn at_open(process: Process, open: &FileRecord, waits: bool) -> bool {
         if !cold && !turns_novel(mark, open) {
             return false;
         }
-        let Mark { tgid, quiet_from, .. } = *mark;
-        *mark = Mark::watching(mark.program, now);
-        mark.tgid = tgid;
-        mark.quiet_from = quiet_from;
+        mark.resume(now);
     }
     note_open(mark, open);
     if let Some((set, tag)) = slot_for_new_file(mark.program, open) {

@@ -13,6 +13,9 @@ use crate::trace::{Cause, Comm, Command, Event, File, Flags, Op, PAGE, Touch, Wa
 
 /// Touches are attributed to this many of the most recently used files.
 const OPEN_FILES: usize = 16_384;
+/// So many files of at least this size are kept apart. A server may map one for weeks.
+const LARGE_OPEN_FILES: usize = 4096;
+const LARGE_BYTES: u64 = 1 << 20;
 
 /// For so many of the latest execs, the program's allowance can be found.
 const EXECS: usize = 1024;
@@ -43,6 +46,7 @@ pub struct Decoder {
     gaps: u32,
     /// The device and inode under which each cache was last opened.
     opened: LruCache<Cache, (u64, u64)>,
+    opened_large: LruCache<Cache, (u64, u64)>,
     /// By pid.
     programs: LruCache<u32, u64>,
     commands: Commands,
@@ -61,6 +65,7 @@ impl Decoder {
             epoch: 0,
             gaps: 0,
             opened: LruCache::new(OPEN_FILES),
+            opened_large: LruCache::new(LARGE_OPEN_FILES),
             programs: LruCache::new(EXECS),
             commands: Commands::default(),
             kept: vec![Arc::default(); KEPT_PATHS].into(),
@@ -171,6 +176,9 @@ impl Decoder {
         let dev = device(&file);
         if !flags.contains(Flags::DIRECTORY) {
             self.opened.insert(file.cache, (dev, file.ino));
+            if file.size >= LARGE_BYTES {
+                self.opened_large.insert(file.cache, (dev, file.ino));
+            }
         }
         let path = spell(&mut self.path, components, flags.contains(Flags::PARTIAL));
         let path = match &mut self.kept[file.ino as usize % KEPT_PATHS] {
@@ -199,7 +207,7 @@ impl Decoder {
         let mut file = File { dev: device(&record), ino: record.ino, flags, ..File::default() };
         if record.dev != 0 {
             file.path = spell(&mut self.path, components, flags.contains(Flags::PARTIAL)).into();
-        } else if let Some(&(dev, ino)) = self.opened.get(&record.cache) {
+        } else if let Some((dev, ino)) = self.inode_of(&record.cache) {
             (file.dev, file.ino) = (dev, ino);
         }
         let cause = match facts.cause {
@@ -234,8 +242,12 @@ impl Decoder {
         if is_new { Flags::NEW_ROOT } else { Flags::empty() }
     }
 
+    fn inode_of(&mut self, cache: &Cache) -> Option<(u64, u64)> {
+        self.opened.get(cache).or_else(|| self.opened_large.get(cache)).copied()
+    }
+
     pub fn touch(&mut self, touch: TouchRecord) -> Option<Touch> {
-        let &(dev, ino) = self.opened.get(&touch.cache)?;
+        let (dev, ino) = self.inode_of(&touch.cache)?;
         let scale = page_scale();
         let first = u32::try_from(touch.first.checked_mul(scale)?).ok()?;
         let count = touch.last.checked_sub(touch.first)?.saturating_add(1).saturating_mul(scale);
