@@ -9,6 +9,8 @@
 //! | `read F`, `range F OFFSET BYTES` | Reads all of a file, or a part |
 //! | `nibble F`, `read-and-drop F` | Reads all of it in tiny pieces, or drops it from the cache afterwards |
 //! | `map F OFFSET BYTES` | Touches that part through a mapping |
+//! | `serve F BYTES` | Maps a file and closes it. Touches its first BYTES, pauses, touches one page, and pauses |
+//! | `read-descriptor N` | Reads all of a file that it was given |
 //! | `open F`, `open-legacy F`, `openat2 F` | Only opens it, by each system call |
 //! | `absent F` | Fails to open it |
 //! | `write F` | Creates it or appends to it, write-only |
@@ -32,7 +34,7 @@ use std::error::Error;
 use std::ffi::{CString, OsString, c_char, c_int, c_long, c_void};
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, IntoRawFd};
+use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::{CommandExt, parent_id};
@@ -49,6 +51,7 @@ unsafe extern "C" {
     fn memfd_create(name: *const c_char, flags: u32) -> c_int;
     fn fcntl(fd: c_int, command: c_int, ...) -> c_int;
     fn mmap(at: *mut c_void, size: usize, prot: c_int, flags: c_int, fd: c_int, o: i64) -> *mut u8;
+    fn madvise(at: *mut u8, size: usize, advice: c_int) -> c_int;
     fn syscall(number: c_long, ...) -> c_long;
     safe fn wait(status: &mut c_int) -> c_int;
 }
@@ -56,6 +59,8 @@ unsafe extern "C" {
 const AT_FDCWD: c_long = -100;
 const F_SETLEASE: c_int = 1024;
 const F_WRLCK: c_int = 1;
+const MADV_DONTNEED: c_int = 4;
+const MADV_RANDOM: c_int = 1;
 const MAP_SHARED: c_int = 1;
 const POSIX_FADV_DONTNEED: c_int = 4;
 const PROT_READ: c_int = 1;
@@ -127,6 +132,26 @@ impl Script {
                 return Err(self.command_for(copy.into())?.exec().into());
             }
             "map" => touch(&File::open(self.path()?)?, self.number()?, self.number()?)?,
+            "serve" => {
+                let (file, bytes) = (File::open(self.path()?)?, self.number()?);
+                let start = map(&file, bytes)?;
+                drop(file);
+                for bytes in [bytes, 1] {
+                    // SAFETY: so many bytes are mapped, and are only read.
+                    unsafe {
+                        check(madvise(start, bytes as usize, MADV_RANDOM).into())?;
+                        touch_mapped(start, 0, bytes);
+                        // A mapped page could not be evicted.
+                        check(madvise(start, bytes as usize, MADV_DONTNEED).into())?;
+                    }
+                    self.run("pause")?;
+                }
+            }
+            "read-descriptor" => {
+                // SAFETY: nothing else in this program uses the descriptor.
+                let mut file = unsafe { File::from_raw_fd(self.number()?.try_into()?) };
+                file.read_to_end(&mut Vec::new())?;
+            }
             "open" => drop(File::open(self.path()?)?),
             "open-legacy" if cfg!(target_arch = "x86_64") => {
                 let path = CString::new(self.word()?.into_vec())?;
@@ -224,17 +249,29 @@ fn opens(folder: &Path, first: u64, files: u64, count: u64) -> Result {
 }
 
 fn touch(file: &File, offset: u64, bytes: u64) -> Result {
+    let start = map(file, offset + bytes)?;
+    // SAFETY: `map` has checked that the range is mapped.
+    unsafe { touch_mapped(start, offset, bytes) };
+    Ok(())
+}
+
+/// Maps all of a file, which must have at least `bytes`.
+fn map(file: &File, bytes: u64) -> Result<*mut u8> {
     let size = file.metadata()?.len();
-    if offset + bytes > size {
+    if bytes > size {
         return Err("the file is too short".into());
     }
     // SAFETY: the kernel picks the address, so no memory in use is replaced.
     let start =
         unsafe { mmap(ptr::null_mut(), size as usize, PROT_READ, MAP_SHARED, file.as_raw_fd(), 0) };
-    check(start as c_long)?;
+    check(start as c_long).map(|()| start)
+}
+
+/// # Safety
+/// The range must lie inside the mapping at `start`.
+unsafe fn touch_mapped(start: *mut u8, offset: u64, bytes: u64) {
     for at in (offset..offset + bytes).step_by(4096) {
-        // SAFETY: `at` lies inside the mapping.
+        // SAFETY: the caller vouches for the range.
         unsafe { start.add(at as usize).read_volatile() };
     }
-    Ok(())
 }

@@ -33,7 +33,7 @@ pub use tuning::SECOND;
 
 use crate::trace::{Event, Op};
 use live::{Boot, Context, Live};
-use model::{EntryKind, Model, Traits};
+use model::{EntryKind, Job, Model, Traits};
 use plan::{Vote, Voter};
 
 pub struct Engine {
@@ -261,11 +261,20 @@ impl Engine {
 
     /// Drops the jobs, with what the predictors learned from them. Returns how many there were.
     pub fn forget(&mut self, selection: &Selection, out: &mut Vec<Action>) -> usize {
-        // What is still being recorded would bring the knowledge back.
+        // What is still being recorded of them would bring the knowledge back.
         let context = &mut Context { model: &mut self.model, vote: &mut self.vote, out };
-        self.live.end_all(self.expired, context);
+        let picks = selection.identities();
+        self.live.launches.end_where(|launch| picks(launch.identity()), context);
+        self.live.end_boot(self.expired, context.model);
         let ids = self.select(selection);
-        ids.iter().for_each(|&id| drop(self.model.jobs.remove(id)));
+        let jobs: Vec<Job> = ids.iter().filter_map(|&id| self.model.jobs.remove(id)).collect();
+        // A job that was picked by its name or script cannot be told from its program's other jobs
+        // before a launch ends.
+        self.live.launches.update_all(|launch| {
+            if jobs.iter().any(|job| job.identity.can_merge_with(launch.identity())) {
+                launch.abandon_recording();
+            }
+        });
         self.model.revision.learned += 1;
         self.retrain();
         ids.len()

@@ -15,14 +15,14 @@ pub mod memory {
     /// For the predictors' tables, and the files that they may name.
     pub const PREDICTORS_SHARE: f32 = 0.1;
     pub const RECENT_FILES_SHARE: f32 = 0.06;
-    /// For the table that finds a job by one of its files.
+    /// For the table that finds a job by one of its files. Each of the two tables that find a file
+    /// by its inode may take as much.
     pub const INDEX_SHARE: f32 = 0.02;
     /// For launches in progress. It is free the rest of the time. The profiles that their plans
     /// follow may take as much again.
     pub const LIVE_SHARE: f32 = 0.42;
-    /// How much of that one launch may take, and one episode.
+    /// How much of that one launch may take.
     pub const LAUNCH_PART: f32 = 0.9;
-    pub const EPISODE_PART: f32 = 0.06;
 }
 
 /// When launches and processes end.
@@ -42,14 +42,16 @@ pub mod live {
     /// For how many users the last launch is remembered, and how many have a boot recorded.
     pub const MAX_USERS: usize = 1024;
     pub const BOOT_USERS: usize = 32;
-    /// A new file is taken for temporary for this long while its creator lives, for so many files.
+    /// A new file is taken for temporary for this long, while its creator lives.
     pub const YOUTH: u64 = MINUTE;
+    /// How many new files are remembered for that.
     pub const YOUNG_FILES: usize = 4096;
     /// A routine launch is planned like any other from this age, or from this many opens.
     pub const DEFERRAL: u64 = SECOND / 5;
     pub const DEFERRED_OPENS: usize = 1024;
-    /// A loop is this many opens in a row of files that had been opened the second number of times.
+    /// A launch is in a loop after this many opens in a row of files that it has opened often.
     pub const LOOP_OPENS: usize = 1024;
+    /// How many earlier opens of a file count as often.
     pub const OFTEN: u8 = 5;
 }
 
@@ -93,10 +95,11 @@ pub mod profile {
 pub mod learning {
     /// What a launch counts for in a recurrence, relative to the launch after it.
     pub const DECAY: f32 = 0.7;
-    /// A small file or a lookup is requested from the first chance on, and pages from the second.
+    /// The least chance of being needed at which a small file or a lookup is requested.
     pub const WORTH_A_REQUEST: f32 = 0.35;
+    /// The same for pages of a larger file, which cost more when they are not needed.
     pub const WORTH_PAGES: f32 = 0.6;
-    /// A file whose new pages do not recur has pages that recur by luck. Only this chance is real.
+    /// The same for a file that is read at random, in which some pages recur by luck.
     pub const BEYOND_LUCK: f32 = 0.8;
     /// So many new extents, of no more than this size on average, look like random reads.
     pub const SCATTERED_EXTENTS: usize = 128;
@@ -120,20 +123,16 @@ pub mod learning {
     pub const OTHER_PART_WAITS: f32 = 16.0;
     /// So many files that arguments named do not count as a difference.
     pub const FREE_INPUTS: usize = 8;
-    /// A launch is a scan if this share of its waiting is for folders and the files in them that it
-    /// reads whole, and if those are many or large.
-    pub const SCAN_SHARE: f32 = 0.75;
-    pub const SCAN_ENTRIES: usize = 2048;
-    pub const SCAN_LARGE_ENTRIES: usize = 32;
-    pub const SCAN_PAGES: u64 = 8192;
     /// What a job's weight keeps when a launch with its command line turns out to be another job.
     pub const FADE: f32 = 0.85;
     pub const MAX_WEIGHT: f32 = 8.0;
     /// The weight of a job that is only part of another, or was never seen whole.
     pub const LOW_WEIGHT: f32 = 0.1;
-    /// That of one which a newer version has replaced. Many of them together must not rival it.
+    /// The weight of a job that a newer version has replaced. It is so low that many old versions
+    /// together do not rival the current one.
     pub const LEAST_WEIGHT: f32 = 0.001;
-    /// What the files that a launch shares with such a job count for.
+    /// What a file that a launch shares with a replaced job counts for, so that the current version
+    /// wins a tie.
     pub const SUPERSEDED_LIKENESS: f32 = 0.9;
 }
 
@@ -146,8 +145,6 @@ pub mod retention {
     pub const CHANCE_HALF_LIFE_SECONDS: f32 = 3.0 * DAY_SECONDS;
     /// Launches past this many add nothing to either.
     pub const HABIT: u32 = 32;
-    /// An episode cannot be planned from an exec, so it saves less.
-    pub const EPISODE_WORTH: f32 = 0.25;
     /// The share of a user's memory that jobs with a single launch may take from the others.
     pub const PROBATION_SHARE: f32 = 0.25;
     /// The share of all memory that boots may pin.
@@ -164,8 +161,8 @@ pub mod retention {
     /// How much likelier a job is that has followed its user's latest launch before.
     pub const SEQUEL: f32 = 4.0;
     pub const MAX_LIKELY: usize = 256;
-    /// Past this many pages, a job's large data files that it reads whole are left out of idle time.
-    /// The kernel streams those well by itself.
+    /// Past this many pages, idle time leaves out what a job reads from end to end, as a backup or a
+    /// search does. It would push out what other jobs need, and the launch's own plan streams it well.
     pub const BULK_PAGES: u64 = 8192;
 }
 
@@ -191,19 +188,22 @@ pub mod matching {
     pub const INPUT_VARIES: f32 = 4.0;
     /// Below this handicap for arguments, a command line fits the job.
     pub const FITS: f32 = 0.75;
-    /// What a file costs a job that lacks it, and what a known file costs the hypothesis that the
-    /// launch is a new job: the second while that is behind, and the third while it is ahead.
+    /// What a job loses for each of the launch's files that it lacks.
     pub const MISS: f32 = 2.5;
+    /// What the hypothesis of a new job loses for each file that a known job has.
     pub const HIT: f32 = 0.5;
+    /// What it loses instead while it leads, so that a plan soon resumes after a few strange files.
     pub const COMEBACK: f32 = 1.25;
-    /// That hypothesis starts this far behind. It falls no further than the floor, so that a few
-    /// strange files end a plan. The floor sinks with each known file, down to its limit.
+    /// How far behind the best job it starts.
     pub const NEW_JOB_START: f32 = 1.5;
+    /// It falls no further behind than this floor, so that a few strange files end a plan.
     pub const NEW_JOB_FLOOR: f32 = 3.0;
+    /// The floor sinks by this much for each known file, down to `LOWEST_FLOOR`.
     pub const FLOOR_PER_HIT: f32 = 1.0 / 16.0;
     pub const LOWEST_FLOOR: f32 = 20.0;
-    /// A job falls no further behind than this, and one that is found by a file starts at the second.
+    /// A job falls no further behind the best than this, so that it can catch up.
     pub const HYPOTHESIS_FLOOR: f32 = 6.0;
+    /// A job that is found by one of its files starts this far behind the hypothesis of a new job.
     pub const JOINING: f32 = 1.0;
     /// So many unknown files that arguments named are no evidence against any job.
     pub const FREE_INPUTS: u32 = 2;
@@ -217,8 +217,9 @@ pub mod matching {
 pub mod plan {
     use super::{MIB, SECOND};
 
-    /// A file is requested at this probability, and cancelled below the second.
+    /// A file is requested once it is this likely to be needed.
     pub const WANTED: f32 = 0.6;
+    /// Its requests are cancelled once it is less likely than this.
     pub const UNWANTED: f32 = 0.2;
     /// The most pages in one request, so that workers share a large file and can drop its rest.
     pub const REQUEST_PAGES: u32 = 256;
@@ -235,16 +236,17 @@ pub mod plan {
     pub const TRIAL_BYTES_PER_HIT: u64 = MIB;
     /// A plan that turns to a job before it has had this many files starts at that job's beginning.
     pub const EARLY_HITS: u32 = 128;
-    /// How often a launch's plan may start over, how many doubtful steps one pass may look at, and
-    /// through how many generations of children a plan goes.
+    /// How often a launch's plan may start over. Each time goes through a whole window.
     pub const MAX_RESTARTS: u32 = 48;
+    /// How many entries that are too unlikely one pass may skip, which bounds an event's cost.
     pub const MAX_DOUBTFUL: u32 = 2048;
+    /// Through how many generations of children a plan goes.
     pub const MAX_DEPTH: usize = 8;
-    /// Under lookahead, a ballot below the first weight is ignored, and one below the second gets a
-    /// single request.
+    /// Under lookahead, a ballot below this weight is ignored.
     pub const LEAST_BALLOT: f32 = 0.1;
+    /// A ballot below this weight gets a single request.
     pub const FULL_BALLOT: f32 = 0.4;
-    /// Any other gets this many. A plan takes over once the file has shown which job it is.
+    /// A heavier one gets this many. A plan takes over once the file has shown which job it is.
     pub const VOTE_REQUESTS: u64 = 8;
     /// A file that was opened or voted for this recently is taken to be cached still.
     pub const FRESH: u64 = SECOND / 4;

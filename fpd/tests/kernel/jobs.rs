@@ -64,20 +64,18 @@ fn an_input_is_prefetched_only_for_a_launch_that_names_it_again() -> Result<()> 
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
-fn tiny_reads_and_a_program_in_a_memfd_are_learned_whole_and_what_a_backup_drops_is_not()
+fn tiny_reads_and_a_program_in_a_memfd_are_learned_whole_and_so_is_what_a_loader_drops()
 -> Result<()> {
     let lab = Lab::running(&[])?;
     lab.file("parsed", 8 * MIB)?;
-    lab.files("packed photo")?;
-    for program in ["parser", "launcher", "backup"] {
+    lab.files("packed shard")?;
+    for program in ["parser", "launcher", "loader"] {
         lab.program(program)?;
     }
 
     lab.expect_learned("parser pause nibble parsed", "parsed")?;
     lab.expect_learned("launcher memfd-exec app pause read packed", "packed")?;
-    (0..2).try_for_each(|_| lab.run("backup pause read-and-drop photo"))?;
-    assert_eq!(lab.prefetched("backup pause read-and-drop photo", "photo")?, 0);
-    Ok(())
+    lab.expect_learned("loader pause read-and-drop shard", "shard")
 }
 
 #[test]

@@ -31,6 +31,7 @@ mod refusals;
 mod reports;
 mod routine;
 mod servers;
+mod services;
 mod sleep;
 mod slow_volume;
 mod socket;

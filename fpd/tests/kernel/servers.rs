@@ -195,6 +195,12 @@ fn pages_that_the_kernel_drops_during_a_launch_are_not_taken_for_a_backups() -> 
 
     lab.run("app read remote/twice read remote/twice")?;
 
-    assert!(lab.explained("app")?.contains(&lab.text("remote/twice")));
+    lab.save()?;
+    let model = std::process::Command::new("zstdcat").arg(lab.fpd.model()).output()?.stdout;
+    let jobs = crate::lab::json_lines(&String::from_utf8(model)?);
+    let mut entries = jobs.iter().filter_map(|job| job["entries"].as_array()).flatten();
+    let entry = entries.find(|entry| entry["path"] == *lab.text("remote/twice"));
+    const DISCARDED: u64 = 1 << 7;
+    assert_eq!(entry.map(|it| it["traits"].as_u64().unwrap_or(0) & DISCARDED), Some(0));
     Ok(())
 }

@@ -107,6 +107,7 @@ impl Boot {
                 entries,
                 coverage: Coverage { start: true, end: whole, lookups: true },
                 cut_short: false,
+                has_siblings: false,
                 candidates: Vec::new(),
             });
         }

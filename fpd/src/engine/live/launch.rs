@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::recording::Recording;
 use crate::engine::model::{
     ChildCommand, Coverage, Entry, EntryKind, FileKey, Identity, JobId, JobKind, Model,
-    Observation, PageRange, Usage, own_name,
+    Observation, PageRange, Traits, Usage, own_name,
 };
 use crate::engine::plan::{
     Action, Actor, Amount, Ancestors, Ballots, Basis, Batch, Decision, LaunchId, Matcher, Planner,
@@ -16,13 +16,14 @@ use crate::engine::plan::{
 use crate::engine::settings::Policy;
 use crate::engine::tuning::SECOND;
 use crate::engine::tuning::live::*;
-use crate::engine::tuning::memory::{EPISODE_PART, LAUNCH_PART, LIVE_SHARE};
+use crate::engine::tuning::memory::{LAUNCH_PART, LIVE_SHARE};
 use crate::engine::tuning::plan::{FRESH, FRESH_FILES, FULL_BALLOT, LEAST_BALLOT, VOTE_REQUESTS};
 use crate::engine::tuning::profile::CHILDREN_PER_PROGRAM;
 use crate::predict::FileId;
 use crate::trace::{File, Flags, Touch};
 
-/// Shared by a process and those of its children that do not exec.
+/// Shared by a process, those of its children that do not exec, and its siblings with the same
+/// command line.
 pub struct Launch {
     pub id: LaunchId,
     /// It may have inherited open files from the first.
@@ -42,21 +43,26 @@ pub struct Launch {
     pub deferred: bool,
     /// A digest of the program that its user launched before it, if no launch started it.
     pub after: Option<u32>,
+    /// It begins with an exec, or is the first episode after one: a worker that has changed its
+    /// user, or a server's first request.
+    pub is_start: bool,
+    /// Its parent runs the same program beside it, with other arguments.
+    pub has_siblings: bool,
     pub started: u64,
     pub last_event: u64,
     last_news: u64,
     /// Like `last_news`, but new pages of its files do not count.
     last_new_file: u64,
     opens: usize,
-    arguments: Arc<[u8]>,
+    pub arguments: Arc<[u8]>,
     /// For its job, if it turns out to be a new one.
     new_job: JobId,
     /// So much of it was missed that it must not compete with a launch that was seen whole.
     cut_short: bool,
     /// It was meeting no more new files when the probes fell asleep.
     met_all_files: bool,
-    /// Its recording was given up for lack of memory.
-    abandoned: bool,
+    /// Its recording was given up, for lack of memory or because its job was forgotten.
+    pub abandoned: bool,
     /// When it last opened each file, or a vote requested that.
     fresh: HashMap<FileId, u64>,
 }
@@ -75,26 +81,27 @@ impl Launch {
         let is_launch = identity.kind == JobKind::Launch;
         let sought =
             Sought { identity, digests: arguments.iter().copied().collect(), foreseen: false };
-        let matcher = if is_launch { Matcher::at_exec(model, &sought) } else { Matcher::default() };
+        let matcher = Matcher::at_exec(model, &sought);
         let explains = |job: JobId| {
             let known = model.jobs.get(job);
             known.is_some_and(|job| !job.cut_short && job.identity.stamp == sought.identity.stamp)
         };
         let unknown =
             !matcher.hypotheses.iter().any(|it| it.mergeable && it.trusted && explains(it.job));
-        let part = if is_launch { LAUNCH_PART } else { EPISODE_PART };
         let mut launch = Self {
             id,
             ancestors: Ancestors::default(),
             members: 1,
             actor,
-            recording: Recording::new(model.memory(LIVE_SHARE * part)),
+            recording: Recording::new(model.memory(LIVE_SHARE * LAUNCH_PART)),
             planner: Planner::new(model, sought, matcher),
             coverage: Coverage { start: true, end: true, lookups: false },
             cold: false,
             unknown: unknown && is_launch,
             deferred: false,
             after: None,
+            is_start: is_launch,
+            has_siblings: false,
             started: now,
             last_event: now,
             last_news: now,
@@ -130,10 +137,10 @@ impl Launch {
         now.saturating_sub(self.last_news) >= QUIET
     }
 
-    /// Whether it began with an exec, and has met a new file of late. A database goes on meeting new
-    /// pages for far longer.
+    /// Whether it is a start, and has met a new file of late. A database goes on meeting new pages
+    /// for far longer, and a file server new files.
     pub fn meets_new_files(&self, now: u64) -> bool {
-        self.identity().kind == JobKind::Launch && now.saturating_sub(self.last_new_file) < QUIET
+        self.is_start && now.saturating_sub(self.last_new_file) < QUIET
     }
 
     pub fn is_full(&self) -> bool {
@@ -173,10 +180,10 @@ impl Launch {
         self.recording.interrupt();
     }
 
-    /// Frees its recording. Its plan goes on. Returns false if it had none left.
-    pub fn abandon_recording(&mut self) -> bool {
+    /// Frees its recording. Its plan goes on.
+    pub fn abandon_recording(&mut self) {
         self.recording = Recording::new(0);
-        !std::mem::replace(&mut self.abandoned, true)
+        self.abandoned = true;
     }
 
     /// Records what it has met, which is evidence of its job unless it is only a lookup.
@@ -225,12 +232,12 @@ impl Launch {
             self.name_job(model);
         }
         if model.settings.plans_launches() {
-            let opens_pages = entry.kind == EntryKind::File;
+            let has_opened = |key| self.recording.has_opened(key);
+            // This comes first, since the plan may now turn to a job for which the file is usual.
+            self.planner.withhold_rivals(model, entry, has_opened);
             self.planner.reconsider(model, Some(entry));
             self.planner.advance(entry, None);
-            if opens_pages {
-                self.planner.request_if_unexpected(model, entry);
-            }
+            self.planner.note_open(model, entry);
         }
     }
 
@@ -256,8 +263,15 @@ impl Launch {
         self.note(&entry, file, now, model, out);
     }
 
-    /// Returns whether the touch is of a file that this launch has opened.
-    pub fn touch(&mut self, touch: Touch, now: u64, out: &mut Vec<Action>) -> bool {
+    /// Returns whether the touch is of a file that this launch has opened. `sees_uses` is false
+    /// while the probes report only misses.
+    pub fn touch(
+        &mut self,
+        touch: Touch,
+        sees_uses: bool,
+        now: u64,
+        out: &mut Vec<Action>,
+    ) -> bool {
         self.last_event = now;
         if self.abandoned {
             self.last_news = now;
@@ -265,7 +279,7 @@ impl Launch {
         let Some(touched) = self.recording.touch(touch) else { return false };
         let file = file_id(touched.entry);
         let pages = touched.pages;
-        out.push(if touched.missed {
+        out.push(if touched.missed && !sees_uses {
             Action::Missed { file, pages }
         } else {
             Action::Used { file, pages }
@@ -362,8 +376,12 @@ impl Launch {
         let own = self.recording.entry(key).filter(|own| own.kind != EntryKind::Name);
         let named = known.argument.is_none_or(|it| self.planner.sought.digests.contains(it));
         let may_be_input = known.recurrence.is_new() && known.is_large_private_data();
-        let likely = named && known.is_expected() && known.is_replayed() && !may_be_input;
-        if weight < LEAST_BALLOT || own.is_none() && (!likely || self.planner.covers(key.id())) {
+        let likely = named && known.is_expected() && !may_be_input;
+        let unwanted = match own {
+            Some(own) => own.has(Traits::DISCARDED),
+            None => !likely || self.planner.covers(key.id(), known.is_large_data()),
+        };
+        if weight < LEAST_BALLOT || unwanted {
             return false;
         }
         // A file that it opens again is wanted only as far as it has been used.
@@ -376,7 +394,7 @@ impl Launch {
         true
     }
 
-    fn put_out(&mut self, pid: u32, out: &mut Vec<Action>) {
+    pub fn put_out(&mut self, pid: u32, out: &mut Vec<Action>) {
         let requests = &mut self.planner.requests;
         if !requests.cancelled.is_empty() {
             out.push(Action::Cancel {
@@ -419,10 +437,7 @@ impl Launch {
         let Planner { sought, matcher, .. } = self.planner;
         let unseen = !self.coverage.end && self.opens == 0;
         if self.deferred || self.abandoned || unseen {
-            return matcher
-                .best_mergeable()
-                .into_iter()
-                .for_each(|hypothesis| model.confirm(hypothesis.job, &usage));
+            return matcher.sure_job(model).into_iter().for_each(|job| model.confirm(job, &usage));
         }
         let candidates = matcher.candidates(model, &sought);
         let identity = sought.identity;
@@ -434,11 +449,17 @@ impl Launch {
             entries: self.recording.finish(),
             coverage: self.coverage,
             cut_short: self.cut_short || !(self.coverage.end || self.met_all_files),
+            has_siblings: self.has_siblings,
             candidates,
         };
         if let Some(profile) = model.learn(observation) {
-            let latest = profile.entries().iter().filter(|entry| entry.recurrence.in_latest());
-            latest.for_each(|entry| vote.files.note_learned(entry, &identity));
+            // The vote must also hear of a large file that is no longer expected.
+            let is_news = |entry: &&Entry| entry.recurrence.in_latest() || entry.is_large_data();
+            profile
+                .entries()
+                .iter()
+                .filter(is_news)
+                .for_each(|entry| vote.files.note_learned(entry, &identity));
         }
     }
 }

@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BinaryHeap};
 
 use super::Context;
 use super::launch::Launch;
+use super::siblings::Siblings;
+use crate::engine::model::Identity;
 use crate::engine::model::{JobKind, RootId};
 use crate::engine::plan::{Action, LaunchId};
-use crate::engine::tuning::live::DEFERRAL;
+use crate::engine::tuning::live::{DEFERRAL, START_UP};
 use crate::engine::tuning::memory::LIVE_SHARE;
 
 #[derive(Default)]
@@ -14,6 +16,7 @@ pub struct Launches {
     live: BTreeMap<LaunchId, Box<Launch>>,
     /// When each deferred one is due to be planned.
     deferred: BTreeMap<LaunchId, u64>,
+    siblings: Siblings,
     last_id: u64,
     bytes: usize,
 }
@@ -47,6 +50,47 @@ impl Launches {
         }
         self.bytes += launch.bytes();
         self.live.insert(launch.id, Box::new(launch));
+    }
+
+    /// Adds a process to the launch that a sibling has just begun with the same command line.
+    pub fn join_sibling(
+        &mut self,
+        parent: Option<LaunchId>,
+        identity: &Identity,
+        arguments: &[u8],
+        now: u64,
+    ) -> Option<LaunchId> {
+        let sibling = self.get(self.siblings.with_same_command(parent?, identity, arguments));
+        let is_open = |it: &&Launch| {
+            it.identity().can_merge_with(identity) && now.saturating_sub(it.started) < START_UP
+        };
+        let id = sibling.filter(is_open)?.id;
+        self.update(Some(id), |launch| launch.members += 1);
+        Some(id)
+    }
+
+    /// Lets the siblings of a new launch find it.
+    pub fn note_parent(&mut self, id: LaunchId, parent: Option<LaunchId>) {
+        let Some((launch, parent)) = self.live.get(&id).zip(parent) else { return };
+        let earlier = self.siblings.insert(id, parent, launch.identity(), &launch.arguments);
+        for id in earlier.into_iter().flat_map(|earlier| [earlier, id]) {
+            self.update(Some(id), |launch| launch.has_siblings = true);
+        }
+    }
+
+    /// Takes the files that a launch has just withheld out of its ancestors' plans too.
+    pub fn pass_on_withheld(&mut self, id: Option<LaunchId>, out: &mut Vec<Action>) {
+        let withholds = |launch: &&mut Box<Launch>| !launch.planner.newly_withheld.is_empty();
+        let Some(launch) = id.and_then(|id| self.live.get_mut(&id)).filter(withholds) else {
+            return;
+        };
+        let files = std::mem::take(&mut launch.planner.newly_withheld);
+        for ancestor in launch.ancestors {
+            self.update(ancestor, |ancestor| {
+                ancestor.planner.requests.cancel_files(&files);
+                ancestor.put_out(ancestor.actor.pid, out);
+            });
+        }
     }
 
     /// The one way to change a launch, so that the total of their memory stays true.
@@ -108,6 +152,7 @@ impl Launches {
         if let Some(launch) = self.live.remove(&id) {
             self.bytes -= launch.bytes();
             self.deferred.remove(&id);
+            self.siblings.remove(id);
             context.out.push(Action::End(id));
             launch.finish(context.model, context.vote);
         }

@@ -1,6 +1,7 @@
 //! Follows the processes and launches of the moment, and answers each of their events.
 
 mod boot;
+mod episodes;
 mod head_start;
 mod launch;
 mod launches;
@@ -8,6 +9,8 @@ mod prediction;
 mod process;
 mod recording;
 mod roots;
+mod siblings;
+mod touches;
 mod untraced;
 
 use std::sync::Arc;
@@ -23,12 +26,13 @@ use super::model::{
     ChildCommand, Entry, EntryKind, Identity, JobKind, Model, Stamp, Traits, digest,
 };
 use super::plan::{Action, LaunchId, Vote, file_id};
-use super::settings::is_under;
+use super::settings::{Settings, is_under};
 use super::tuning::live::{MAX_PROCESSES, MAX_USERS, PROCESS_SILENCE};
-use crate::trace::{Command, Event, File, Flags, Touch};
+use crate::trace::{Command, Event, File, Flags};
 use launch::Launch;
 use process::{Process, YoungFiles};
 use roots::Roots;
+use touches::OpenedFiles;
 
 /// A lookup comes with no filesystem, so these are known by name.
 const IN_MEMORY: [&[u8]; 4] = [b"/proc", b"/sys", b"/dev", b"/run"];
@@ -51,6 +55,7 @@ pub struct Live {
     pub launches: Launches,
     pub roots: Roots,
     young: YoungFiles,
+    opened: OpenedFiles,
     pub boot: Option<Boot>,
     /// Users who have just shown up in the boot. Their homes may not have been mounted before.
     pub boot_arrivals: Vec<u32>,
@@ -68,6 +73,7 @@ impl Default for Live {
             launches: Launches::default(),
             roots: Roots::default(),
             young: YoungFiles::default(),
+            opened: OpenedFiles::default(),
             boot: None,
             boot_arrivals: Vec::new(),
             last_launch: HashMap::default(),
@@ -102,6 +108,7 @@ impl Live {
         identity.unit = command.unit.clone();
         identity.root = self.roots.of(event.pid);
         identity.origin = old.map_or(0, |old| digest(&[&old.identity.program, &old.latest]));
+        let parent_service = old.and_then(|old| old.first_launch);
         // A program in a memfd has no path, so it goes by that of its launcher.
         let nameless = file.flags.contains(Flags::PARTIAL);
         if nameless {
@@ -120,8 +127,20 @@ impl Live {
 
         let file = &File { path: identity.program.clone(), ..file.clone() };
         let parent = self.leave_for_child(event, file, &mut process, context);
-        let id = self.launches.next_id();
         let arguments = process.arguments.clone();
+        // An old trace has no arguments, and every child of a build would pass for the same.
+        let parent_service = parent_service.filter(|_| !arguments.is_empty() && !nameless);
+        let sibling = self.launches.join_sibling(parent_service, &identity, &arguments, event.ts);
+        let id = sibling.unwrap_or_else(|| self.launches.next_id());
+        process.launch = Some(id);
+        process.first_launch = Some(id);
+        if sibling.is_some() {
+            self.insert(event.pid, process, context);
+            if !file.flags.contains(Flags::ROUTINE) {
+                self.launches.start_planning(id, context);
+            }
+            return self.reference(event, &Entry::new(EntryKind::Program, file), file, context);
+        }
         let mut launch = Launch::new(id, identity, arguments, event.pid, event.ts, context.model);
         let parent_launch = self.launches.get(parent);
         let [a, b, c, _] = parent_launch.map(|parent| parent.ancestors).unwrap_or_default();
@@ -140,9 +159,9 @@ impl Live {
             && !file.flags.contains(Flags::COLD)
             && self.boot.is_none()
             && launch.planner.matcher.best_mergeable().is_some();
-        process.launch = Some(id);
         self.insert(event.pid, process, context);
         self.launches.insert(launch, deferred || nameless);
+        self.launches.note_parent(id, parent_service);
         if nameless {
             // It has no first file to set its plan going.
             self.launches
@@ -189,12 +208,8 @@ impl Live {
     pub fn open(&mut self, event: &Event, file: &File, context: &mut Context<'_>) {
         let settings = &context.model.settings;
         let lasting = self.young.is_lasting(event, file, |pid| self.processes.contains_key(&pid));
-        let covered = self.processes.get(&event.pid).is_some_and(|process| {
-            settings.covers_user(event.uid)
-                && settings.covers_program(&process.identity.program, event.comm.as_bytes())
-        });
-        if !lasting || !covered || !settings.covers_path(&file.path) {
-            return;
+        if !lasting || !self.is_covered(event, settings) || !settings.covers_path(&file.path) {
+            return self.opened.note_ignored(file);
         }
         let Some(id) = self.launch_for(event, file, context) else { return };
         if self.launches.get(Some(id)).is_some_and(|it| it.deferred && it.needs_plan_after(file)) {
@@ -203,6 +218,13 @@ impl Live {
         let kind =
             if file.flags.contains(Flags::DIRECTORY) { EntryKind::Folder } else { EntryKind::File };
         self.reference(event, &Entry::new(kind, file), file, context);
+    }
+
+    fn is_covered(&self, event: &Event, settings: &Settings) -> bool {
+        self.processes.get(&event.pid).is_some_and(|process| {
+            settings.covers_user(event.uid)
+                && settings.covers_program(&process.identity.program, event.comm.as_bytes())
+        })
     }
 
     /// Records an ELF interpreter or a lookup, neither of which the predictors see.
@@ -244,6 +266,7 @@ impl Live {
                 self.boot_arrivals.push(event.uid);
             }
         });
+        self.launches.pass_on_withheld(id, context.out);
     }
 
     /// Records a reference, scores the prediction that waited for it, and makes the next.
@@ -251,6 +274,7 @@ impl Live {
         let Some(process) = self.processes.get_mut(&event.pid) else { return };
         let launch_id = process.launch;
         let Some(launch) = self.launches.get(launch_id) else { return };
+        self.opened.note(file, entry.kind, launch, context.model);
         let id = file_id(entry);
         let deferred = launch.deferred;
         if !deferred {
@@ -273,69 +297,6 @@ impl Live {
         }
     }
 
-    /// The process's launch, or a new episode if that has ended or belongs to another uid.
-    fn launch_for(
-        &mut self,
-        event: &Event,
-        file: &File,
-        context: &mut Context<'_>,
-    ) -> Option<LaunchId> {
-        let process = self.processes.get_mut(&event.pid)?;
-        match self.launches.get(process.launch) {
-            Some(launch) if launch.is_full() => self.launches.end(launch.id, context),
-            Some(launch) if launch.identity().runs_as() == event.uid => return process.launch,
-            _ => self.launches.leave(process.launch, context),
-        }
-        let mut identity = Identity {
-            kind: JobKind::Episode,
-            comm: event.comm,
-            foreign: file.flags.contains(Flags::FOREIGN),
-            // The program of a process that was found running has no stamp.
-            stamp: Stamp::default(),
-            origin: 0,
-            root: self.roots.of(event.pid),
-            ..(*process.identity).clone()
-        };
-        identity.set_user(event.uid, process.identity.host_uid.map(|_| process.identity.uid));
-        let id = self.launches.next_id();
-        let arguments = process.arguments.clone();
-        let mut episode = Launch::new(id, identity, arguments, event.pid, event.ts, context.model);
-        episode.coverage.lookups = file.flags.is_watched();
-        self.launches.insert(episode, false);
-        process.launch = Some(id);
-        process.launch
-    }
-
-    pub fn touch(&mut self, event: &Event, touch: Touch, context: &mut Context<'_>) {
-        let own = self.processes.get(&event.pid).and_then(|process| process.launch);
-        // A descriptor may come from the parent, as with `cat < file`.
-        let parent = self.launches.get(own).and_then(|launch| launch.ancestors[0]);
-        for id in [own, parent] {
-            let handle = |launch: &mut Launch| {
-                let opened_it = launch.touch(touch, event.ts, context.out);
-                if opened_it && launch.planner.has_more() {
-                    let trigger = launch.actor.program.clone();
-                    launch.plan(event.pid, &trigger, context.model, context.out);
-                }
-                opened_it
-            };
-            if self.launches.update(id, handle) == Some(true) {
-                break;
-            }
-        }
-        if let Some(boot) = &mut self.boot {
-            boot.touch(event.uid, touch);
-        }
-    }
-
-    pub fn discard(&mut self, event: &Event, dev: u64, ino: u64) {
-        let launch = self.processes.get(&event.pid).and_then(|process| process.launch);
-        self.launches.update(launch, |launch| launch.recording.discard(dev, ino));
-        if let Some(boot) = &mut self.boot {
-            boot.discard(event.uid, dev, ino);
-        }
-    }
-
     /// Takes in a process whose exec was not seen.
     pub fn adopt(&mut self, event: &Event, program: &File, context: &mut Context<'_>) {
         let process = Process::new(identify(event, program), Command::default(), event.ts);
@@ -346,6 +307,7 @@ impl Live {
         // If the pid is known, its last owner's exit was not seen.
         self.exit(child, context);
         if let Some(parent) = self.processes.get_mut(&parent) {
+            parent.first_launch.get_or_insert_with(|| self.launches.next_id());
             // The open prediction moves to the child, so that it has one outcome.
             let process = Process { prediction: parent.prediction.take(), ..parent.clone() };
             self.launches.update(process.launch, |launch| launch.members += 1);
@@ -409,8 +371,10 @@ impl Live {
         self.processes.values_mut().for_each(|process| process.prediction = None);
     }
 
-    /// Learns all that is still being recorded.
+    /// Learns all that is still being recorded, without taking what has yet to come for unused.
     pub fn end_all(&mut self, now: u64, context: &mut Context<'_>) {
+        self.launches.end_where(|launch| launch.is_quiet(now), context);
+        self.launches.update_all(|launch| launch.suspend(now));
         self.launches.end_where(|_| true, context);
         self.end_boot(now, context.model);
     }

@@ -21,6 +21,8 @@ pub struct Process {
     /// The path of its latest reference.
     pub latest: Arc<[u8]>,
     pub launch: Option<LaunchId>,
+    /// The launch of its exec, which may be over. Processes that share it are one service.
+    pub first_launch: Option<LaunchId>,
     pub prediction: Option<Box<OpenPrediction>>,
     pub last_event: u64,
 }
@@ -34,6 +36,7 @@ impl Process {
             history: History::default(),
             latest: Arc::default(),
             launch: None,
+            first_launch: None,
             prediction: None,
             last_event: now,
         }

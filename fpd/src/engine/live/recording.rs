@@ -46,7 +46,7 @@ struct Seen {
 pub struct Touched<'a> {
     pub entry: &'a Entry,
     pub pages: PageRange,
-    /// It was a miss, and not a use that was seen as such.
+    /// Only misses were promised when the file was opened.
     pub missed: bool,
     pub is_news: bool,
 }
@@ -81,6 +81,10 @@ impl Recording {
 
     pub fn entry(&self, key: FileKey) -> Option<&Entry> {
         self.by_key.get(&key).map(|&at| &self.seen[at as usize].entry)
+    }
+
+    pub fn has_opened(&self, key: FileKey) -> bool {
+        self.entry(key).is_some_and(|entry| entry.kind != EntryKind::Name)
     }
 
     /// Returns whether this is news: the first time that the launch opens it, or looks it up.
@@ -166,14 +170,22 @@ impl Recording {
             pages.start = gap.end;
             let distance = self.places - seen.burst_place;
             let longest = if distance == 0 { EXTENT_PAGES } else { BURST_PAGES };
-            if distance >= BURST_PLACES || self.pages - seen.burst_start >= longest {
+            // Readers that go through their data side by side would cut each other's extents short.
+            let continued = seen.entry.map.extent_at(gap.start.wrapping_sub(1)).filter(|last| {
+                last.pages.count() + gap.count() <= EXTENT_PAGES
+                    && self.places - last.place < BURST_PLACES
+                    && seen.entry.may_be_large_data()
+            });
+            let continued = continued.map(|last| last.place);
+            let is_new_burst = distance >= BURST_PLACES || self.pages - seen.burst_start >= longest;
+            if continued.is_none() && is_new_burst {
                 self.places += 1;
                 seen.burst_place = self.places;
                 seen.burst_start = self.pages;
             }
             let before = seen.entry.map.extents().len();
-            let extent =
-                Extent { pages: gap, place: seen.burst_place, recurrence: Recurrence::PROMISING };
+            let place = continued.unwrap_or(seen.burst_place);
+            let extent = Extent { pages: gap, place, recurrence: Recurrence::PROMISING };
             if !seen.entry.map.insert(extent) {
                 break;
             }

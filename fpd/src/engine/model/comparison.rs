@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use foldhash::HashSet;
+
 use super::arguments::{Digests, Fit};
 use super::entry::{Entry, EntryKind, Traits};
 use super::job::{Job, JobKind};
@@ -26,6 +28,9 @@ pub struct Comparison {
     pub certain: bool,
     /// It is not, but only because it needed much less, as `--help` or an interrupted launch does.
     pub lighter: bool,
+    /// The positions of the profile's large data files that the launch left alone, while it took
+    /// others that were not expected.
+    pub displaced: Vec<usize>,
     /// How much waiting the two have in common, less that for which they differ.
     pub likeness: f32,
 }
@@ -63,7 +68,9 @@ impl Comparison {
         };
         let is_other_part =
             |waiting: f32| waiting >= OTHER_PART_WAITS.max(OTHER_PART * program.shared);
+        // Nothing but its files tells which episode it is.
         let job_covers_launch = job.cut_short
+            && (job.identity.kind == JobKind::Launch || tally.shared >= tally.novel)
             || is_share(tally.shared, tally.shared + tally.novel) && !is_other_part(program.novel);
         let uses_enough = upgraded || tally.used_waiting >= LEAST_USE * tally.recurring_waiting;
         let seen_whole = launch.coverage.end && !launch.cut_short;
@@ -73,15 +80,18 @@ impl Comparison {
                 && !is_other_part(program.unused);
         let belongs = launch.identity.kind == JobKind::Boot
             || job_covers_launch && launch_covers_job && (fit.is_good() || !job.cut_short);
+        let displaced = displaced(launch, &profile, &counterparts);
+        let needed_less = displaced.is_empty() && !matches!(fit, Fit::Differs(_));
         // Of two versions that are much alike, the current one is the predecessor.
         let standing = if job.usage.weight <= LEAST_WEIGHT { SUPERSEDED_LIKENESS } else { 1.0 };
         Self {
             upgraded: upgraded && launch.identity.kind != JobKind::Boot,
             belongs,
-            certain: seen_whole && launch.coverage.start
+            certain: launch.is_whole()
                 || job.arguments.identify(fit)
                 || is_share(tally.shared, job.summary.references as usize),
-            lighter: !belongs && job_covers_launch && !matches!(fit, Fit::Differs(_)),
+            lighter: !belongs && job_covers_launch && needed_less,
+            displaced,
             likeness: standing * tally.shared as f32 + tally.used_waiting
                 - (tally.novel + tally.replaced + (tally.expected - tally.used)) as f32,
             candidate,
@@ -89,6 +99,26 @@ impl Comparison {
             counterparts,
         }
     }
+}
+
+/// An input takes the place only of one that the same argument named.
+fn displaced(launch: &Observation, profile: &Profile, found: &[Option<usize>]) -> Vec<usize> {
+    let entries = profile.entries();
+    let unexpected =
+        launch.entries.iter().zip(found).filter(|(new, at)| {
+            new.is_large_data() && at.is_none_or(|at| !entries[at].is_expected())
+        });
+    let arguments: HashSet<Option<u8>> = unexpected.map(|(new, _)| new.entry.argument).collect();
+    if arguments.is_empty() || !launch.coverage.end || launch.identity.kind == JobKind::Boot {
+        return Vec::new();
+    }
+    let opened = launch.entries.iter().zip(found).filter(|(new, _)| new.entry.kind.has_pages());
+    let opened: HashSet<usize> = opened.filter_map(|(_, at)| *at).collect();
+    let is_displaced = |at: &usize| {
+        let old = &entries[*at];
+        old.is_large_data() && arguments.contains(&old.argument) && !opened.contains(at)
+    };
+    (0..entries.len()).filter(is_displaced).collect()
 }
 
 /// Counts of references. Lookups are left out, since not every launch has them reported.
@@ -151,7 +181,7 @@ impl Tally {
     }
 }
 
-/// The waiting for pages of the program's own files, where a launch and a profile both have the file.
+/// The waiting for pages of the files that tell jobs apart, which are mostly the program's own.
 #[derive(Default)]
 struct ProgramPages {
     /// Those that the launch used, where the profile expected them and where it did not.
@@ -172,7 +202,13 @@ impl ProgramPages {
             let Some(old) = counterpart.map(|at| &profile.entries()[at]) else { continue };
             let comparable = old.stamp == new.entry.stamp && old.map.pages() > 1;
             let is_installed = launch.identity.is_beside_program(&old.path);
-            if !comparable || !(old.is_code() || is_installed && is_read_alike(old, &new.entry)) {
+            let tells_jobs_apart = || {
+                old.is_code()
+                    || is_installed && is_read_alike(old, &new.entry)
+                    // Ranks take a slice each. As one job, each would fade the others' pages.
+                    || launch.has_siblings && old.is_large_data() && is_steady(old, &new.entry)
+            };
+            if !comparable || !tells_jobs_apart() {
                 continue;
             }
             let mut previous = None;
@@ -200,13 +236,14 @@ impl ProgramPages {
 /// Whether launches agree on most of a data file's pages, as they do for an archive of classes and
 /// do not for a database.
 fn is_read_alike(old: &Entry, new: &Entry) -> bool {
-    let pieces = || old.map.pieces(&new.map);
-    let in_both = pages_where(pieces(), |piece| piece.old.and(piece.new).is_some());
-    let novel = pieces().filter(|piece| piece.old.is_none());
-    in_both >= old.map.pages() / 2
-        && !is_scattered(novel.map(|piece| piece.pages))
-        && !old.has(Traits::WRITTEN | Traits::ERRATIC)
-        && new.argument.is_none()
+    let in_both = pages_where(old.map.pieces(&new.map), |it| it.old.and(it.new).is_some());
+    in_both >= old.map.pages() / 2 && is_steady(old, new) && new.argument.is_none()
+}
+
+/// Whether a data file is neither written nor read at random.
+fn is_steady(old: &Entry, new: &Entry) -> bool {
+    let novel = old.map.pieces(&new.map).filter(|piece| piece.old.is_none());
+    !old.has(Traits::WRITTEN | Traits::ERRATIC) && !is_scattered(novel.map(|piece| piece.pages))
 }
 
 /// The place in the profile from which the launch was seen.

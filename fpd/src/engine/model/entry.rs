@@ -60,8 +60,7 @@ bitflags::bitflags! {
         const ERRATIC = 1 << 6;
         /// The latest launch dropped its pages from the cache after reading them.
         const DISCARDED = 1 << 7;
-        /// The latest launch met it in a scan of whole folders.
-        const SCANNED = 1 << 8;
+        // Older models may have bit 8 set, which marked a scan.
     }
 }
 
@@ -179,14 +178,19 @@ impl Entry {
         self.kind == EntryKind::File && whole && !self.is_code()
     }
 
-    /// Whether much of it is used, it is no code, and it is this job's alone.
-    pub fn is_large_private_data(&self) -> bool {
-        self.map.pages() >= LARGE && !self.is_code() && !self.has(Traits::SHARED)
+    /// Whether much of it is used, and it is no code.
+    pub fn is_large_data(&self) -> bool {
+        self.size >= LARGE && self.map.pages() >= LARGE && !self.is_code()
     }
 
-    /// Whether it is ever read ahead. The job that scans or discards it gains too little.
-    pub fn is_replayed(&self) -> bool {
-        !self.has(Traits::DISCARDED | Traits::SCANNED)
+    /// Whether it is large data that no other program uses.
+    pub fn is_large_private_data(&self) -> bool {
+        !self.has(Traits::SHARED) && self.is_large_data()
+    }
+
+    /// Whether it may turn out to be large data, for a file whose use has yet to be seen.
+    pub fn may_be_large_data(&self) -> bool {
+        self.size >= LARGE && !self.is_code()
     }
 
     /// Whether the next launch is likely enough to need it, given its argument if it has one.

@@ -182,6 +182,8 @@ pub struct Summary {
     pub references: u32,
     /// How long a cold launch waits for what is expected, in requests to the disk.
     pub waiting: f32,
+    /// Whether it is expected to read a large data file.
+    pub has_large_data: bool,
     /// Whether it streams so much data of its own that idle time leaves that out.
     pub bulky: bool,
     /// What idle time would read for it: the waiting, the pages, and those that it does not share.
@@ -215,20 +217,24 @@ impl Job {
         let expected = || {
             profile.entries().iter().filter(|entry| {
                 let named = entry.argument.is_none_or(|digest| usual.contains(digest));
-                named && entry.is_expected() && entry.is_replayed()
+                named && entry.is_expected()
             })
         };
         let opened = || profile.entries().iter().filter(|entry| entry.kind != EntryKind::Name);
         let pages = |entry: &Entry| u64::from(entry.expected_pages());
+        let kept = || expected().filter(|entry| !entry.has(Traits::DISCARDED));
+        let streamed = kept().filter(|entry| is_streamed(entry, profile));
         let mut summary = Summary {
             name: self.name(profile),
             mostly_in: main_folder(opened().map(|entry| &*entry.path)).into(),
             references: opened().count() as u32,
             waiting: expected().map(Entry::waiting).sum(),
-            bulky: expected().filter(|it| is_streamed(it)).map(pages).sum::<u64>() > BULK_PAGES,
+            has_large_data: expected().any(Entry::is_large_data),
+            // A folder or an inode counts as a page.
+            bulky: streamed.map(|entry| 1 + pages(entry)).sum::<u64>() > BULK_PAGES,
             ..Summary::default()
         };
-        for entry in expected().filter(|entry| !(summary.bulky && is_streamed(entry))) {
+        for entry in kept().filter(|entry| !(summary.bulky && is_streamed(entry, profile))) {
             summary.idle_waiting += entry.waiting();
             summary.idle_pages += pages(entry);
             summary.idle_own_pages += if entry.has(Traits::SHARED) { 0 } else { pages(entry) };
@@ -237,8 +243,8 @@ impl Job {
     }
 
     /// Whether idle time reads this entry of its profile.
-    pub fn is_warmed_when_idle(&self, entry: &Entry) -> bool {
-        !(self.summary.bulky && is_streamed(entry))
+    pub fn is_warmed_when_idle(&self, entry: &Entry, profile: &Profile) -> bool {
+        !(entry.has(Traits::DISCARDED) || self.summary.bulky && is_streamed(entry, profile))
     }
 
     /// About how much memory it takes.
@@ -277,6 +283,15 @@ pub fn own_name(identity: &Identity) -> &[u8] {
     if comm.is_empty() || Comm::new(program) == identity.comm { program } else { comm }
 }
 
-fn is_streamed(entry: &Entry) -> bool {
-    entry.is_large_private_data() && entry.is_read_whole()
+/// Whether the job reads it from end to end: as large data of its own, or in going through a folder.
+fn is_streamed(entry: &Entry, profile: &Profile) -> bool {
+    let in_listed_folder = || {
+        let folder = profile.position(entry.key_at(parent(&entry.path)));
+        folder.is_some_and(|at| profile.entries()[at].kind == EntryKind::Folder)
+    };
+    match entry.kind {
+        EntryKind::Folder => true,
+        EntryKind::Name => in_listed_folder(),
+        _ => entry.is_read_whole() && (entry.is_large_private_data() || in_listed_folder()),
+    }
 }

@@ -24,7 +24,7 @@ pub fn merged_entries(
     arguments: &Arguments,
     comparison: &Comparison,
 ) -> Vec<Entry> {
-    let Comparison { profile, counterparts, candidate, upgraded, .. } = comparison;
+    let Comparison { profile, counterparts, candidate, upgraded, displaced, .. } = comparison;
     let seen_from = first_seen_place(&launch, profile, counterparts);
     let mut met = vec![false; profile.entries().len()];
     counterparts.iter().flatten().for_each(|&at| met[at] = true);
@@ -50,7 +50,7 @@ pub fn merged_entries(
             }
         });
     }
-    for (old, _) in profile.entries().iter().zip(met).filter(|(_, met)| !met) {
+    for (at, old) in profile.entries().iter().enumerate().filter(|&(at, _)| !met[at]) {
         let observable = launch.coverage.end
             && old.place >= seen_from
             && (launch.coverage.lookups || old.kind != EntryKind::Name);
@@ -59,7 +59,9 @@ pub fn merged_entries(
             !launch.arguments.contains(&digest) && arguments.find(digest).is_some()
         });
         let mut old = order.place_old(old);
-        if observable && !waits {
+        if displaced.binary_search(&at).is_ok() {
+            old.recurrence = old.recurrence.after_displacement();
+        } else if observable && !waits {
             old.recurrence = match old.recurrence.after(false) {
                 later if *upgraded && !later.has_faded() => Recurrence::LAPSED,
                 later => later,
@@ -123,7 +125,7 @@ fn merge_entry(mut old: Entry, new: Observed, written: bool, keeps_changing: boo
     new.on_change = old.on_change;
     new.traits |= old.traits & (Traits::SHARED | Traits::WRITTEN);
     if sight == Sight::Nothing {
-        new.traits |= old.traits & (Traits::DISCARDED | Traits::SCANNED);
+        new.traits |= old.traits & Traits::DISCARDED;
     }
     if old.stamp != new.stamp {
         new.traits |= if written { Traits::CHANGED | Traits::WRITTEN } else { Traits::CHANGED };
@@ -170,17 +172,17 @@ fn map_after_change(
 fn merge_maps(old: &Entry, new: &mut Entry, sight: Sight) {
     let pieces = || old.map.pieces(&new.map);
     let is_novel = |piece: &Piece<'_>| piece.old.is_none();
-    let is_on_trial = |piece: &Piece<'_>| piece.old.is_some_and(|it| it.recurrence.is_new());
+    let is_untested = |piece: &Piece<'_>| piece.old.is_some_and(|it| it.recurrence.is_new());
     let novel = pages_where(pieces(), is_novel);
-    let on_trial = pages_where(pieces(), is_on_trial);
-    let recurred = pages_where(pieces(), |piece| is_on_trial(piece) && piece.new.is_some());
+    let untested_pages = pages_where(pieces(), is_untested);
+    let recurred = pages_where(pieces(), |piece| is_untested(piece) && piece.new.is_some());
     let scattered = is_scattered(pieces().filter(is_novel).map(|it| it.pages)) && !new.is_code();
     // Where only misses are seen, random reads show as ever more scattered pages that are new.
-    let wandered = scattered && old.has(Traits::MAPPED) && novel >= on_trial / 2;
+    let wandered = scattered && old.has(Traits::MAPPED) && novel >= untested_pages / 2;
     let absence_counts = sight == Sight::All || sight == Sight::Some && wandered;
-    let tested = absence_counts && on_trial > SMALL_FILE;
+    let tested = absence_counts && untested_pages > SMALL_FILE;
     let promising = match tested {
-        true => recurred >= on_trial / 2 && !scattered,
+        true => recurred >= untested_pages / 2 && !scattered,
         false => {
             let settled = sight == Sight::All && old.recurrence.hits() > 1;
             !scattered && (novel < LARGE || !settled || !old.has(Traits::MAPPED))
@@ -202,6 +204,6 @@ fn merge_maps(old: &Entry, new: &mut Entry, sight: Sight) {
     let map = pieces().filter_map(merged).collect();
     new.map = map;
     if sight != Sight::Nothing {
-        new.traits.set(Traits::ERRATIC, scattered && (!tested || recurred < on_trial / 2));
+        new.traits.set(Traits::ERRATIC, scattered && (!tested || recurred < untested_pages / 2));
     }
 }

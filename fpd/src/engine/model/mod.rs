@@ -103,11 +103,12 @@ impl Model {
     /// Merges a launch into the job that it was, or makes a new job of it. Returns that job's profile.
     pub fn learn(&mut self, mut launch: Observation) -> Option<Profile> {
         if launch.identity.kind != JobKind::Boot {
-            launch.mark_scan();
             self.mark_shared(&mut launch);
         }
         let comparisons = self.compare(&launch);
         let lighter = comparisons.iter().any(|comparison| comparison.lighter);
+        let took_place_of = comparisons.iter().filter(|it| !it.displaced.is_empty());
+        let displaced: Vec<JobId> = took_place_of.map(|it| it.candidate.job).collect();
         let belonging = comparisons.into_iter().filter(|comparison| comparison.belongs);
         // A job of this very version comes before any that would have to be upgraded.
         let best = belonging.max_by(|a, b| {
@@ -163,7 +164,7 @@ impl Model {
             None => {}
         }
         if job.usage.weight > LOW_WEIGHT && seen_whole {
-            self.fade_rivals(&job.identity, &digests);
+            self.fade_rivals(&job, &digests, &displaced);
         }
         self.admit(job).then_some(profile)
     }
@@ -207,6 +208,8 @@ impl Model {
                 |job: &Job| Candidate { job: job.id, moves: Vec::new(), moved_unannounced: false };
             candidates = mergeable.map(unmoved).collect();
         }
+        let has_large_data = launch.entries.iter().any(Observed::is_large_data);
+        let digests: Digests = launch.arguments.iter().copied().collect();
         let compare = |candidate: Candidate| {
             let job = self
                 .jobs
@@ -218,6 +221,7 @@ impl Model {
             let related = launch.identity.kind == JobKind::Boot
                 || !candidate.moves.is_empty()
                 || job.cut_short
+                || has_large_data && job.arguments.fit(&digests).is_good()
                 || 4 * overlap.count() >= opened().count();
             related.then(|| Comparison::new(launch, job, self.jobs.profile(job), candidate))
         };
@@ -245,11 +249,16 @@ impl Model {
         }
     }
 
-    /// A launch with these arguments has turned out not to be any of the stored jobs that they suggest.
-    fn fade_rivals(&mut self, identity: &Identity, digests: &Digests) {
-        for rival in self.jobs.family_mut(identity.family()) {
-            let suggested = !matches!(rival.arguments.fit(digests), Fit::Differs(_));
-            if suggested && rival.identity.can_merge_with(identity) {
+    /// A launch with these arguments has turned out to be `job`, and none of the others that they
+    /// suggest. Those whose large files it `displaced` fall behind it at once: the next launch then
+    /// has to show which files it takes before any of them is read.
+    fn fade_rivals(&mut self, job: &Job, digests: &Digests, displaced: &[JobId]) {
+        let family = self.jobs.family_mut(job.identity.family()).iter_mut();
+        for rival in family.filter(|rival| rival.identity.can_merge_with(&job.identity)) {
+            let fit = rival.arguments.fit(digests);
+            if fit.is_good() && displaced.contains(&rival.id) {
+                rival.usage.weight = rival.usage.weight.min(job.usage.weight) * FADE;
+            } else if !matches!(fit, Fit::Differs(_)) {
                 rival.usage.weight *= FADE;
             }
         }

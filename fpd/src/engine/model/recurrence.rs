@@ -38,6 +38,13 @@ impl Recurrence {
         Self(bits << 1 | bits & 0x80 | u8::from(needed))
     }
 
+    /// Adds a launch that took something else in its place. That counts as two absences, which make
+    /// even a long habit unexpected, unless the second would have it forgotten.
+    pub fn after_displacement(self) -> Self {
+        let once = self.after(false);
+        Some(once.after(false)).filter(|twice| !twice.has_faded()).unwrap_or(once)
+    }
+
     /// Whether only the latest launch has needed it.
     pub fn is_new(self) -> bool {
         self.bits() == Self::PROMISING.0

@@ -19,8 +19,7 @@ pub fn frequency(job: &Job, now: u64, half_life: f32) -> f32 {
 }
 
 fn worth(job: &Job, now: u64) -> f32 {
-    let kind = if job.identity.kind == JobKind::Episode { EPISODE_WORTH } else { 1.0 };
-    kind * frequency(job, now, WORTH_HALF_LIFE_SECONDS) * job.summary.waiting / job.bytes() as f32
+    frequency(job, now, WORTH_HALF_LIFE_SECONDS) * job.summary.waiting / job.bytes() as f32
 }
 
 fn is_on_probation(job: &Job) -> bool {

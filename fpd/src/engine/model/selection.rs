@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use serde::{Deserialize, Serialize};
 
 use super::Model;
-use super::job::{Job, JobId, JobKind};
+use super::job::{Identity, Job, JobId, JobKind};
 use super::paths::FileKey;
 use super::retention::frequency;
 use crate::engine::tuning::retention::{CHANCE_HALF_LIFE_SECONDS, MAX_LIKELY, SEQUEL};
@@ -22,6 +22,15 @@ pub struct Selection {
 }
 
 impl Selection {
+    /// Tells whether it picks a launch by what is known at the exec.
+    pub(in crate::engine) fn identities(&self) -> impl Fn(&Identity) -> bool {
+        let names: Vec<Vec<u8>> = self.programs.iter().map(|name| unescape(name)).collect();
+        move |identity| {
+            self.uid.is_none_or(|uid| uid == identity.uid)
+                && (names.is_empty() || names.iter().any(|name| goes_by(identity, name)))
+        }
+    }
+
     /// Launches come first, and the most frequent of them.
     pub fn jobs(&self, model: &Model) -> Vec<JobId> {
         let names: Vec<Vec<u8>> = self.programs.iter().map(|name| unescape(name)).collect();
@@ -38,12 +47,15 @@ impl Selection {
 fn is_named(job: &Job, name: &[u8]) -> bool {
     let identity = &job.identity;
     let opens_it = || job.files.contains(FileKey::of(name, identity.foreign).id());
-    let script =
-        identity.comm == Comm::new(base_name(name)) && (!name.contains(&b'/') || opens_it());
-    let is_its_unit = !name.is_empty() && *identity.unit == *name;
-    script
-        || is_its_unit
-        || [&identity.program, base_name(&identity.program), &job.summary.name].contains(&name)
+    let is_its_script = identity.comm == Comm::new(base_name(name)) && opens_it();
+    goes_by(identity, name) || is_its_script || *job.summary.name == *name
+}
+
+/// Whether it is the name of its program, script, container or service, or its program's path.
+fn goes_by(identity: &Identity, name: &[u8]) -> bool {
+    !name.contains(&b'/') && identity.comm == Comm::new(name)
+        || !name.is_empty() && *identity.unit == *name
+        || [&identity.program, base_name(&identity.program)].contains(&name)
 }
 
 /// The jobs that save the most waiting for each byte that is warmed, as far as they fit in `bytes`,

@@ -1,7 +1,7 @@
 //! One job that a launch may be, with the folders that seem to have moved since it was learned.
 
 use super::matching::Sought;
-use crate::engine::model::{Candidate, Entry, FileSet, Fit, Job, JobId, Move, Profile};
+use crate::engine::model::{Candidate, Entry, FileSet, Fit, Job, JobId, JobKind, Move, Profile};
 use crate::predict::FileId;
 use crate::text::base_name;
 
@@ -25,6 +25,7 @@ pub struct Hypothesis {
     pub joined: bool,
     /// How many of the launch's files it has had.
     pub hits: u32,
+    pub has_large_data: bool,
     files: FileSet,
     moves: Vec<MoveOnTrial>,
 }
@@ -55,6 +56,8 @@ impl Hypothesis {
         let same_family = known.family() == launch.family();
         // The arguments of a program that has moved often name its new folder.
         let fits = fit.is_good() || program.is_some();
+        // An episode that was never seen whole may be pieces of several.
+        let is_patchwork = job.cut_short && known.kind == JobKind::Episode;
         Self {
             job: job.id,
             share: 0.0,
@@ -63,9 +66,13 @@ impl Hypothesis {
             fit,
             mergeable: !job.carried && known.can_merge_with(launch),
             carried: job.carried,
-            trusted: same_family && (sought.foreseen || known.comm == launch.comm) && fits,
+            trusted: same_family
+                && (sought.foreseen || known.comm == launch.comm)
+                && fits
+                && !is_patchwork,
             joined: false,
             hits: 0,
+            has_large_data: job.summary.has_large_data,
             files: job.files.clone(),
             moves: program.into_iter().chain(folder).filter(|_| same_family).collect(),
         }

@@ -8,7 +8,7 @@
 use std::collections::VecDeque;
 
 use super::hypothesis::Hypothesis;
-use crate::engine::model::{Candidate, Digests, Entry, Fit, Identity, Job, JobId, JobKind, Model};
+use crate::engine::model::{Candidate, Digests, Entry, Fit, Identity, Job, JobId, Model};
 use crate::engine::tuning::learning::LEAST_WEIGHT;
 use crate::engine::tuning::matching::*;
 use crate::predict::FileId;
@@ -126,7 +126,7 @@ impl Matcher {
         hypothesis.joined = true;
         hypothesis.hits = 1;
         // It could as well have been a hypothesis from the exec on, had there been room.
-        hypothesis.trusted &= hypothesis.mergeable && job.identity.kind == JobKind::Launch;
+        hypothesis.trusted &= hypothesis.mergeable;
         if hypothesis.trusted {
             let lacking = self.recent.iter().filter(|&&id| !hypothesis.holds(id)).count();
             hypothesis.score = hypothesis.score.max(top - MISS * lacking as f32);
@@ -161,6 +161,12 @@ impl Matcher {
     pub fn probable_job(&self) -> Option<JobId> {
         let carried: f32 = self.hypotheses.iter().filter(|it| it.carried).map(|it| it.share).sum();
         self.best_mergeable().filter(|it| it.share > (1.0 - carried) / 2.0).map(|it| it.job)
+    }
+
+    /// The job that a launch counts for, if little but its command line was seen.
+    pub fn sure_job(&self, model: &Model) -> Option<JobId> {
+        let best = self.hypothesis(self.probable_job()?).filter(|it| it.trusted)?;
+        model.jobs.get(best.job)?.arguments.identify(best.fit).then_some(best.job)
     }
 
     /// The probability that the launch is a job that holds this file.
@@ -212,7 +218,7 @@ impl Matcher {
 fn likeliest_jobs<'a>(model: &'a Model, sought: &Sought) -> Vec<(f32, &'a Job)> {
     let family = model.jobs.family(sought.identity.family()).iter().rev();
     let launches = family.filter(|job| {
-        job.identity.kind == JobKind::Launch && job.identity.foreign == sought.identity.foreign
+        job.identity.kind == sought.identity.kind && job.identity.foreign == sought.identity.foreign
     });
     // Another user's job stands in only if it fits better than the user's own. Otherwise many of
     // them would outweigh that.
@@ -236,6 +242,7 @@ fn likeliest_jobs<'a>(model: &'a Model, sought: &Sought) -> Vec<(f32, &'a Job)> 
     };
     let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_HYPOTHESES + 1);
     let carried = model.jobs.images.jobs_under(sought.identity.root).iter();
+    let carried = carried.filter(|job| job.identity.kind == sought.identity.kind);
     let carried = carried.filter(|job| job.identity.family() == sought.identity.family());
     for job in launches.clone().filter(|job| competes(job)).chain(carried) {
         let beats = |(other, rival): &(f32, &Job), score| (*other, rival.id) > (score, job.id);

@@ -3,8 +3,8 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use foldhash::fast::FixedState;
+use foldhash::{HashMap, HashSet};
 
 use super::action::{Fallback, Need, Request, RequestKey, Source};
 use crate::engine::model::{
@@ -21,6 +21,8 @@ use crate::trace::PAGE;
 pub enum Basis {
     /// The launch is this job, or another that holds this file.
     Job(JobId, FileId),
+    /// The launch has opened the file.
+    Opened,
     /// The predictors named the file as the next one.
     Vote,
 }
@@ -95,7 +97,9 @@ impl Amount {
 /// What has been requested for one launch.
 pub struct Requests {
     foreign: bool,
-    standing: HashMap<RequestKey, Basis>,
+    standing: HashMap<RequestKey, (Basis, FileId)>,
+    /// Nothing of these files is requested.
+    pub withheld: HashSet<FileId>,
     /// Those of them that rest on a vote, with their files.
     voted: Vec<(RequestKey, FileId)>,
     bytes_left: u64,
@@ -113,6 +117,7 @@ impl Requests {
         Self {
             foreign,
             standing: HashMap::default(),
+            withheld: HashSet::default(),
             voted: Vec::new(),
             bytes_left: bytes,
             new: Vec::new(),
@@ -123,7 +128,7 @@ impl Requests {
     }
 
     pub fn len(&self) -> usize {
-        self.standing.len()
+        self.standing.len() + self.withheld.len()
     }
 
     pub fn is_spent(&self) -> bool {
@@ -136,6 +141,9 @@ impl Requests {
         let plain = entry.kind == EntryKind::Name || is_plain(&path);
         let mut amount = Amount::default();
         if entry.has(Traits::FOREIGN) != self.foreign || !plain || !settings.covers_path(&path) {
+            return amount;
+        }
+        if !self.withheld.is_empty() && self.withheld.contains(&self.file_id(&path)) {
             return amount;
         }
         if pages.is_empty() && opens {
@@ -158,13 +166,17 @@ impl Requests {
         amount
     }
 
+    pub fn file_id(&self, path: &[u8]) -> FileId {
+        FileKey::of(path, self.foreign).id()
+    }
+
     fn offer(&mut self, path: &Arc<[u8]>, need: Need, basis: Basis) -> Amount {
         let file = FileKey::of(path, self.foreign);
         let key = RequestKey(FixedState::default().hash_one((file, &need)));
         let bytes = need.bytes();
         let earlier = self.standing.get(&key).copied();
         if earlier.is_none() || basis != Basis::Vote {
-            self.standing.insert(key, basis);
+            self.standing.insert(key, (basis, file.id()));
         }
         if earlier.is_none() && basis == Basis::Vote {
             self.voted.push((key, file.id()));
@@ -182,10 +194,17 @@ impl Requests {
 
     /// Cancels the plan's requests whose job and file `unwanted` picks. Returns whether there were any.
     pub fn cancel_planned(&mut self, unwanted: impl Fn(JobId, FileId) -> bool) -> bool {
+        self.cancel(|basis, _| matches!(basis, Basis::Job(job, file) if unwanted(job, file)))
+    }
+
+    pub fn cancel_files(&mut self, files: &HashSet<FileId>) {
+        self.cancel(|_, file| files.contains(&file));
+    }
+
+    fn cancel(&mut self, unwanted: impl Fn(Basis, FileId) -> bool) -> bool {
         let before = self.cancelled.len();
-        let picked = |basis: &Basis| matches!(*basis, Basis::Job(job, file) if unwanted(job, file));
-        self.cancelled
-            .extend(self.standing.extract_if(|_, basis| picked(basis)).map(|(key, _)| key));
+        let picked = self.standing.extract_if(|_, &mut (basis, file)| unwanted(basis, file));
+        self.cancelled.extend(picked.map(|(key, _)| key));
         self.cancelled.sort_unstable();
         self.cancelled.len() > before
     }
@@ -194,7 +213,7 @@ impl Requests {
     /// they name it again.
     pub fn settle_votes(&mut self, current: FileId, named_again: impl Fn(FileId) -> bool) {
         for (key, file) in self.voted.extract_if(.., |(_, file)| !named_again(*file)) {
-            if self.standing.get(&key) == Some(&Basis::Vote) {
+            if matches!(self.standing.get(&key), Some((Basis::Vote, _))) {
                 self.standing.remove(&key);
                 self.cancelled.extend((file != current).then_some(key));
             }

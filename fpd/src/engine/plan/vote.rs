@@ -8,11 +8,14 @@ use smallvec::SmallVec;
 use super::recent_files::{RecentFiles, file_id};
 use crate::engine::model::{Entry, EntryKind, Job, JobKind, Model};
 use crate::engine::tuning::memory::{PREDICTORS_SHARE, RECENT_FILES_SHARE};
-use crate::engine::tuning::plan::TRAINING;
+use crate::engine::tuning::plan::{LEAST_BALLOT, TRAINING};
 use crate::predict::{Candidate, Context, FileId, History, Predictor, ProgramId, Spec};
 
 /// How many of one predictor's candidates count.
 const CANDIDATES: usize = 4;
+/// What a wrong prediction costs, in misses: the price at which the lightest ballot that is followed
+/// breaks even. At any price, the composite is silent after a file for which it lacks confidence.
+const WRONG_VOTE_COST: f32 = LEAST_BALLOT / (1.0 - LEAST_BALLOT);
 
 pub struct Voter {
     pub name: Arc<str>,
@@ -103,7 +106,11 @@ impl Vote {
         let mut ballots = Ballots::default();
         for (number, voter) in self.voters.iter_mut().enumerate() {
             let before = ballots.0.len();
-            let named = voter.predictor.predict(context).files.into_iter().take(CANDIDATES);
+            let prediction = voter.predictor.predict(context);
+            if !prediction.offered(WRONG_VOTE_COST) {
+                continue;
+            }
+            let named = prediction.files.into_iter().take(CANDIDATES);
             for candidate in named.filter(|candidate| allowed(&self.files, candidate.file)) {
                 ballots.0.push((number as u8, candidate));
             }

@@ -17,6 +17,8 @@ use crate::predict::FileId;
 pub struct Restrictions {
     /// Other users' jobs, even where anyone may read their files.
     pub own_jobs_only: bool,
+    /// What a job drops from the cache, as a backup does. That is read only just ahead of its launch.
+    pub no_discarded: bool,
     /// Bulk data, which is not worth reading in idle time.
     pub idle: bool,
 }
@@ -54,7 +56,6 @@ impl View<'_> {
         let its_own = matches!(entry.kind, EntryKind::Program | EntryKind::Child);
         (self.hypothesis.mergeable || !self.hypothesis.joined || !its_own)
             && self.sharing(entry) != Sharing::Nothing
-            && entry.is_replayed()
     }
 
     /// Whether too few of the jobs that the launch may be have this file.
@@ -115,11 +116,17 @@ impl<'a> Walk<'a> {
         if self.restrictions.own_jobs_only && !view.is_own() {
             return amount;
         }
-        for visit in self.model.jobs.profile(view.job).visits_from(0) {
+        let profile = self.model.jobs.profile(view.job);
+        let Restrictions { no_discarded, idle, .. } = self.restrictions;
+        let is_left_out = |entry: &Entry| {
+            no_discarded && entry.has(Traits::DISCARDED)
+                || idle && !view.job.is_warmed_when_idle(entry, &profile)
+        };
+        for visit in profile.visits_from(0) {
             if amount.reaches(limit) || self.is_spent() {
                 break;
             }
-            if view.expects(visit.entry) && !view.doubts(visit.entry) {
+            if view.expects(visit.entry) && !view.doubts(visit.entry) && !is_left_out(visit.entry) {
                 let basis = basis.unwrap_or_else(|| view.basis(visit.entry));
                 amount = amount.plus(self.visit(view, &visit, limit.minus(amount), basis));
             }
@@ -139,9 +146,6 @@ impl<'a> Walk<'a> {
         let settings = &self.model.settings;
         if entry.kind == EntryKind::Child {
             return self.child(view, entry, limit, basis).unwrap_or_default();
-        }
-        if self.restrictions.idle && !view.job.is_warmed_when_idle(entry) {
-            return Amount::default();
         }
         let mut wanted = Wanted::new(entry, visit.extents(), visit.opens, basis, settings);
         wanted.path = view.current_path(entry);

@@ -30,7 +30,8 @@ pub fn warm(
         let requests = by_user.entry(identity.uid).or_insert_with(|| Requests::new(false, bytes));
         let sought =
             relaunch(job, if idle { job.arguments.usual() } else { job.arguments.latest() });
-        let restrictions = Restrictions { idle, ..Restrictions::default() };
+        let restrictions =
+            Restrictions { idle, no_discarded: purpose == Purpose::Boot, own_jobs_only: false };
         requests.rank = 0;
         requests.source = purpose.into();
         plan(model, &sought, &Matcher::certain(job, &sought), requests, restrictions);

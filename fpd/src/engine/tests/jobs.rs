@@ -176,7 +176,7 @@ fn scattered_pages_that_do_recur_are_read_from_the_third_launch() {
 }
 
 #[test]
-fn a_scan_and_a_backup_are_replayed_neither_at_their_launch_nor_in_idle_time() {
+fn a_scan_and_a_backup_are_read_ahead_of_their_launch_but_not_in_idle_time() {
     let scan = |world: &mut World, pid| {
         world.send(pid, Op::Open(flagged("/photos", Flags::DIRECTORY)));
         numbered("/photos", 3000)
@@ -189,12 +189,12 @@ fn a_scan_and_a_backup_are_replayed_neither_at_their_launch_nor_in_idle_time() {
             world.send(pid, Op::Discard { dev: photo.dev, ino: photo.ino });
         }
     };
-    for work in [scan as fn(&mut World, u32), backup] {
+    for (work, paths) in [(scan as fn(&mut World, u32), 3001), (backup, 10)] {
         let mut world = World::new("");
-        for _ in 0..3 {
+        for round in 0..3 {
             let pid = world.start("/bin/tool");
             world.read(pid, &["/lib/libc.so"]);
-            assert_eq!(world.requested("/photos"), [""; 0]);
+            assert_eq!(world.requested("/photos").len(), if round == 0 { 0 } else { paths });
             work(&mut world, pid);
             world.exit(pid);
         }

@@ -159,3 +159,47 @@ fn a_server_that_drops_to_an_included_user_is_learned() {
     let files = world.engine.explain(&world.engine.job_ids(), None).files;
     assert_eq!(files.iter().map(|file| &file.path).collect::<Vec<_>>(), ["/x/page"]);
 }
+
+#[test]
+fn a_stop_or_another_programs_forgetting_in_mid_launch_teaches_nothing_against_its_rest() {
+    let interruptions: [fn(&mut World); 2] = [
+        |world| world.engine.finish(&mut world.out),
+        |world| {
+            let other = Selection { programs: vec!["other".into()], uid: None };
+            world.engine.forget(&other, &mut world.out);
+        },
+    ];
+    let paths = numbered("/lib", 90);
+    for interrupt in interruptions {
+        let mut world = World::new("");
+        world.run("/bin/app", &paths);
+        for _ in 0..4 {
+            world.run("/bin/other", &["/x/a"]);
+            let pid = world.start("/bin/app");
+            assert_eq!(world.requested("/lib"), paths);
+            world.read(pid, &paths[..60]);
+            interrupt(&mut world);
+            world.read(pid, &paths[60..]);
+            world.exit(pid);
+        }
+    }
+}
+
+#[test]
+fn a_job_that_is_forgotten_in_mid_launch_does_not_come_back_with_that_launch() {
+    for name in ["python", "python job.py"] {
+        let mut world = World::new("");
+        let begin = |world: &mut World| {
+            let pid = world.start("/bin/python job.py");
+            world.read_pages(pid, input(file("/srv/job.py"), "job.py"), &[0]);
+            pid
+        };
+        let pid = begin(&mut world);
+        world.exit(pid);
+        let pid = begin(&mut world);
+        let selection = Selection { programs: vec![name.into()], uid: None };
+        assert_eq!(world.engine.forget(&selection, &mut world.out), 1);
+        world.exit(pid);
+        assert_eq!(world.job_names(), [""; 0], "{name}");
+    }
+}

@@ -3,6 +3,7 @@
 mod boot;
 mod bounds;
 mod changes;
+mod displaced;
 mod images;
 mod jobs;
 mod large;
@@ -11,6 +12,7 @@ mod month;
 mod planning;
 mod retention;
 mod routine;
+mod servers;
 mod sleep;
 mod stored;
 mod tenants;

@@ -276,3 +276,17 @@ fn a_privileged_programs_files_are_told_only_to_root() {
 
     assert!(![world.requested("/x"), world.predicted()].concat().contains(&"/x/closed".into()));
 }
+
+#[test]
+fn the_composite_is_silent_after_a_file_for_which_it_lacks_confidence() {
+    for (spec, predictions) in [("composite", 0), ("composite:confidence=off", 1)] {
+        let mut world = World::new(&format!("predictors = ['{spec}']"));
+        let pid = world.exec("/bin/app");
+        for successor in numbered("/x/other", 5) {
+            world.read(pid, &["/x/a", &successor]);
+        }
+        world.out.clear();
+        world.read(pid, &["/x/a"]);
+        assert_eq!(world.predicted().len(), predictions, "{spec}");
+    }
+}

@@ -100,3 +100,22 @@ fn a_mapping_that_is_reported_at_a_late_waking_makes_no_later_file_seem_unused()
         world.exit(pid);
     }
 }
+
+#[test]
+fn a_launch_that_was_hardly_seen_counts_only_for_a_job_with_its_command_line() {
+    let common = numbered("/lib", 10);
+    for seen in [&common[..0], &common[..]] {
+        for (script, count) in [("once.py", 6), ("often.py", 1)] {
+            let mut world = World::new("");
+            let pid = world.start("/bin/python -u once.py");
+            world.read(pid, &common);
+            world.read_pages(pid, input(file("/srv/once.py"), "once.py"), &[0]);
+            world.read(pid, &numbered("/opt/once", 40));
+            world.exit(pid);
+            world.send(0, Op::Probes { awake: false });
+            (0..5).for_each(|_| world.run(&format!("/bin/python -u {script}"), seen));
+            let first = world.engine.model.jobs.iter().next().unwrap();
+            assert_eq!(first.usage.count, count, "{script}, {} files seen", seen.len());
+        }
+    }
+}

@@ -2,55 +2,47 @@
 //!
 //! The window keeps a long plan from evicting what the launch has yet to use.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
+mod cursor;
+mod opens;
+
+use foldhash::HashSet;
 
 use super::matching::{Matcher, Sought};
-use super::requests::{Amount, Requests, Wanted};
+use super::requests::{Amount, Requests};
 use super::walk::{Restrictions, View, Walk};
-use crate::engine::model::{Entry, FileKey, JobId, Model, Move, Profile};
+use crate::engine::model::{Entry, FileKey, JobId, Model};
 use crate::engine::tuning::plan::*;
 use crate::engine::tuning::profile::SMALL_FILE;
 use crate::predict::FileId;
-
-/// The launch has reached the earliest of so many of its latest places. One file that it needs out
-/// of order then does not release a whole further window.
-const RECENT_PLACES: usize = 4;
+use cursor::Cursor;
 
 pub struct Planner {
     pub sought: Sought,
     pub matcher: Matcher,
     pub requests: Requests,
+    /// For an episode, the job that its process was started as.
+    pub started_as: Option<JobId>,
+    /// Files that have just been withheld. The plans of the launch's ancestors may hold them too.
+    pub newly_withheld: HashSet<FileId>,
     cursor: Option<Cursor>,
     restarts: u32,
-}
-
-/// Where the plan and the launch stand in one job's profile.
-struct Cursor {
-    job: JobId,
-    profile: Arc<Profile>,
-    moves: Vec<Move>,
-    /// The plan's position among the visits, or `None` once it is through.
-    position: Option<usize>,
-    recent_places: [u32; RECENT_PLACES],
-    /// What was requested for places that the launch has not reached, and the sum of it.
-    ahead: VecDeque<(u32, Amount)>,
-    total_ahead: Amount,
-    /// Something behind the plan's position was doubted or cancelled, and may yet be wanted.
-    has_gaps: bool,
-}
-
-impl Cursor {
-    /// The profile's entry for one of the launch.
-    fn find(&self, entry: &Entry) -> Option<&Entry> {
-        self.profile.entries().get(self.profile.counterpart(entry, &self.moves)?)
-    }
+    /// How often it has searched for files to withhold.
+    searches: u32,
 }
 
 impl Planner {
     pub fn new(model: &Model, sought: Sought, matcher: Matcher) -> Self {
         let requests = Requests::new(sought.identity.foreign, model.settings.launch_bytes);
-        Self { sought, matcher, requests, cursor: None, restarts: 0 }
+        Self {
+            sought,
+            matcher,
+            requests,
+            started_as: None,
+            newly_withheld: HashSet::default(),
+            cursor: None,
+            restarts: 0,
+            searches: 0,
+        }
     }
 
     /// About how much memory it takes. Launches of one job share its profile.
@@ -64,26 +56,20 @@ impl Planner {
         self.cursor.as_ref().is_some_and(|cursor| cursor.position.is_some())
     }
 
-    /// Whether it is for the plan to decide on this file, and not for a vote.
-    pub fn covers(&self, file: FileId) -> bool {
+    /// Whether it is for the plan to decide on this file, and not for a vote. So it is for a large
+    /// file if the launch may well be a job that takes another in its place.
+    pub fn covers(&self, file: FileId, is_large: bool) -> bool {
         let hypothesis =
             self.cursor.as_ref().and_then(|cursor| self.matcher.hypothesis(cursor.job));
-        hypothesis.is_some() && self.matcher.support(file) >= WANTED
+        let mut likely = self.matcher.hypotheses.iter().filter(|it| it.share >= UNWANTED);
+        let has_rival = is_large && likely.any(|it| it.has_large_data && !it.holds(file));
+        hypothesis.is_some() && (has_rival || self.matcher.support(file) >= WANTED)
     }
 
     /// The launch has got to this entry, or to this page of it.
     pub fn advance(&mut self, entry: &Entry, page: Option<u32>) {
-        let Some(cursor) = self.cursor.as_mut().filter(|it| it.position.is_some()) else { return };
-        let place = cursor.find(entry).and_then(|known| match page {
-            Some(page) => known.map.extent_at(page).map(|extent| extent.place),
-            None => Some(known.place),
-        });
-        let Some(place) = place else { return };
-        cursor.recent_places.rotate_right(1);
-        cursor.recent_places[0] = place;
-        let reached = cursor.recent_places.iter().copied().min().unwrap_or(place);
-        while let Some((_, amount)) = cursor.ahead.pop_front_if(|(place, _)| *place < reached) {
-            cursor.total_ahead = cursor.total_ahead.minus(amount);
+        if let Some(cursor) = &mut self.cursor {
+            cursor.advance(entry, page);
         }
     }
 
@@ -120,18 +106,9 @@ impl Planner {
         // The profile that it gives up makes room for the next.
         self.cursor = None;
         let Some(profile) = model.profile_for_plan(job) else { return };
-        let mut cursor = Cursor {
-            job: job.id,
-            profile,
-            moves: best.moves().cloned().collect(),
-            position: None,
-            recent_places: [0; RECENT_PLACES],
-            ahead: VecDeque::new(),
-            total_ahead: Amount::default(),
-            has_gaps: false,
-        };
+        let mut cursor = Cursor::new(job.id, profile, best.moves().cloned().collect());
         let place = latest.and_then(|entry| cursor.find(entry)).map_or(0, |known| known.place);
-        cursor.recent_places = [place; RECENT_PLACES];
+        cursor.recent_places.fill(place);
         // Threads may take a job's first files in any order. A job on trial goes on from here.
         let start = if best.trusted && best.hits < EARLY_HITS { 0 } else { place };
         let position = cursor.profile.position_of_place(start);
@@ -172,7 +149,8 @@ impl Planner {
             }
             position += visit.len();
             let entry = visit.entry;
-            if !view.expects(entry) || entry.size <= SMALL_FILE && has_met(entry.key()) {
+            let wanted = view.expects(entry) || cursor.unexpected.contains(&entry.path);
+            if !wanted || entry.size <= SMALL_FILE && has_met(entry.key()) {
                 continue;
             }
             if view.doubts(entry) {
@@ -186,26 +164,6 @@ impl Planner {
                 cursor.ahead.push_back((visit.place, amount));
                 cursor.total_ahead = cursor.total_ahead.plus(amount);
             }
-        }
-    }
-
-    /// The launch has opened a file that its job seldom needs, so that file's pages are wanted now.
-    pub fn request_if_unexpected(&mut self, model: &Model, opened: &Entry) {
-        let Some(cursor) = self.cursor.as_ref().filter(|_| opened.size > SMALL_FILE) else {
-            return;
-        };
-        let Some((job, hypothesis)) =
-            model.jobs.get(cursor.job).zip(self.matcher.hypothesis(cursor.job))
-        else {
-            return;
-        };
-        let view = View { job, hypothesis, matcher: &self.matcher, sought: &self.sought };
-        let unexpected = |known: &&Entry| view.permits(known) && !view.expects(known);
-        if let Some(known) = cursor.find(opened).filter(unexpected) {
-            let mut wanted = Wanted::whole(known, view.basis(known), &model.settings);
-            wanted.path = opened.path.clone();
-            let room = view.window(model).minus(cursor.total_ahead);
-            self.requests.add(wanted, room, &model.settings);
         }
     }
 }
