@@ -3,6 +3,7 @@
 use std::fs;
 use std::process::{Command, Stdio};
 
+use rustix::fs::inotify;
 use serde_json::Value;
 use xtask::command::Run;
 use xtask::lab::workload::Paused;
@@ -83,7 +84,11 @@ fn a_container_under_a_new_uid_gets_the_images_public_files_and_no_decoy() -> Re
     lab.run(|| container("image", 1 << 20))?;
 
     lab.expect_prefetch(|| container("image", 2 << 20), "image/code")?;
-    assert_eq!(lab.prefetched(|| container("decoys", 3 << 20), "decoys/code")?, 0);
+
+    let watcher = inotify::init(inotify::CreateFlags::NONBLOCK)?;
+    inotify::add_watch(&watcher, lab.path("decoys/code"), inotify::WatchFlags::OPEN)?;
+    let _paused = lab.hold(|| container("decoys", 3 << 20))?;
+    assert_eq!(rustix::io::read(&watcher, &mut [0; 256]), Err(rustix::io::Errno::AGAIN));
     Ok(())
 }
 

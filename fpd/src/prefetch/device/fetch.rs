@@ -86,8 +86,12 @@ impl Task {
             Need::List => return list(&found.open(FileType::Directory, &[])?).map(|()| None),
             Need::Pages { .. } => {}
         }
-        let file = found.open(FileType::RegularFile, &self.leased)?;
         let wanted = self.wanted(&found);
+        // Even an open would show, through inotify, that another tenant has a file of this name.
+        if wanted.is_empty() && FileType::from_raw_mode(found.stat.stx_mode.into()).is_file() {
+            return Ok(None);
+        }
+        let file = found.open(FileType::RegularFile, &self.leased)?;
         let mut pages = cache::missing(&file, &self.place.mount, &wanted);
         let gaps = short_gaps(&wanted, &pages);
         if self.block_pages > 1 {
