@@ -5,6 +5,7 @@ use std::path::Path;
 pub mod bench;
 pub mod boot;
 pub mod command;
+pub mod deny;
 pub mod dist;
 pub mod guest;
 pub mod lab;

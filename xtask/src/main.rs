@@ -40,6 +40,8 @@ enum Task {
     CheckBoot(boot::check::Options),
     /// Check that the crates build as they would be published
     CheckCrates,
+    /// Check the licences, sources and duplicates of the dependencies
+    Deny,
     /// Measure a fresh machine's boot on a lazy volume and on a fast disk (needs root)
     BenchBoot(boot::Options),
     /// Boot a guest, and run each line of standard input in it (needs root)
@@ -71,6 +73,7 @@ impl Task {
             Self::CheckNode(options) => xtask::dist::node::run(&options),
             Self::CheckBoot(options) => boot::check::run(&options),
             Self::CheckCrates => tasks::check_crates(),
+            Self::Deny => xtask::deny::check(),
             Self::BenchBoot(options) => boot::measure(&options),
             Self::Guest { kernel, init, files } => tasks::shell(kernel, init, files),
             Self::BuildEbpf { clippy: false } => probes::build(),

@@ -12,6 +12,7 @@ const PROJECT: &[&str] = &[
     "LICENSE-APACHE",
     "LICENSE-MIT",
     "README.md",
+    "deny.toml",
     "docs",
     "fpd",
     "fpd-common",

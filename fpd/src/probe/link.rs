@@ -7,8 +7,9 @@
 //! directly, which halves the cost of an open. aya does not link such functions, and an older kernel
 //! refuses even a call that is never reached.
 
-use btf_rs::Btf;
 use fpd_common::settings::{CAST_PLACEHOLDER, SETTING_PLACEHOLDER, Settings};
+
+use super::btf::Btf;
 
 const CALL: u8 = 0x85;
 /// As the source register of a call: `BPF_PSEUDO_KFUNC_CALL`.
@@ -27,12 +28,8 @@ pub struct Cast {
 
 impl Cast {
     pub fn find(btf: &Btf) -> Option<Self> {
-        Some(Self { function: id(btf, "bpf_rdonly_cast")?, target: id(btf, "itimerspec64")? })
+        Some(Self { function: btf.id("bpf_rdonly_cast")?, target: btf.id("itimerspec64")? })
     }
-}
-
-pub fn id(btf: &Btf, name: &str) -> Option<u32> {
-    btf.resolve_ids_by_name(name).ok()?.first().copied()
 }
 
 /// The object, with its placeholders replaced. Its instructions lie at multiples of eight bytes.

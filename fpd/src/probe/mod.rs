@@ -1,6 +1,7 @@
 //! Loads the probes into the kernel, and turns their records into events.
 
 mod attach;
+mod btf;
 mod calls;
 mod commands;
 mod decode;
