@@ -304,9 +304,9 @@ impl Volume {
 }
 
 /// Whether a count of cached, read or used bytes is as expected. Some machines reclaim a few idle
-/// pages every second, which are then missing or are read again.
+/// pages every second, which are then missing or are read again. Where none is expected, none may be.
 pub fn is_about(bytes: u64, expected: u64) -> bool {
-    bytes.abs_diff(expected) <= (expected / 32).max(128 << 10)
+    bytes.abs_diff(expected) <= (expected / 32).max(128 << 10).min(expected / 4)
 }
 
 #[track_caller]
@@ -329,7 +329,9 @@ pub fn refusal(command: &mut Command) -> Result<String> {
     Ok(complaint)
 }
 
-/// How many requests were not served for this reason.
+/// How many requests were not served for this reason. The status leaves out those that never applied.
 pub fn skipped(status: &Status, reason: &str) -> u64 {
+    let names = include_str!("../../src/prefetch/skip.rs");
+    assert!(names.contains(&format!("=> \"{reason}\",")), "no reason is named {reason}");
     status.0["skipped"][reason].as_u64().unwrap_or(0)
 }

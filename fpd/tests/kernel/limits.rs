@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use anyhow::ensure;
+use anyhow::bail;
 use rustix::fs::{major, minor};
 use xtask::lab::workload::Paused;
 use xtask::lab::{Cgroup, Confine, wait_for, wait_until};
@@ -22,8 +22,8 @@ struct Limited {
 }
 
 impl Limited {
-    /// In v2 it lies in `cgroup`. There is none if neither version offers the controller.
-    fn new(cgroup: &Cgroup, v1_name: &str, v2_file: &str) -> Result<Option<Self>> {
+    /// In v2 it lies in `cgroup`. It fails if neither version offers the controller.
+    fn new(cgroup: &Cgroup, v1_name: &str, v2_file: &str) -> Result<Self> {
         let memberships = fs::read_to_string("/proc/self/cgroup")?;
         let own = memberships.lines().find_map(|line| line.split_once(&format!(":{v1_name}:/")));
         let limited = match own {
@@ -35,21 +35,15 @@ impl Limited {
             None if cgroup.path().join(v2_file).exists() => {
                 Self { folder: cgroup.path().into(), is_v1: false }
             }
-            None => {
-                let reason =
-                    format!("this test cannot run: our cgroup's children get no {v2_file}");
-                ensure!(std::env::var_os("CI").is_none(), reason);
-                eprintln!("{reason}");
-                return Ok(None);
-            }
+            None => bail!("this test cannot run: our cgroup's children get no {v2_file}"),
         };
         fs::create_dir(limited.child())?;
-        Ok(Some(limited))
+        Ok(limited)
     }
 
-    fn memory(cgroup: &Cgroup, bytes: u64) -> Result<Option<Self>> {
+    fn memory(cgroup: &Cgroup, bytes: u64) -> Result<Self> {
         let limited = Self::new(cgroup, "memory", "memory.max")?;
-        limited.iter().try_for_each(|limited| limited.set_memory(bytes))?;
+        limited.set_memory(bytes)?;
         Ok(limited)
     }
 
@@ -98,7 +92,7 @@ fn a_launch_that_outgrows_its_memory_limit_gets_little_and_one_that_fits_gets_al
     let lab = Lab::running(&[])?;
     let files = Files { folder: "data", count: 32 }.make(&lab, MIB)?;
     lab.run(&*files.script("app"))?;
-    let Some(limited) = Limited::memory(&lab.scope, 16 * MIB)? else { return Ok(()) };
+    let limited = Limited::memory(&lab.scope, 16 * MIB)?;
     files.evict(&lab)?;
 
     let paused = limited.start(&lab, &files.script("app"))?;
@@ -125,7 +119,7 @@ fn the_launches_of_a_cgroup_get_half_its_memory_limit_between_them() -> Result<(
         lab.run(&*format!("{name}-app pause read {name}"))?;
         lab.evict(name)?;
     }
-    let Some(limited) = Limited::memory(&lab.scope, 24 * MIB)? else { return Ok(()) };
+    let limited = Limited::memory(&lab.scope, 24 * MIB)?;
 
     let mut cached = Vec::new();
     for name in names {
@@ -143,7 +137,7 @@ fn the_launches_of_a_cgroup_get_half_its_memory_limit_between_them() -> Result<(
 fn the_plan_of_a_launcher_that_confines_its_child_comes_to_keep_the_childs_limit() -> Result<()> {
     let lab = Lab::running(&[])?;
     let files = Files { folder: "data", count: 32 }.make(&lab, MIB)?;
-    let Some(limited) = Limited::memory(&lab.scope, 16 * MIB)? else { return Ok(()) };
+    let limited = Limited::memory(&lab.scope, 16 * MIB)?;
     let launcher = || {
         let enter = format!("echo 0 > {}/cgroup.procs", limited.child().display());
         let script = format!("echo paused; read _; {enter}; exec ./{}", files.script("app"));
@@ -177,7 +171,7 @@ fn a_launchs_limits_on_bytes_and_requests_a_second_hold_and_delay_nobody_else() 
         lab.run("other pause read theirs")?;
         files.evict(&lab)?;
         lab.evict("theirs")?;
-        let Some(limited) = Limited::new(&lab.scope, "blkio", "io.max")? else { return Ok(()) };
+        let limited = Limited::new(&lab.scope, "blkio", "io.max")?;
         limited.set_reads(lab.path("").metadata()?.dev(), unit, rate)?;
 
         let start = Instant::now();
@@ -200,7 +194,7 @@ fn a_daemon_whose_own_memory_limit_evicts_its_work_says_so() -> Result<()> {
     lab.run(&*files.script("app"))?;
     files.evict(&lab)?;
     // In v1 what it has allocated so far stays charged to its former cgroup.
-    let Some(limited) = Limited::memory(lab.daemon().cgroup(), 64 * MIB)? else { return Ok(()) };
+    let limited = Limited::memory(lab.daemon().cgroup(), 64 * MIB)?;
     fs::write(limited.child().join("cgroup.procs"), lab.daemon().pid().to_string())?;
 
     let paused = lab.hold(&*files.script("app"))?;

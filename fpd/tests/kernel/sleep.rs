@@ -1,7 +1,6 @@
 //! The hooks on opens, lookups and touches are attached only while they are of use.
 //!
-//! Each scenario waits ten seconds or more for the probes to fall asleep. So one test runs them all
-//! at once, each with a daemon of its own.
+//! Each test waits ten seconds or more for the probes to fall asleep.
 
 use std::fs::{self, File};
 use std::thread;
@@ -16,37 +15,6 @@ use xtask::lab::{Status, wait_until};
 use crate::lab::{ALICE, Lab, MIB, Result, is_about, json_lines};
 
 const KNOWN: &str = "app pause read first read second";
-
-macro_rules! scenarios {
-    ($($name:ident),* $(,)?) => { [$((stringify!($name), $name as fn() -> Result<()>)),*] };
-}
-
-#[test]
-#[ignore = "needs root: run cargo xtask test"]
-fn the_probes_sleep_and_wake() {
-    let scenarios = scenarios![
-        a_warm_machine_has_no_hook_on_opens_until_a_tail_starts,
-        a_tail_that_has_stalled_lets_them_sleep_until_it_reads_again,
-        always_keeps_them_awake_and_a_reload_changes_that,
-        a_server_that_turns_cold_wakes_them,
-        a_known_cold_launch_is_prefetched_wakes_them_and_is_counted,
-        a_new_cold_program_is_learned_from_its_misses_alone,
-        a_new_warm_program_is_learned_with_what_it_mapped_before_the_waking,
-        known_commands_do_not_keep_them_awake_and_unlearn_nothing_asleep,
-        a_database_that_keeps_missing_does_not_keep_them_awake,
-        launches_that_are_only_counted_are_seldom_saved,
-    ];
-    let start = |(name, scenario): (&str, _)| {
-        thread::Builder::new().name(name.into()).spawn(scenario).unwrap()
-    };
-    let ends = scenarios.map(start).map(thread::JoinHandle::join);
-    let failures = scenarios.iter().zip(ends).filter_map(|((name, _), end)| match end {
-        Ok(result) => result.err().map(|error| format!("{name}: {error:#}")),
-        Err(_) => Some(format!("{name} panicked")),
-    });
-    let failures: Vec<_> = failures.collect();
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
-}
 
 /// With a daemon that has learned [`KNOWN`].
 fn trained() -> Result<Lab> {
@@ -73,6 +41,8 @@ fn links(lab: &Lab) -> Result<usize> {
     Ok(infos.filter(|info| info.contains("link_type:")).count())
 }
 
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_warm_machine_has_no_hook_on_opens_until_a_tail_starts() -> Result<()> {
     let lab = trained()?;
     let _warm = lab.keep_warm("app first second")?;
@@ -98,6 +68,8 @@ fn a_warm_machine_has_no_hook_on_opens_until_a_tail_starts() -> Result<()> {
     })
 }
 
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_tail_that_has_stalled_lets_them_sleep_until_it_reads_again() -> Result<()> {
     let lab = trained()?;
     lab.numbered("many", 10, 0)?;
@@ -113,6 +85,8 @@ fn a_tail_that_has_stalled_lets_them_sleep_until_it_reads_again() -> Result<()> 
     lab.daemon().status_when("the probes to wake", is_awake).map(drop)
 }
 
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn always_keeps_them_awake_and_a_reload_changes_that() -> Result<()> {
     let lab = Lab::running(&["probes = \"always\""])?;
     let status = lab.daemon().status_when("time to pass", |it| it.count("uptime_seconds") >= 12)?;
@@ -124,6 +98,8 @@ fn always_keeps_them_awake_and_a_reload_changes_that() -> Result<()> {
     lab.daemon().await_sleep().map(drop)
 }
 
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_server_that_turns_cold_wakes_them() -> Result<()> {
     let lab = trained()?;
     lab.file("table", 8 * MIB)?;
@@ -137,6 +113,8 @@ fn a_server_that_turns_cold_wakes_them() -> Result<()> {
     lab.daemon().status_when("the probes to wake", is_awake).map(drop)
 }
 
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_known_cold_launch_is_prefetched_wakes_them_and_is_counted() -> Result<()> {
     let lab = asleep()?;
     lab.evict("first second")?;
@@ -154,6 +132,8 @@ fn a_known_cold_launch_is_prefetched_wakes_them_and_is_counted() -> Result<()> {
 }
 
 /// The daemon is stopped, so the launch is over before it can react at all.
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_new_cold_program_is_learned_from_its_misses_alone() -> Result<()> {
     let lab = asleep()?;
     lab.program("new")?;
@@ -176,6 +156,8 @@ fn a_new_cold_program_is_learned_from_its_misses_alone() -> Result<()> {
 }
 
 /// The daemon is stopped until the launch has mapped its file, as a loader maps libraries.
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_new_warm_program_is_learned_with_what_it_mapped_before_the_waking() -> Result<()> {
     let lab = asleep()?;
     lab.program("new")?;
@@ -201,6 +183,8 @@ fn a_new_warm_program_is_learned_with_what_it_mapped_before_the_waking() -> Resu
     Ok(())
 }
 
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn known_commands_do_not_keep_them_awake_and_unlearn_nothing_asleep() -> Result<()> {
     let lab = trained()?;
     let warm = lab.keep_warm("app first second")?;
@@ -220,6 +204,8 @@ fn known_commands_do_not_keep_them_awake_and_unlearn_nothing_asleep() -> Result<
     lab.expect_prefetch(KNOWN, "first")
 }
 
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_database_that_keeps_missing_does_not_keep_them_awake() -> Result<()> {
     const STEPS: u64 = 400;
     let lab = trained()?;
@@ -244,6 +230,8 @@ fn a_database_that_keeps_missing_does_not_keep_them_awake() -> Result<()> {
     anyhow::bail!("the probes never fell asleep")
 }
 
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn launches_that_are_only_counted_are_seldom_saved() -> Result<()> {
     let lab = Lab::running(&["save_every = '1s'"])?;
     lab.files("first second")?;
