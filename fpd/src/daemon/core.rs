@@ -135,7 +135,7 @@ impl Core {
         let age = Duration::from_nanos(now().saturating_sub(event.ts));
         let ended = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
         let storage = self.storage_of(event, &wait.file);
-        if self.ledger.waited((event, wait), ended, None, storage) {
+        if self.ledger.waited((event, wait), ended, self.engine.launch_of(event.pid), storage) {
             self.held_back_at = Some(ended);
         }
     }
@@ -181,8 +181,9 @@ impl Core {
             Action::Cold(launch) => {
                 self.prefetcher.drop_idle_work();
                 self.prefetcher.mark_cold(launch);
-                let Event { uid, comm, .. } = *cause;
-                self.ledger.mark_cold(launch, &Actor { pid, uid, comm, ..Actor::default() }, ts);
+                if let Some((_, actor)) = self.engine.launch_of(pid) {
+                    self.ledger.mark_cold(launch, &Actor { pid, ..actor.clone() }, ts);
+                }
             }
             Action::End(launch) => {
                 self.prefetcher.end(launch);
@@ -227,8 +228,8 @@ impl Core {
         for statement in self.ledger.settle(now) {
             let actor = statement.actor.clone();
             self.back_off.judge(&actor, statement.tally, statement.helped);
-            if statement.helped {
-                self.engine.credit(actor.job, statement.saved);
+            if !statement.saved.is_zero() {
+                self.engine.credit(actor.job, statement.saved, statement.helped);
             }
             self.subscribers.publish(now, &actor, &Item::Launch(statement.into()));
         }
@@ -284,6 +285,9 @@ impl Core {
             self.guard.sample_memory(&self.config.guard, memory);
             if let Some(memory) = memory {
                 self.engine.set_window(memory.available / WINDOW_SHARE);
+            }
+            if let Some(pages) = self.prefetcher.disks().pages_per_read() {
+                self.engine.set_pages_per_read(pages as f32);
             }
             self.prefetcher.set_paused(self.guard.paused().is_some());
         }

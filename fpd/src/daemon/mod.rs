@@ -112,7 +112,7 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     let mut boot = boot::event(&config, &options.scope);
     core.feed(boot.as_mut_slice());
     let probes = Probes::start(&options.scope, config.open_hook, config.page_hook)?;
-    core.ledger.warmed += report.as_ref().map_or(0, |report| report.read_bytes);
+    core.ledger.totals.warmed += report.as_ref().map_or(0, |report| report.read_bytes);
     core.recorder = options.record.as_deref().map(Recorder::start).transpose()?;
     core.recorder.iter_mut().for_each(|recorder| recorder.record(boot.as_slice()));
     let hooks = probes.hooks.clone();
@@ -150,7 +150,7 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     let recorder = {
         let mut event_loop = service.event_loop.lock();
         event_loop.stop();
-        event_loop.core.prefetcher.throttle(crate::prefetch::Throttle::Paused);
+        event_loop.core.prefetcher.set_paused(true);
         event_loop.core.recorder.take()
     };
     let saved = service.save();

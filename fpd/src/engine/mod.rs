@@ -23,7 +23,7 @@ pub use model::explain::Explanation;
 pub use model::selection::Selection;
 pub use model::{ImageId, ImageModel, RootId};
 pub use model::{
-    JobId, JobKind, PageRange, PageSet, Revision, SavedJob, SavedRun, Savings, digest,
+    JobId, JobKind, PageRange, PageSet, Revision, SavedJob, SavedRun, Savings, digest, pages_for,
 };
 pub use plan::{
     Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Source,
@@ -78,6 +78,12 @@ impl Engine {
     /// Sets how many bytes a plan may run ahead of its launch.
     pub fn set_window(&mut self, bytes: u64) {
         self.model.window_bytes = bytes.max(tuning::plan::LEAST_WINDOW_BYTES);
+    }
+
+    /// Sets how many pages the disk that launches wait for transfers in the time of one small read.
+    /// That decides which jobs save the most waiting.
+    pub fn set_pages_per_read(&mut self, pages: f32) {
+        self.model.jobs.pages_per_read = Some(pages.max(1.0));
     }
 
     /// Rebuilds the predictors from the stored jobs. Call it after restoring some.
@@ -204,6 +210,11 @@ impl Engine {
         followed.map(|launch| (&launch.actor, launch.unknown))
     }
 
+    /// The launch that a process belongs to at present.
+    pub fn launch_of(&self, pid: u32) -> Option<(LaunchId, &Actor)> {
+        self.live.launch_of(pid).map(|launch| (launch.id, &launch.actor))
+    }
+
     /// The program of a process that only goes round the same files. An open of its that is flagged
     /// as routine gets no prediction, unless it ends the loop.
     pub fn looping_program(&self, pid: u32) -> Option<&Arc<[u8]>> {
@@ -280,10 +291,12 @@ impl Engine {
         ids.len()
     }
 
-    /// Counts a launch that prefetching helped.
-    pub fn credit(&mut self, job: JobId, saved: Duration) {
+    /// Counts what prefetching has saved a launch, and whether that was enough to have `helped` it.
+    pub fn credit(&mut self, job: JobId, saved: Duration, helped: bool) {
         let job = self.model.jobs.get_mut(job).map(|job| &mut job.savings);
-        job.into_iter().chain([&mut self.model.savings]).for_each(|it| it.add(saved.as_secs_f64()));
+        job.into_iter()
+            .chain([&mut self.model.savings])
+            .for_each(|it| it.add(saved.as_secs_f64(), helped));
         self.model.revision.counted += 1;
     }
 

@@ -86,9 +86,9 @@ pub mod profile {
     pub const CHILDREN_PER_PROGRAM: u8 = 8;
     /// A file of up to this size is read whole: one request costs the same either way.
     pub const SMALL_FILE: u32 = 16;
-    /// Waiting for this many pages counts like waiting for one request, as on a disk that takes
-    /// 1 ms and gives 250 MB/s.
-    pub const PAGES_PER_WAIT: u32 = 64;
+    /// Where launches are compared, this many pages weigh as much as one file. It does not follow the
+    /// disk, so that a model has the same jobs wherever it is trained.
+    pub const PAGES_PER_FILE: u32 = 64;
 }
 
 /// How a launch changes its job's profile.

@@ -37,7 +37,7 @@ const SYSTEMD_FOLDERS: [&[u8]; 4] = [
 /// has been written `since` that second may be cached for that reason alone, and is left out.
 pub fn files(rules: &MountRules, excluded: &[Vec<u8>], since: i64) -> Vec<CachedFile> {
     let Some(mounts) = Mounts::of("/proc/self") else { return Vec::new() };
-    let leased = Leases::default().inodes();
+    let leases = Leases::default().list();
     let mut waiting = VecDeque::from([b"/".to_vec()]);
     waiting.extend(SYSTEMD_FOLDERS.map(<[u8]>::to_vec));
     let mut found = Vec::new();
@@ -67,7 +67,7 @@ pub fn files(rules: &MountRules, excluded: &[Vec<u8>], since: i64) -> Vec<Cached
             }
             FileType::RegularFile if file.mtime >= since => return None,
             FileType::RegularFile => {
-                let open = resolved.open(FileType::RegularFile, &leased).ok()?;
+                let open = resolved.open(FileType::RegularFile, &leases.on(mount, &[])).ok()?;
                 pages.insert(PageRange::head(file.size.div_ceil(PAGE).min(MAX_PAGES) as u32));
                 for &range in cache::missing(&open, mount, &pages).ranges() {
                     pages.remove(range);

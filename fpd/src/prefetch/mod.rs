@@ -15,6 +15,7 @@ mod admission;
 mod bucket;
 pub mod bulk;
 pub mod cached;
+mod command;
 mod device;
 mod disks;
 mod folder;
@@ -35,11 +36,12 @@ use std::time::Instant;
 use anyhow::Result;
 
 pub use admission::BackOff;
+pub use command::CommandId;
 pub use device::fetch::evict;
 pub use device::isolated::serve as serve_isolated;
 pub use disks::{DiskRecord, Disks, Storage};
 pub use folder::{FolderReader, serve_once};
-pub use ledger::{CommandId, JobTotal, Ledger, Statement, Tally, Times};
+pub use ledger::{JobTotal, Ledger, Statement, Tally, Times};
 pub use outcome::Outcome;
 pub use requester::{Budget, Requester};
 pub use shared::Limits;
@@ -55,15 +57,6 @@ use shared::Shared;
 
 /// The most requests that wait for workers.
 const MAX_QUEUED: u64 = 131_072;
-
-#[derive(PartialEq)]
-pub enum Throttle {
-    Paused,
-}
-
-fn pages_for(bytes: u64) -> u32 {
-    bytes.div_ceil(crate::trace::PAGE).try_into().unwrap_or(u32::MAX)
-}
 
 pub struct Prefetcher {
     shared: Arc<Shared>,
@@ -100,10 +93,6 @@ impl Prefetcher {
             by_launch.entry(requester.launch).or_insert((requester, Vec::new())).1.push(request);
         }
         by_launch.into_values().for_each(|(requester, requests)| self.send(requester, requests));
-    }
-
-    pub fn throttle(&mut self, throttle: Throttle) {
-        self.set_paused(throttle == Throttle::Paused);
     }
 
     pub fn disks(&self) -> &Disks {

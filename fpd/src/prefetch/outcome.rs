@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use foldhash::fast::FixedState;
 
+use super::CommandId;
 use super::disks::{KnownDisk, Load};
-use super::ledger::CommandId;
 use super::{Requester, Skip};
 use crate::engine::{LaunchId, PageSet, Request, Source};
 use crate::predict::FileId;

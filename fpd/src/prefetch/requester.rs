@@ -6,8 +6,8 @@ use std::sync::{Arc, Weak};
 use foldhash::HashSet;
 use parking_lot::Mutex;
 
+use super::CommandId;
 use super::Skip;
-use super::ledger::CommandId;
 use super::limits::LaunchLimits;
 use crate::engine::{Actor, LaunchId, Purpose, Request, RequestKey};
 

@@ -17,15 +17,13 @@ pub use report::Report;
 pub use start::{event, note_cached_files, wait_for_free_cpu};
 
 use super::config::Config;
+use crate::prefetch::DiskRecord;
 
-/// A local SSD answers in about 0.1 ms, and network storage in 0.5 ms or more. Below this, asking for
-/// a file takes about as much CPU time as it saves in waiting.
-const SLOW_READ: Duration = Duration::from_micros(300);
 /// A disk that has been waited for less than this in all has not been used enough to tell.
 const LEAST_WAIT: Duration = Duration::from_millis(20);
 
-/// Whether the boot's files are worth reading ahead. This goes by the current boot alone, since an
-/// image is often trained on a fast disk and started on a slow one.
+/// Whether the boot's files are worth reading ahead. This goes by records that are made of the
+/// current boot alone, since an image is often trained on a fast disk and started on a slow one.
 pub fn is_worth_reading(config: &Config) -> bool {
     let any_slow = |disks: Vec<procfs::DiskStat>| {
         disks.iter().any(|disk| is_slow(disk.reads, Duration::from_millis(disk.time_reading)))
@@ -34,7 +32,7 @@ pub fn is_worth_reading(config: &Config) -> bool {
 }
 
 fn is_slow(reads: u64, waited: Duration) -> bool {
-    waited >= LEAST_WAIT && waited.as_secs_f64() >= SLOW_READ.as_secs_f64() * reads as f64
+    waited >= LEAST_WAIT && DiskRecord::of_totals(reads, waited).is_slow()
 }
 
 #[cfg(test)]

@@ -242,7 +242,7 @@ impl Core {
             lifetime: engine.lifetime().into(),
             bytes: totals.bytes.into(),
             evicted_bytes: totals.evicted,
-            warmed_bytes: totals.warmed + self.ledger.warmed,
+            warmed_bytes: totals.warmed,
             queued: queued.max(self.prefetcher.queued()) + self.image_models.pending(),
             skipped: self.prefetcher.skipped(),
             paused: self.guard.paused().cloned(),

@@ -389,6 +389,10 @@ impl Live {
         }
     }
 
+    pub fn launch_of(&self, pid: u32) -> Option<&Launch> {
+        self.launches.get(self.processes.get(&pid)?.launch)
+    }
+
     pub fn looping_program(&self, pid: u32) -> Option<&Arc<[u8]>> {
         let process = self.processes.get(&pid)?;
         self.launches

@@ -11,7 +11,7 @@ use super::observation::{Candidate, Observation, Observed, Sight};
 use super::page_map::{Extent, is_scattered, pages_where};
 use super::profile::Profile;
 use crate::engine::tuning::learning::*;
-use crate::engine::tuning::profile::PAGES_PER_WAIT;
+use crate::engine::tuning::profile::PAGES_PER_FILE;
 
 /// A launch beside a job's profile.
 pub struct Comparison {
@@ -225,7 +225,7 @@ impl ProgramPages {
                 };
                 // Each separate range costs a request, however short it is.
                 let continues = previous == Some((class, piece.pages.start));
-                *sum += f32::from(!continues) + piece.pages.count() as f32 / PAGES_PER_WAIT as f32;
+                *sum += f32::from(!continues) + piece.pages.count() as f32 / PAGES_PER_FILE as f32;
                 previous = Some((class, piece.pages.end));
             }
         }
@@ -277,5 +277,5 @@ fn recurring_waiting(old: &Entry, new: Option<&Observed>) -> f32 {
         piece.new.is_some()
             && piece.old.is_some_and(|it| it.recurrence.hits() > 1 && old.expects(it))
     });
-    1.0 + recurring.map(|piece| piece.pages.count()).sum::<u32>() as f32 / PAGES_PER_WAIT as f32
+    1.0 + recurring.map(|piece| piece.pages.count()).sum::<u32>() as f32 / PAGES_PER_FILE as f32
 }

@@ -9,7 +9,7 @@ use super::pages::pages_for;
 use super::paths::{FileKey, Stamp, as_bytes};
 use super::recurrence::Recurrence;
 use crate::engine::tuning::learning::{LARGE, WORTH_A_REQUEST, WORTH_PAGES};
-use crate::engine::tuning::profile::{PAGES_PER_WAIT, SMALL_FILE};
+use crate::engine::tuning::profile::{PAGES_PER_FILE, SMALL_FILE};
 use crate::text::base_name;
 use crate::trace::{File, Flags};
 
@@ -215,9 +215,9 @@ impl Entry {
         self.expected_extents().map(|extent| extent.pages.count()).sum()
     }
 
-    /// How long a cold launch waits for it, in requests to the disk.
-    pub fn waiting(&self) -> f32 {
-        1.0 + self.expected_pages() as f32 / PAGES_PER_WAIT as f32
+    /// What it counts for where launches are compared.
+    pub fn weight(&self) -> f32 {
+        1.0 + self.expected_pages() as f32 / PAGES_PER_FILE as f32
     }
 
     /// About how much memory it takes.

@@ -15,6 +15,7 @@ use super::images::RootId;
 use super::paths::{FileKey, Stamp, digest, main_folder};
 use super::profile::{PackedProfile, Profile};
 use crate::engine::settings::is_under;
+use crate::engine::tuning::profile::PAGES_PER_FILE;
 use crate::engine::tuning::retention::BULK_PAGES;
 use crate::predict::{FileId, ProgramId};
 use crate::text::{base_name, parent};
@@ -139,8 +140,8 @@ pub struct Savings {
 }
 
 impl Savings {
-    pub fn add(&mut self, seconds: f64) {
-        self.launches = self.launches.saturating_add(1);
+    pub fn add(&mut self, seconds: f64, helped: bool) {
+        self.launches = self.launches.saturating_add(helped.into());
         self.seconds += seconds;
     }
 }
@@ -180,16 +181,29 @@ pub struct Summary {
     pub mostly_in: Box<[u8]>,
     /// How many files and folders it opens.
     pub references: u32,
-    /// How long a cold launch waits for what is expected, in requests to the disk.
-    pub waiting: f32,
+    /// What a cold launch reads.
+    pub cold: Reading,
     /// Whether it is expected to read a large data file.
     pub has_large_data: bool,
     /// Whether it streams so much data of its own that idle time leaves that out.
     pub bulky: bool,
-    /// What idle time would read for it: the waiting, the pages, and those that it does not share.
-    pub idle_waiting: f32,
-    pub idle_pages: u64,
+    /// What idle time would read for it, and the pages of that which it does not share.
+    pub idle: Reading,
     pub idle_own_pages: u64,
+}
+
+/// An amount to read, whatever the disk. Folders and lookups count as files.
+#[derive(Clone, Copy, Default)]
+pub struct Reading {
+    pub files: u32,
+    pub pages: u64,
+}
+
+impl Reading {
+    /// How long it takes, in small reads, on a disk that transfers so many pages in the time of one.
+    pub fn waiting(self, pages_per_read: Option<f32>) -> f32 {
+        self.files as f32 + self.pages as f32 / pages_per_read.unwrap_or(PAGES_PER_FILE as f32)
+    }
 }
 
 #[derive(Default)]
@@ -228,15 +242,15 @@ impl Job {
             name: self.name(profile),
             mostly_in: main_folder(opened().map(|entry| &*entry.path)).into(),
             references: opened().count() as u32,
-            waiting: expected().map(Entry::waiting).sum(),
+            cold: Reading { files: expected().count() as u32, pages: expected().map(pages).sum() },
             has_large_data: expected().any(Entry::is_large_data),
             // A folder or an inode counts as a page.
             bulky: streamed.map(|entry| 1 + pages(entry)).sum::<u64>() > BULK_PAGES,
             ..Summary::default()
         };
         for entry in kept().filter(|entry| !(summary.bulky && is_streamed(entry, profile))) {
-            summary.idle_waiting += entry.waiting();
-            summary.idle_pages += pages(entry);
+            summary.idle.files += 1;
+            summary.idle.pages += pages(entry);
             summary.idle_own_pages += if entry.has(Traits::SHARED) { 0 } else { pages(entry) };
         }
         self.summary = summary;

@@ -14,6 +14,8 @@ use crate::predict::FileId;
 
 #[derive(Default)]
 pub struct Jobs {
+    /// From the disk's record, once there is one: see [`crate::engine::Engine::set_pages_per_read`].
+    pub pages_per_read: Option<f32>,
     /// A family lies together, since each exec looks at all of one.
     families: HashMap<Family, Vec<Job>>,
     slots: BTreeMap<JobId, (Family, usize)>,

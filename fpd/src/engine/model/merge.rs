@@ -10,7 +10,7 @@ use super::page_map::{Extent, PageMap, Piece, is_scattered, pages_where};
 use super::pages::is_similar_length;
 use super::recurrence::Recurrence;
 use crate::engine::tuning::learning::LARGE;
-use crate::engine::tuning::profile::{PAGES_PER_WAIT, SMALL_FILE};
+use crate::engine::tuning::profile::{PAGES_PER_FILE, SMALL_FILE};
 
 /// The entries of a job that has had only this launch.
 pub fn first_entries(launch: Observation) -> Vec<Entry> {
@@ -45,7 +45,7 @@ pub fn merged_entries(
                 merge_entry(old, new, written, keeps_changing)
             }
             None => {
-                let cheap = new.entry.map.pages() < PAGES_PER_WAIT;
+                let cheap = new.entry.map.pages() < PAGES_PER_FILE;
                 first_sighting(new.entry, newcomers_recur.unwrap_or(cheap))
             }
         });
@@ -85,8 +85,8 @@ fn newcomers_recurred(entries: &[Entry], met: &[bool]) -> Option<bool> {
     let mut recurred = 0.0;
     for (old, &met) in entries.iter().zip(met) {
         if old.recurrence.is_new() && old.argument.is_none() && old.kind.is_reference() {
-            all += old.waiting();
-            recurred += if met { old.waiting() } else { 0.0 };
+            all += old.weight();
+            recurred += if met { old.weight() } else { 0.0 };
         }
     }
     (all > 0.0).then_some(recurred >= all / 2.0)

@@ -18,8 +18,9 @@ pub fn frequency(job: &Job, now: u64, half_life: f32) -> f32 {
     job.usage.count.min(HABIT) as f32 * (-age / half_life).exp2()
 }
 
-fn worth(job: &Job, now: u64) -> f32 {
-    frequency(job, now, WORTH_HALF_LIFE_SECONDS) * job.summary.waiting / job.bytes() as f32
+fn worth(job: &Job, now: u64, pages_per_read: Option<f32>) -> f32 {
+    let waiting = job.summary.cold.waiting(pages_per_read);
+    frequency(job, now, WORTH_HALF_LIFE_SECONDS) * waiting / job.bytes() as f32
 }
 
 fn is_on_probation(job: &Job) -> bool {
@@ -32,7 +33,7 @@ pub fn shrink(jobs: &mut Jobs, room: usize, newest: Option<JobId>) {
     let removable =
         jobs.iter().filter(|it| it.identity.kind != JobKind::Boot && Some(it.id) != newest);
     let mut users: BinaryHeap<UserJobs> =
-        by_user(removable).map(|owned| UserJobs::new(owned, now)).collect();
+        by_user(removable).map(|owned| UserJobs::new(owned, now, jobs.pages_per_read)).collect();
     while jobs.stored_bytes() > room
         && let Some(mut user) = users.pop()
     {
@@ -63,7 +64,7 @@ pub fn limit_family(jobs: &mut Jobs, newest: JobId) {
         return;
     };
     let count = rivals.len().div_ceil(FAMILY_TRIM);
-    let mut rivals = UserJobs::new(rivals, job.usage.last);
+    let mut rivals = UserJobs::new(rivals, job.usage.last, jobs.pages_per_read);
     for victim in std::iter::from_fn(|| rivals.next_victim()).take(count) {
         jobs.remove(victim);
     }
@@ -85,7 +86,7 @@ struct UserJobs {
 }
 
 impl UserJobs {
-    fn new(owned: Vec<&Job>, now: u64) -> Self {
+    fn new(owned: Vec<&Job>, now: u64, pages_per_read: Option<f32>) -> Self {
         let (mut newcomers, established): (Vec<&Job>, Vec<&Job>) =
             owned.into_iter().partition(|job| is_on_probation(job));
         // Nothing tells yet what a newcomer is worth, so the oldest goes. The more newer ones its
@@ -98,7 +99,7 @@ impl UserJobs {
             -((now.saturating_sub(job.usage.last) + 1) as f32) * *rank as f32
         };
         let on_probation = ranked(newcomers, youth);
-        let established = ranked(established, |job| worth(job, now));
+        let established = ranked(established, |job| worth(job, now, pages_per_read));
         let total = |jobs: &[(JobId, usize)]| jobs.iter().map(|&(_, bytes)| bytes).sum::<usize>();
         let probation_bytes = total(&on_probation);
         Self {

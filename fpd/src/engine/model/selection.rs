@@ -71,7 +71,8 @@ pub fn worth_warming(
         let follows = latest(job.identity.uid).is_some_and(|it| job.usage.after.contains(&it));
         let chance =
             frequency(job, now, CHANCE_HALF_LIFE_SECONDS) * if follows { SEQUEL } else { 1.0 };
-        chance * job.summary.idle_waiting / (job.summary.idle_pages + 1) as f32
+        chance * job.summary.idle.waiting(model.jobs.pages_per_read)
+            / (job.summary.idle.pages + 1) as f32
     };
     let habits = model.jobs.iter().filter(|job| {
         job.identity.kind == JobKind::Launch && job.usage.count > 1 && !job.identity.foreign

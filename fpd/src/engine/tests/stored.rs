@@ -77,7 +77,7 @@ fn varied_world() -> World {
     world.send(0, Op::Lost { count: 1 });
     world.engine.finish(&mut world.out);
     let tool = world.engine.select(&Selection { programs: vec!["tool".into()], uid: None })[0];
-    world.engine.credit(tool, Duration::from_millis(1500));
+    world.engine.credit(tool, Duration::from_millis(1500), true);
     world
 }
 

@@ -14,7 +14,7 @@ use foldhash::HashMap;
 
 pub use backoff::BackOff;
 
-use super::ledger::CommandId;
+use super::CommandId;
 use super::{Budget, Requester};
 use crate::engine::{Actor, Ancestors, Batch, JobId, LaunchId, Need, Purpose, Request, RequestKey};
 use allowance::{Allowances, thin_out};

@@ -12,8 +12,8 @@ use std::time::Instant;
 use foldhash::{HashMap, HashSet};
 
 use crate::engine::{LaunchId, Need, PageRange, PageSet, Purpose, Request};
+use crate::prefetch::CommandId;
 use crate::prefetch::Requester;
-use crate::prefetch::ledger::CommandId;
 use crate::prefetch::sys::disk::Disk;
 use crate::prefetch::sys::open::Place;
 

@@ -12,9 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::payoff::Trial;
 use super::units;
-use crate::engine::{Need, PageRange, PageSet};
+use crate::engine::{Need, PageRange, PageSet, pages_for};
 use crate::prefetch::Skip;
-use crate::prefetch::pages_for;
 use crate::prefetch::sys::cache;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;
@@ -115,6 +114,9 @@ impl Task {
         let (mut first_read, mut last_page) = (None, None);
         for chunk in pages.ranges().iter().flat_map(|range| range.chunks(self.chunk_pages)) {
             let length = NonZeroU64::new(offset(chunk.count()));
+            if self.block_pages > 1 && !self.place.mount.bypasses_page_cache() {
+                cache::read_as_one_folio(&file, chunk);
+            }
             fadvise(&file, offset(chunk.start), length, Advice::WillNeed)?;
             last_page = Some(chunk.end - 1);
             if self.lazy_unit_pages.is_some() && first_read.is_none() {

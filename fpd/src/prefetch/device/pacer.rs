@@ -16,8 +16,9 @@ use crate::engine::PageSet;
 use crate::prefetch::disks::{DiskRecord, Load};
 use crate::trace::PAGE;
 
-/// The window has room for at least so many requests, so that a rotating disk can sort them.
-const MIN_REQUESTS: u64 = 8;
+/// The window has room for at least so many bytes and requests, so that a rotating disk can sort some.
+const MIN_WINDOW: u64 = 128 << 10;
+const MIN_REQUESTS: u64 = 3;
 const FIRST_WINDOW: u64 = 512 << 10;
 /// A disk that is quick with large requests may allow few of any size. So their number starts here,
 /// whatever the window, and grows as the disk keeps up.
@@ -62,12 +63,15 @@ fn delivered_in(record: &DiskRecord, time: Duration) -> u64 {
     (record.bytes_per_second * time.as_secs_f64()) as u64
 }
 
-fn known_window(record: &DiskRecord) -> u64 {
-    delivered_in(record, 2 * record.latency() + SLACK).min(MAX_WINDOW)
+fn known_window(record: &DiskRecord, round_trip: Duration) -> u64 {
+    delivered_in(record, 2 * round_trip + SLACK).min(MAX_WINDOW)
 }
 
 pub struct Pacer {
     window: u64,
+    /// What its reads take at present when none of them is ahead. It starts as the disk's latency,
+    /// and rises where some parts are slow, as on a volume that is restored on demand.
+    round_trip: Duration,
     /// Bytes that workers are about to ask for, and those of the batches that they wait for.
     committed: u64,
     /// What was asked for since the last batch was full, and its size in the window.
@@ -107,6 +111,7 @@ pub struct ReadBatch {
     requests_before: u64,
     /// No other batch was ahead of it, and nobody else was waiting for the disk.
     first: bool,
+    is_only_reader: bool,
     /// So little was in flight that its time is the disk's latency.
     unloaded: bool,
     /// The disk was drained for it.
@@ -127,9 +132,10 @@ impl Pacer {
     /// It starts at the pace that the disk is known to keep.
     pub fn new(record: &DiskRecord) -> Self {
         let is_known = record.bytes_per_second > 0.0;
-        let window = if is_known { known_window(record) } else { FIRST_WINDOW };
+        let window = if is_known { known_window(record, record.latency()) } else { FIRST_WINDOW };
         Self {
             window,
+            round_trip: record.latency(),
             committed: 0,
             unbatched: Load::default(),
             unbatched_size: 0,
@@ -153,7 +159,7 @@ impl Pacer {
     }
 
     fn window(&self, disk: &Conditions) -> u64 {
-        let window = self.window.max(MIN_REQUESTS * least_size(&disk.record));
+        let window = self.window.max(MIN_WINDOW).max(MIN_REQUESTS * least_size(&disk.record));
         // Lookups are in flight beside the window's bytes, so each get half of what fits.
         let without_queue = delivered_in(&disk.record, disk.record.latency() / 2);
         if disk.shared && without_queue > 0 { window.min(without_queue) } else { window }
@@ -172,7 +178,8 @@ impl Pacer {
 
     /// How many workers may look up and open files at once.
     pub fn workers(&self, disk: &Conditions) -> usize {
-        let wanted = disk.record.latency().div_duration_f64(LATENCY_PER_WORKER) as usize;
+        let wanted = self.round_trip.max(disk.record.latency()).div_duration_f64(LATENCY_PER_WORKER)
+            as usize;
         let fitting = (self.window(disk) / least_size(&disk.record)).max(1) as usize;
         wanted.clamp(USUAL_WORKERS, MAX_WORKERS).min(fitting)
     }
@@ -223,7 +230,7 @@ impl Pacer {
         self.committed += size;
         self.batches += 1;
         self.in_flight.push(self.batches);
-        let is_light = self.committed <= SMALLEST_PIECE && busy <= MIN_REQUESTS as usize;
+        let is_light = self.committed <= MIN_WINDOW && busy as u64 <= MIN_WINDOW / SMALLEST_READ;
         let in_flight = Load { requests: busy as u64, bytes: self.committed };
         Some(ReadBatch {
             number: self.batches,
@@ -232,10 +239,9 @@ impl Pacer {
             delivered_before: self.delivered,
             requests_before: self.requests_arrived,
             first: self.in_flight.len() == 1 && !disk.shared,
+            is_only_reader: busy <= 1,
             alone: self.is_draining() && self.in_flight.len() == 1,
-            unloaded: is_light
-                && !disk.shared
-                && disk.record.service(in_flight) <= disk.record.latency(),
+            unloaded: is_light && !disk.shared && disk.record.service(in_flight) <= self.round_trip,
             wants_totals: self.meter.sent(self.in_flight.len() == 1, disk.now),
         })
     }
@@ -261,29 +267,47 @@ impl Pacer {
         }
         let queued = arrival.took.map(|took| self.time_queued(&batch, took));
         if let Some((took, queued)) = arrival.took.zip(queued) {
-            let known = record.latency();
-            // It was slow for a reason of its own, or its few bytes cannot explain its time.
-            let is_slow_by_itself = took - queued > 2 * known + SLACK
-                || batch.first
-                    && self.committed == 0
-                    && took > 4 * record.service(batch.load).max(known);
-            if batch.alone && took < known {
-                record.latency_seconds = took.max(known / 4).as_secs_f64();
-                self.window = self.window.min(known_window(record));
-            } else if known.is_zero()
-                || batch.unloaded
-                || was_oldest && took < known
-                || is_slow_by_itself
-            {
+            self.note_round_trip(&batch, (took, queued), was_oldest, record);
+            let is_small = 2 * record.service(Load { requests: 0, ..batch.load }) < took;
+            if batch.first && is_small && (batch.is_only_reader || record.latency_samples == 0) {
                 record.note_latency(took);
             }
             self.adapt(&batch, queued, record);
         }
-        let has_queued = queued.is_some_and(|queued| queued > record.latency() * 3 / 2 + SLACK / 4);
+        let has_queued =
+            queued.is_some_and(|queued| queued > self.least_time(record) * 3 / 2 + SLACK / 4);
         self.meter.arrived(batch.load, has_queued, now);
         if batch.wants_totals {
             self.meter.read(arrival.totals, record, now);
         }
+    }
+
+    fn note_round_trip(
+        &mut self,
+        batch: &ReadBatch,
+        (took, queued): (Duration, Duration),
+        was_oldest: bool,
+        record: &DiskRecord,
+    ) {
+        let known = self.round_trip;
+        // It was slow for a reason of its own, or its few bytes cannot explain its time.
+        let is_slow_by_itself = took - queued > 2 * known + SLACK
+            || batch.first
+                && self.committed == 0
+                && took > 4 * record.service(batch.load).max(known);
+        if known.is_zero() {
+            self.round_trip = took;
+        } else if batch.alone && took < known {
+            self.round_trip = took.max(known / 4);
+            self.window = self.window.min(known_window(record, self.round_trip));
+        } else if batch.unloaded || was_oldest && took < known || is_slow_by_itself {
+            self.round_trip = (3 * known + took) / 4;
+        }
+    }
+
+    /// A read that takes little longer than this has not queued.
+    fn least_time(&self, record: &DiskRecord) -> Duration {
+        if record.latency_samples > 0 { record.latency() } else { self.round_trip }
     }
 
     /// A batch that a later one has overtaken was slow for a reason of its own, as on a volume that
@@ -298,7 +322,7 @@ impl Pacer {
     fn adapt(&mut self, batch: &ReadBatch, queued: Duration, record: &DiskRecord) {
         // Two pieces may be in flight, however long each takes, so that the disk never idles.
         let one_piece = Load { requests: 1, bytes: batch.load.bytes / batch.load.requests.max(1) };
-        let allowed = 2 * record.wait_for(1.0, one_piece) + SLACK;
+        let allowed = 2 * record.service(one_piece).max(self.round_trip) + SLACK;
         let growth = allowed.div_duration_f64(queued).min(MAX_GROWTH);
         let fitting = ((self.delivered - batch.delivered_before) as f64 * growth) as u64;
         // A quick batch may have had little beside it, so it says only that this much fits.

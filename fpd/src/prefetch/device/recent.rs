@@ -60,7 +60,7 @@ mod tests {
     use super::*;
     use crate::engine::{Actor, LaunchId, Purpose};
     use crate::prefetch::Budget;
-    use crate::prefetch::ledger::CommandId;
+    use crate::prefetch::CommandId;
 
     #[test]
     fn only_a_live_ancestor_of_the_same_user_stands_in_for_a_launch() {

@@ -11,11 +11,10 @@ use super::lazy::Fetch;
 use super::payoff::Cache;
 use super::queue::{DeviceQueue, Held, Turn};
 use super::units::{self, Entry, UnitKey};
-use crate::engine::{Need, PageSet, Purpose};
+use crate::engine::{Need, PageSet, Purpose, pages_for};
 use crate::prefetch::disks::Load;
 use crate::prefetch::limits::Verdict;
 use crate::prefetch::outcome::{Fetched, InodeTag, Origin};
-use crate::prefetch::pages_for;
 use crate::prefetch::sys::snapshotter::Snapshotter;
 use crate::prefetch::sys::thread::{DiskUsage, set_idle_priority};
 use crate::prefetch::{Outcome, Requester, Skip};
@@ -176,9 +175,9 @@ impl Serving<'_> {
     /// them. A block is never more than the kernel itself reads around a fault.
     fn block_pages(&self) -> u32 {
         let disk = &self.work.route.disk;
-        let most = u64::from(disk.readahead_pages.min(disk.chunk_pages)) * PAGE;
-        match self.queue.disk.record().bytes_per_request().min(most) {
-            bytes @ SMALLEST_BLOCK.. => 1 << (bytes / PAGE).ilog2(),
+        let most: u32 = 1 << disk.readahead_pages.min(disk.chunk_pages).ilog2();
+        match self.queue.disk.record().bytes_per_request().min(u64::from(most) * PAGE) {
+            bytes @ SMALLEST_BLOCK.. => (bytes / PAGE).next_power_of_two() as u32,
             _ => 1,
         }
     }
@@ -188,9 +187,9 @@ impl Serving<'_> {
         let Some((usage, start)) = before else { return };
         let (bytes @ 1.., reads) = usage.reads_since() else { return };
         let disk = self.queue.disk.clone();
-        // Lookups are small and come early, so they queue less than the reads of pages do.
+        // The first lookup to end has queued the least. Later ones may have been behind others.
         let record = &mut self.queue.disk.lock().record;
-        if reads == 1 && (record.latency().is_zero() || start.elapsed() < record.latency()) {
+        if reads == 1 && record.latency_samples == 0 {
             record.note_latency(start.elapsed());
         }
         let (requester, load) = (self.requester.clone(), Load { requests: reads.into(), bytes });

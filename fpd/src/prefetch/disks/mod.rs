@@ -51,6 +51,11 @@ impl KnownDisk {
         traffic.note_wait(wait, record)
     }
 
+    pub fn note_latency(&self, wait: ThreadWait) {
+        let DiskState { record, traffic, .. } = &mut *self.lock();
+        traffic.note_latency(wait, record);
+    }
+
     /// How long a program would wait for `load` at present, without fpd.
     pub fn wait_for(&self, round_trips: f64, load: Load) -> Duration {
         let state = self.lock();
@@ -95,6 +100,14 @@ impl Disks {
     pub fn records(&self) -> Vec<(String, DiskRecord)> {
         let records = self.all().into_iter().map(|(name, disk)| (name, disk.record()));
         records.filter(|(_, record)| *record != DiskRecord::default()).collect()
+    }
+
+    /// How many pages the slowest of the disks in use transfers in the time of one small read.
+    pub fn pages_per_read(&self) -> Option<f64> {
+        let named = self.named.lock();
+        let in_use = named.iter().map(|(_, disk)| disk.lock()).filter(|it| !it.members.is_empty());
+        let measured = in_use.map(|disk| disk.record).filter(|record| record.latency_samples > 0);
+        measured.max_by_key(DiskRecord::latency).map(|record| record.pages_per_read())
     }
 
     pub fn restore(&self, records: Vec<(String, DiskRecord)>) {

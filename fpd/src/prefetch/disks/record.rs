@@ -5,9 +5,19 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-/// A saturated disk that gets requests of this mean size or more is limited by its bandwidth. With
-/// smaller ones, it is limited by their number.
+/// A local SSD answers in about 0.1 ms, and network storage in 0.5 ms or more. Below this, asking for
+/// a file takes about as much CPU time as it saves in waiting.
+const SLOW_LATENCY: Duration = Duration::from_micros(300);
+/// A saturated disk whose requests are smaller than this on average is limited by their number.
 const LARGE_REQUEST_BYTES: f64 = (64 << 10) as f64;
+/// So is one with at least this latency that serves about one request in that time, whatever their
+/// size: a rotating disk, or a volume with a low cap.
+const ONE_AT_A_TIME_SECONDS: f64 = 0.003;
+/// A disk that has never been seen at its bandwidth is taken to have this much, as a default cloud
+/// volume and a rotating disk do.
+const USUAL_BYTES_PER_SECOND: f64 = 125e6;
+/// The latency is the mean of about so many of the latest reads, since seeks vary widely.
+const LATENCY_SAMPLES: u32 = 32;
 /// No read is priced higher. It keeps a damaged record from giving absurd times.
 const LONGEST_SECONDS: f64 = 3600.0;
 
@@ -40,24 +50,41 @@ impl Sub for Load {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct DiskRecord {
-    /// What a small read takes when the disk has nothing else to do.
+    /// What a small read takes when the disk has nothing else to do, and how many that is the mean of.
     pub latency_seconds: f64,
-    /// The most that it has delivered of late. It may be able to do more.
+    pub latency_samples: u32,
+    /// The most that it has delivered of late, and whether that is known to be all that it can.
     pub bytes_per_second: f64,
+    pub bandwidth_is_capped: bool,
     /// Its cap on requests. It stays 0 for a disk that has never been seen at one.
     pub requests_per_second: f64,
 }
 
 impl DiskRecord {
+    /// Going by the kernel's totals of its reads, and of the time that they took.
+    pub fn of_totals(reads: u64, took: Duration) -> Self {
+        Self { latency_seconds: took.as_secs_f64() / reads.max(1) as f64, ..Self::default() }
+    }
+
+    /// Whether reading a boot's files ahead pays for its CPU time.
+    pub fn is_slow(&self) -> bool {
+        self.latency() >= SLOW_LATENCY
+    }
+
     pub fn latency(&self) -> Duration {
         duration(self.latency_seconds)
+    }
+
+    fn bandwidth(&self) -> f64 {
+        let least = if self.bandwidth_is_capped { 0.0 } else { USUAL_BYTES_PER_SECOND };
+        self.bytes_per_second.max(least)
     }
 
     /// For how long this keeps the disk from serving anyone else.
     pub fn service(&self, load: Load) -> Duration {
         let at = |amount: u64, rate: f64| if rate > 0.0 { amount as f64 / rate } else { 0.0 };
         let for_requests = at(load.requests, self.requests_per_second);
-        duration(for_requests.max(at(load.bytes, self.bytes_per_second)))
+        duration(for_requests.max(at(load.bytes, self.bandwidth())))
     }
 
     /// How long a program waits for `load` if it makes so many round trips, one after the other.
@@ -65,19 +92,25 @@ impl DiskRecord {
         duration(round_trips * self.latency_seconds).max(self.service(load))
     }
 
+    /// How many pages it transfers in the time of one small read.
+    pub fn pages_per_read(&self) -> f64 {
+        self.latency_seconds * self.bandwidth() / crate::trace::PAGE as f64
+    }
+
     /// How many bytes it transfers in the time that its cap allows for one request. A smaller request
     /// costs as much as one of this size.
     pub fn bytes_per_request(&self) -> u64 {
         match self.requests_per_second {
-            rate if rate > 0.0 => (self.bytes_per_second / rate) as u64,
+            rate if rate > 0.0 => (self.bandwidth() / rate) as u64,
             _ => 0,
         }
     }
 
-    /// A read took this long, and waited for no other.
+    /// A small read took this long, and waited for no other.
     pub fn note_latency(&mut self, took: Duration) {
-        let (known, new) = (self.latency_seconds, took.as_secs_f64());
-        self.latency_seconds = if known > 0.0 { (3.0 * known + new) / 4.0 } else { new };
+        self.latency_samples = self.latency_samples.saturating_add(1).min(LATENCY_SAMPLES);
+        let error = took.as_secs_f64() - self.latency_seconds;
+        self.latency_seconds += error / f64::from(self.latency_samples);
     }
 
     /// The disk has delivered `load` in `time`, so it can do at least that much. If requests queued
@@ -92,13 +125,17 @@ impl DiskRecord {
         if self.requests_per_second > 0.0 {
             self.requests_per_second = self.requests_per_second.max(requests);
         }
-        if saturated && bytes / requests >= LARGE_REQUEST_BYTES {
-            // Large requests may still be at the cap on their number, which says nothing of bandwidth.
-            if requests < 0.75 * self.requests_per_second || self.requests_per_second == 0.0 {
-                self.bytes_per_second = halfway(self.bytes_per_second, bytes);
-            }
-        } else if saturated {
+        let latency = self.latency_seconds;
+        let is_one_at_a_time =
+            latency >= ONE_AT_A_TIME_SECONDS && (0.3..2.0).contains(&(requests * latency));
+        // Large requests may also be at a cap that smaller ones have shown.
+        let is_at_known_cap =
+            requests >= 0.75 * self.requests_per_second && self.requests_per_second > 0.0;
+        if saturated && (bytes / requests < LARGE_REQUEST_BYTES || is_one_at_a_time) {
             self.requests_per_second = halfway(self.requests_per_second, requests);
+        } else if saturated && !is_at_known_cap {
+            self.bytes_per_second = halfway(self.bytes_per_second, bytes);
+            self.bandwidth_is_capped = true;
         }
     }
 }
@@ -122,7 +159,12 @@ mod tests {
     /// Saturates a disk that has these two caps with requests of each of the sizes in turn.
     fn measure(record: &mut DiskRecord, caps: (f64, f64), sizes: &[u64]) {
         let (bytes_per_second, requests_per_second) = caps;
-        let disk = DiskRecord { bytes_per_second, requests_per_second, ..DiskRecord::default() };
+        let disk = DiskRecord {
+            bytes_per_second,
+            requests_per_second,
+            bandwidth_is_capped: true,
+            ..DiskRecord::default()
+        };
         for size in sizes {
             let load = Load { requests: 100, bytes: 100 * size };
             (0..8).for_each(|_| record.note_delivery(load, disk.service(load), true));
@@ -161,6 +203,8 @@ mod tests {
             latency_seconds: 0.002,
             bytes_per_second: 1e6,
             requests_per_second: 1000.0,
+            bandwidth_is_capped: true,
+            ..DiskRecord::default()
         };
         let wait = |trips, requests, bytes| record.wait_for(trips, Load { requests, bytes });
         assert_eq!(
@@ -176,6 +220,7 @@ mod tests {
                 latency_seconds: odd,
                 bytes_per_second: odd,
                 requests_per_second: odd,
+                ..DiskRecord::default()
             };
             let wait = record.wait_for(2.0, Load { requests: 2, bytes: 8192 });
             assert!(wait.as_secs_f64() <= LONGEST_SECONDS);

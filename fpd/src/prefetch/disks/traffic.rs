@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::record::{DiskRecord, Load};
-use crate::prefetch::ledger::CommandId;
+use crate::prefetch::CommandId;
 use crate::trace::PAGE;
 
 /// Waits are reported a few milliseconds late, so the latest periods of reading are remembered.
@@ -16,6 +16,8 @@ const PRESENCE: Duration = Duration::from_millis(50);
 const DELAY_LIFE: Duration = Duration::from_secs(1);
 /// A wait for so few pages shows the disk's latency.
 const SMALL_READ_PAGES: u32 = 4;
+/// About the most that the kernel puts in one request.
+const REQUEST_PAGES: u32 = 256;
 
 /// A wait of a traced thread.
 #[derive(Clone, Copy)]
@@ -28,6 +30,10 @@ pub struct ThreadWait {
 }
 
 impl ThreadWait {
+    fn began(&self) -> Instant {
+        self.ended.checked_sub(self.length).unwrap_or(self.ended)
+    }
+
     fn presence_until(&self) -> Instant {
         self.ended + PRESENCE.max(self.length.saturating_mul(4)).min(DELAY_LIFE)
     }
@@ -40,8 +46,10 @@ pub struct Circumstances {
     pub during_prefetch: bool,
     /// fpd was holding its reads back.
     pub during_rest: bool,
-    /// How long the thread's own read would have taken without fpd.
-    pub expected: Duration,
+    /// What one small read takes there.
+    pub small_read: Duration,
+    /// What the pages that the thread has asked for itself take there, if it has asked for any.
+    pub own_reads: Option<Duration>,
 }
 
 /// The latest two commands to do something, and until when that counts.
@@ -109,27 +117,35 @@ impl Traffic {
     /// Learns from the wait what it can: the disk's latency, and the delay that others cause.
     pub fn note_wait(&mut self, wait: ThreadWait, record: &mut DiskRecord) -> Circumstances {
         let ThreadWait { command, ended, length, missed_pages } = wait;
-        let began = ended.checked_sub(length).unwrap_or(ended);
+        let began = wait.began();
         let during_prefetch = self.was_reading(began, ended);
-        let is_alone = self.waiting.at(began).all(|other| other == command);
+        self.note_latency(wait, record);
         if missed_pages > 0 || !during_prefetch {
             self.waiting.note(command, wait.presence_until());
         }
-        if !during_prefetch && is_alone && (1..=SMALL_READ_PAGES).contains(&missed_pages) {
-            record.note_latency(length);
-        }
-        let load = Load { requests: 1, bytes: u64::from(missed_pages) * PAGE };
-        let price = record.wait_for(1.0, load).as_secs_f64();
+        let requests = missed_pages.div_ceil(REQUEST_PAGES).into();
+        let price = record.wait_for(1.0, Load { requests, bytes: u64::from(missed_pages) * PAGE });
         if !during_prefetch && missed_pages > 0 {
-            let excess = length.as_secs_f64() - price;
+            let excess = length.as_secs_f64() - price.as_secs_f64();
             let known = self.measured_delay(ended).unwrap_or(excess);
             self.delay = Some(((7.0 * known + excess) / 8.0, ended));
         }
-        let expected = price + self.measured_delay(ended).unwrap_or(0.0);
         Circumstances {
             during_prefetch,
             during_rest: self.rest(began).is_some(),
-            expected: Duration::try_from_secs_f64(expected).unwrap_or_default(),
+            small_read: record.wait_for(1.0, Load { requests: 1, bytes: PAGE }),
+            own_reads: (missed_pages > 0).then_some(price),
+        }
+    }
+
+    /// A small read that waited behind nobody shows the disk's latency.
+    pub fn note_latency(&self, wait: ThreadWait, record: &mut DiskRecord) {
+        let began = wait.began();
+        if (1..=SMALL_READ_PAGES).contains(&wait.missed_pages)
+            && !self.was_reading(began, wait.ended)
+            && self.waiting.at(began).all(|other| other == wait.command)
+        {
+            record.note_latency(wait.length);
         }
     }
 
@@ -187,7 +203,7 @@ mod tests {
     }
 
     #[test]
-    fn only_a_wait_behind_nobody_counts_as_latency_and_others_queues_are_expected() {
+    fn only_a_wait_behind_nobody_counts_as_latency_and_others_queues_are_measured() {
         let (mut traffic, record) = (Traffic::default(), &mut DiskRecord::default());
         let at = {
             let start = Instant::now();
@@ -197,15 +213,13 @@ mod tests {
         traffic.start_reading(CommandId(1), at(11));
         traffic.stop_reading(at(20));
         let behind_fpd = traffic.note_wait(wait(1, at(21), 9), record);
-        assert!(behind_fpd.during_prefetch && behind_fpd.expected == 2 * MS);
+        assert!(behind_fpd.during_prefetch && behind_fpd.small_read == 2 * MS);
 
         for turn in 0..60 {
             let seen = traffic.note_wait(wait((turn % 2 + 1).into(), at(30 + turn), 8), record);
             assert!(!seen.during_prefetch);
         }
         assert!(record.latency() < 4 * MS, "{record:?}");
-        let expected = traffic.note_wait(wait(2, at(90), 8), record).expected;
-        assert!(expected.abs_diff(8 * MS) < MS / 10, "{expected:?}");
         assert!((traffic.delay_by_others() + record.latency()).abs_diff(8 * MS) < MS / 10);
     }
 }

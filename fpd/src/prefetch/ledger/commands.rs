@@ -9,6 +9,7 @@ use std::sync::Arc;
 use hashlink::LruCache;
 
 use crate::engine::SECOND;
+use crate::prefetch::CommandId;
 use crate::trace::{Event, Op};
 
 /// A command takes in further programs until it has paused for this long, and up to this age.
@@ -19,9 +20,6 @@ const COMMANDS: usize = 4096;
 const UNITS: usize = 256;
 /// The most waits of one `execve` that are told apart.
 const EXEC_WAITS: usize = 64;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct CommandId(pub u64);
 
 struct Command {
     began: u64,

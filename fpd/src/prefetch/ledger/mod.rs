@@ -20,13 +20,12 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 
 pub use account::Statement;
-pub use commands::CommandId;
 pub use reasons::Reason;
 pub use totals::{JobTotal, Tally, Times, Totals};
 
 use super::disks::{KnownDisk, Load, Storage, ThreadWait};
 use super::outcome::InodeTag;
-use super::{Requester, Skip};
+use super::{CommandId, Requester, Skip};
 use crate::engine::{Actor, LaunchId, Purpose, Request, SECOND};
 use crate::predict::FileId;
 use crate::trace::{Cause, Event, Flags, Op, Wait};
@@ -55,8 +54,6 @@ struct Launch {
 #[derive(Default)]
 pub struct Ledger {
     pub totals: Totals,
-    /// What was read for the boot before the daemon started.
-    pub warmed: u64,
     commands: Commands,
     accounts: HashMap<CommandId, Account>,
     launches: HashMap<LaunchId, Launch>,
@@ -165,11 +162,17 @@ impl Ledger {
         storage: Option<Storage>,
     ) -> bool {
         let span = (event.ts.saturating_sub(wait.nanos), event.ts);
+        let command = match wait.cause {
+            Cause::Exec => self.commands.known(event.pid).unwrap_or_default(),
+            _ => self.commands.of(event.pid, span.0),
+        };
+        let length = Duration::from_nanos(wait.nanos);
+        let thread = ThreadWait { command, ended, length, missed_pages: wait.missed_pages };
         if wait.cause == Cause::Exec {
+            storage.iter().flatten().for_each(|disk| disk.note_latency(thread));
             self.commands.note_exec_wait(event.pid, span);
             return false;
         }
-        let command = self.commands.of(event.pid, span.0);
         let account = self.account(command, event.ts);
         let new = account.waiting.add_wait(span);
         if let Some((id, actor)) = launch.filter(|_| account.lead.is_none()) {
@@ -185,8 +188,6 @@ impl Ledger {
         }
         let mut is_harmed = false;
         if let Some(disk) = &account.disk {
-            let length = Duration::from_nanos(wait.nanos);
-            let thread = ThreadWait { command, ended, length, missed_pages: wait.missed_pages };
             let seen = disk.note_wait(thread);
             let is_own_read = wait.missed_pages > 0 || !account.waiting.is_served;
             account.waiting.charge(length, new, is_own_read, seen);
@@ -194,7 +195,7 @@ impl Ledger {
                 account.reasons.on_busy_disks += new;
                 let age = Duration::from_nanos(event.ts.saturating_sub(account.started));
                 // A long wait for a lazily loaded image is no sign of harm: any read can take that long.
-                is_harmed = !disk.lock().is_lazy && account.waiting.is_harmed(age, seen.expected);
+                is_harmed = !disk.lock().is_lazy && account.waiting.is_harmed(age, seen.small_read);
             }
             if is_harmed {
                 disk.lock().traffic.rest_for(thread);

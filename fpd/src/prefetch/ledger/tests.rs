@@ -298,8 +298,8 @@ fn a_bystander_that_our_reads_hold_up_gets_the_disk_until_it_has_made_up_for_tha
         world.waits(2, (now, now + MS), 8);
         now += MS;
     }
-    // It has lost 18 ms, of which 6 are tolerated at once, and the rest at 2% of its age.
-    assert!((600..700).contains(&((now - SECOND) / MS)), "{now}");
+    // It has lost 18 ms, of which 6 are tolerated at once, and the rest at 1% of its age.
+    assert!((1200..1300).contains(&((now - SECOND) / MS)), "{now}");
 }
 
 #[test]

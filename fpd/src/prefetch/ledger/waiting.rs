@@ -16,20 +16,18 @@ const SPANS: usize = 64;
 /// A command is harmed once fpd has cost it more than this time, one of its reads, and this share of
 /// its age. That keeps it within 5% and 20 ms, with room for the time that fpd takes to notice.
 const TOLERATED: Duration = Duration::from_millis(5);
-const TOLERATED_SHARE: f64 = 0.02;
+const TOLERATED_SHARE: f64 = 0.01;
 /// One that fpd reads for is given this many times as long, since its reads pay off only later.
 const ADVANCE: u32 = 4;
+/// So many of a command's reads show how long they usually queue.
+const USUAL_READS: u32 = 8;
 
 #[derive(Default)]
 pub struct Waiting {
     /// When it has lately been waiting. They do not overlap, and the last ended last.
     spans: VecDeque<(u64, u64)>,
     pub waited: Duration,
-    /// Waiting for reads of fpd's that were under way.
-    for_prefetches: Duration,
-    /// By how many seconds its own reads took longer than expected while fpd was reading. Each can
-    /// also be quicker, and the sum evens that out.
-    delayed: f64,
+    caused: Caused,
     overlap: Overlap,
     spared: Duration,
     /// The reads of folders and inodes that were done for it, by disk.
@@ -65,13 +63,8 @@ impl Waiting {
         is_own_read: bool,
         seen: Circumstances,
     ) {
-        match () {
-            _ if !seen.during_prefetch || length.is_zero() => {}
-            _ if is_own_read => {
-                self.delayed += (1.0 - seen.expected.div_duration_f64(length)) * new.as_secs_f64()
-            }
-            _ => self.for_prefetches = self.for_prefetches.saturating_add(new),
-        }
+        let share = if length.is_zero() { 0.0 } else { new.div_duration_f64(length) };
+        self.caused.add(length, share, is_own_read, seen);
     }
 
     pub fn spare(&mut self, pid: u32, time: Duration, now: u64) {
@@ -99,7 +92,7 @@ impl Waiting {
             |(disk, load): &(Arc<KnownDisk>, Load)| disk.wait_for(load.requests as f64, *load);
         let lookups: Duration = self.lookups.iter().map(price).sum();
         let spared = self.spared.as_secs_f64() + needed * lookups.as_secs_f64();
-        let caused = self.for_prefetches.as_secs_f64() + self.delayed.max(0.0);
+        let caused = self.caused.seconds();
         let unseen = if seen { 0.0 } else { self.service.as_secs_f64().min(spared) };
         spared - caused.max(unseen)
     }
@@ -109,5 +102,57 @@ impl Waiting {
         let advance = if self.is_served { ADVANCE } else { 1 };
         let tolerated = (TOLERATED + read) * advance + age.mul_f64(TOLERATED_SHARE);
         -self.balance(1.0, true) > tolerated.as_secs_f64()
+    }
+}
+
+/// The waiting that fpd has caused a command.
+#[derive(Default)]
+struct Caused {
+    /// For how much longer its own reads can keep it waiting. The kernel reads ahead, so one miss
+    /// can be followed by several waits.
+    own_reads_left: Duration,
+    /// By how many seconds one of its own reads exceeds its price while fpd is not reading, as it
+    /// does behind those of other commands.
+    usual_excess: f64,
+    /// Its latest own reads beside fpd's: the seconds of their excess, and their number. How much of
+    /// that is usual shows only in the reads that follow them.
+    recent: (f64, f64),
+    reads_since: u32,
+    settled: f64,
+}
+
+impl Caused {
+    /// Only `share` of the wait counts, since other threads were waiting too.
+    fn add(&mut self, length: Duration, share: f64, is_own_read: bool, seen: Circumstances) {
+        // FUSE, XFS's metadata and direct reads show no misses.
+        let is_unshown = self.own_reads_left.is_zero() && (is_own_read || !seen.during_prefetch);
+        if let Some(price) = seen.own_reads.or(is_unshown.then_some(seen.small_read)) {
+            // The kernel keeps at most two windows in flight.
+            self.own_reads_left = self.own_reads_left.min(price) + price;
+        }
+        let explained = self.own_reads_left.min(length);
+        self.own_reads_left -= explained;
+        let excess = (length - explained).as_secs_f64();
+        if !seen.during_prefetch {
+            self.usual_excess += (excess - self.usual_excess) / f64::from(USUAL_READS / 2);
+            self.reads_since += 1;
+            if self.reads_since >= USUAL_READS {
+                (self.settled, self.recent, self.reads_since) =
+                    (self.signed_seconds(), (0.0, 0.0), 0);
+            }
+        } else if explained.is_zero() {
+            self.settled += share * excess;
+        } else {
+            self.recent = (self.recent.0 + share * excess, self.recent.1 + share);
+            self.reads_since = 0;
+        }
+    }
+
+    fn signed_seconds(&self) -> f64 {
+        self.settled + self.recent.0 - self.recent.1 * self.usual_excess
+    }
+
+    fn seconds(&self) -> f64 {
+        self.signed_seconds().max(0.0)
     }
 }

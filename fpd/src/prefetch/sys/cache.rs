@@ -1,8 +1,8 @@
-//! Asks the kernel which pages are cached, and where they lie on the disk.
+//! Asks the kernel which pages are cached and where they lie on the disk, and has it read large folios.
 
 use std::os::fd::{AsRawFd, OwnedFd};
 
-use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
 
 use super::mounts::Mount;
 use crate::engine::{PageRange, PageSet};
@@ -12,6 +12,8 @@ use crate::trace::PAGE;
 const SYS_CACHESTAT: libc::c_long = 451;
 /// `_IOWR('f', 11, struct fiemap)`.
 const FS_IOC_FIEMAP: u32 = 0xc020_660b;
+/// The size of a huge page, where pages have 4 KiB.
+const HUGE_PAGES: u32 = 512;
 
 /// Those of the pages that are neither cached nor on their way.
 ///
@@ -71,6 +73,32 @@ fn absent_pages(file: &OwnedFd, range: PageRange) -> Option<PageSet> {
             .map(|at| PageRange { start: at, end: at + 1 })
             .collect()
     })
+}
+
+/// Reads the range and waits for it, if it is exactly one huge page and the kernel has those.
+///
+/// `WILLNEED` reads into single pages, and a request holds only so many that are not adjacent in
+/// memory: often 128. The kernel's own readahead uses large folios, and can need half the requests.
+/// A fault in a mapping that asks for huge pages and is read at random reads just that one folio.
+pub fn read_as_one_folio(file: &OwnedFd, range: PageRange) {
+    let is_huge_page = range.count() == HUGE_PAGES && range.start.is_multiple_of(HUGE_PAGES);
+    if !is_huge_page || rustix::param::page_size() as u64 != PAGE {
+        return;
+    }
+    let (start, len) = (u64::from(range.start) * PAGE, (u64::from(HUGE_PAGES) * PAGE) as usize);
+    // SAFETY: the mapping is new, is never accessed, and is removed here. Populating it returns an
+    // error where an access would raise a signal.
+    unsafe {
+        let Ok(map) =
+            mmap(std::ptr::null_mut(), len, ProtFlags::READ, MapFlags::SHARED, file, start)
+        else {
+            return;
+        };
+        let _ = madvise(map, len, Advice::LinuxHugepage)
+            .and_then(|()| madvise(map, len, Advice::Random))
+            .and_then(|()| madvise(map, PAGE as usize, Advice::LinuxPopulateRead));
+        let _ = munmap(map, len);
+    }
 }
 
 pub fn physical_offset(file: &OwnedFd, logical: u64) -> Option<u64> {

@@ -50,11 +50,6 @@ impl LeasedFiles {
 }
 
 impl Leases {
-    /// On any device.
-    pub fn inodes(&self) -> Vec<u64> {
-        self.list().0.iter().map(|&(inode, _)| inode).collect()
-    }
-
     pub fn list(&self) -> Arc<LeasedFiles> {
         let count = self.counter.get().and_then(|counter| counter());
         let mut list = self.list.lock();
