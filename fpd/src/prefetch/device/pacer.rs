@@ -268,14 +268,16 @@ impl Pacer {
         let queued = arrival.took.map(|took| self.time_queued(&batch, took));
         if let Some((took, queued)) = arrival.took.zip(queued) {
             self.note_round_trip(&batch, (took, queued), was_oldest, record);
-            let is_small = 2 * record.service(Load { requests: 0, ..batch.load }) < took;
+            let is_small = batch.load.bytes <= SMALLEST_READ;
             if batch.first && is_small && (batch.is_only_reader || record.latency_samples == 0) {
                 record.note_latency(took);
+            } else if record.latency_samples == 0 {
+                // It includes the time of the transfer, so it only stands in until a small read is seen.
+                record.latency_seconds = self.round_trip.as_secs_f64();
             }
             self.adapt(&batch, queued, record);
         }
-        let has_queued =
-            queued.is_some_and(|queued| queued > self.least_time(record) * 3 / 2 + SLACK / 4);
+        let has_queued = queued.is_some_and(|queued| queued > record.latency() * 3 / 2 + SLACK / 4);
         self.meter.arrived(batch.load, has_queued, now);
         if batch.wants_totals {
             self.meter.read(arrival.totals, record, now);
@@ -303,11 +305,6 @@ impl Pacer {
         } else if batch.unloaded || was_oldest && took < known || is_slow_by_itself {
             self.round_trip = (3 * known + took) / 4;
         }
-    }
-
-    /// A read that takes little longer than this has not queued.
-    fn least_time(&self, record: &DiskRecord) -> Duration {
-        if record.latency_samples > 0 { record.latency() } else { self.round_trip }
     }
 
     /// A batch that a later one has overtaken was slow for a reason of its own, as on a volume that

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 const SLOW_LATENCY: Duration = Duration::from_micros(300);
 /// A saturated disk whose requests are smaller than this on average is limited by their number.
 const LARGE_REQUEST_BYTES: f64 = (64 << 10) as f64;
-/// So is one with at least this latency that serves about one request in that time, whatever their
+/// So is one with at least this latency that serves only a few requests in that time, whatever their
 /// size: a rotating disk, or a volume with a low cap.
-const ONE_AT_A_TIME_SECONDS: f64 = 0.003;
+const ONE_AT_A_TIME_SECONDS: f64 = 0.005;
 /// A disk that has never been seen at its bandwidth is taken to have this much, as a default cloud
 /// volume and a rotating disk do.
 const USUAL_BYTES_PER_SECOND: f64 = 125e6;
@@ -126,8 +126,9 @@ impl DiskRecord {
             self.requests_per_second = self.requests_per_second.max(requests);
         }
         let latency = self.latency_seconds;
-        let is_one_at_a_time =
-            latency >= ONE_AT_A_TIME_SECONDS && (0.3..2.0).contains(&(requests * latency));
+        let is_one_at_a_time = self.latency_samples > 0
+            && latency >= ONE_AT_A_TIME_SECONDS
+            && (0.3..4.0).contains(&(requests * latency));
         // Large requests may also be at a cap that smaller ones have shown.
         let is_at_known_cap =
             requests >= 0.75 * self.requests_per_second && self.requests_per_second > 0.0;

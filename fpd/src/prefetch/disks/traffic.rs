@@ -209,7 +209,7 @@ mod tests {
             let start = Instant::now();
             move |millis: u32| start + millis * MS
         };
-        traffic.note_wait(wait(1, at(10), 2), record);
+        (3..=10).for_each(|millis| _ = traffic.note_wait(wait(1, at(millis), 2), record));
         traffic.start_reading(CommandId(1), at(11));
         traffic.stop_reading(at(20));
         let behind_fpd = traffic.note_wait(wait(1, at(21), 9), record);

@@ -30,7 +30,8 @@ struct World {
 impl World {
     fn new() -> Self {
         let disk = Arc::<KnownDisk>::default();
-        disk.lock().record = DiskRecord { latency_seconds: 0.001, ..DiskRecord::default() };
+        disk.lock().record =
+            DiskRecord { latency_seconds: 0.001, bytes_per_second: 1e10, ..DiskRecord::default() };
         // With no readahead, each page is a read of its own.
         Self {
             ledger: Ledger::default(),
