@@ -74,25 +74,30 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn list_jobs(explanation: &Explanation, out: &mut impl Write) -> io::Result<()> {
+    let any_imported = explanation.jobs.iter().any(|job| job.model.is_some());
     let rows = explanation.jobs.iter().map(|job| {
         let seen = Timestamp::from_second(job.last_seen.cast_signed())
             .unwrap_or_default()
             .to_zoned_datetime(TimeZone::system());
         let episode = (job.kind == JobKind::Episode).then_some("later on");
-        let place = job.unit.as_deref().or(job.container.then_some("container"));
+        let place = names::place(job.unit.as_deref(), job.names.as_ref());
+        let place = place.as_deref().or(job.container.then_some("container"));
         let notes: Vec<&str> = episode.into_iter().chain(place).collect();
         let notes =
             if notes.is_empty() { String::new() } else { format!(" ({})", notes.join(", ")) };
-        vec![
+        let mut row = vec![
             format!("{}{notes}", job.name),
             names::user(job.uid),
             job.count.to_string(),
             seen.strftime("%F %R").to_string(),
             job.files.to_string(),
             job.mostly_in.clone(),
-        ]
+        ];
+        row.extend(job.model.clone());
+        row
     });
-    let header = ["Job", "User", ">Launches", "Last seen", ">Files", "Mostly in"];
+    let mut header = vec!["Job", "User", ">Launches", "Last seen", ">Files", "Mostly in"];
+    header.extend(any_imported.then_some("From the model"));
     writeln!(out, "{}", table(&header, rows))
 }
 

@@ -182,7 +182,11 @@ fn jobs(status: &Status) -> String {
         status.jobs.iter().enumerate().filter(|(at, job)| *at < SHOWN_JOBS || job.backed_off);
     let rows = shown.map(|(_, job)| {
         vec![
-            names::job(&console::truncate_str(&job.job, JOB_WIDTH, "…"), job.unit.as_deref(), None),
+            names::job(
+                &console::truncate_str(&job.job, JOB_WIDTH, "…"),
+                job.unit.as_deref(),
+                job.names.as_ref(),
+            ),
             names::user(job.uid),
             job.savings.launches_helped.to_string(),
             seconds(job.savings.saved_seconds),

@@ -22,6 +22,8 @@ const QUIET_TICK: Duration = Duration::from_secs(5);
 /// On a warm machine little changes but the counts of launches. Those alone are saved this many times
 /// less often, since each save writes the whole model.
 const COUNTS_SAVED_EVERY: u32 = 12;
+/// The folders of models are looked at on the first tick after this long, and cause no tick of their own.
+const SCAN_EVERY: Duration = Duration::from_millis(1500);
 const LOGGED_LINES: usize = 4096;
 
 /// Work that may wait for a device. One that is stuck is not started again.
@@ -56,6 +58,7 @@ pub async fn run(
 ) {
     let [mut saving, mut saving_counts, mut exporting, mut monitoring, mut idling, mut resolving] =
         std::array::from_fn(|_| Periodic { last: Instant::now(), task: None });
+    let mut scanning = Periodic { last: Instant::now(), task: None };
     let mut logger = log_predictions(service, &config);
     let watchdog = sd_notify::watchdog_enabled();
     let mut events = 0;
@@ -88,6 +91,8 @@ pub async fn run(
         wait = wait.min(saving.poll(config.save_every, save(service, Service::has_learned)));
         let rarely = config.save_every.saturating_mul(COUNTS_SAVED_EVERY);
         wait = wait.min(saving_counts.poll(rarely, save(service, |_| true)));
+        let for_scan = service.clone();
+        scanning.poll(SCAN_EVERY, move || for_scan.scan_model_folders());
         if pending_users::exist(service) {
             let service = service.clone();
             let retry = move || pending_users::retry(&service);

@@ -11,6 +11,7 @@ mod heap;
 pub mod host_root;
 mod idle;
 pub mod image_models;
+mod imports;
 mod main_loop;
 pub mod output;
 mod pending_users;
@@ -38,7 +39,6 @@ use output::logging;
 use output::recorder::Recorder;
 use service::Service;
 use socket::server::Socket;
-use state::model_folders;
 use state::store::{Claim, Store};
 
 /// The flags of `fpd run`. They override the file, also after a reload.
@@ -102,9 +102,8 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     // The first boot is learned from as early as can be. Later ones need the CPU more than we do.
     let known = report.as_ref().is_some_and(|report| report.known);
     let early = !known || boot::wait_for_free_cpu(&socket).await?;
-    let mut engine = store.load(&config.settings())?;
-    let folders = config.model_folders.iter().chain(&options.image_models).cloned().collect();
-    model_folders::merge(folders, &config.settings(), &store, &mut engine);
+    let engine = store.load(&config.settings())?;
+    let folder_watch = imports::FolderWatch::new(&store, options.image_models.clone());
     let saved = engine.revision();
     let programs = engine.size().programs;
     let mut core = Core::new(config.clone(), engine)?;
@@ -138,7 +137,8 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
         tracing::debug!("{refusal}");
     }
     tracing::info!(%scope, %policy, programs, "tracing opens by {open_hook} and pages by {page_hook}");
-    let service = Arc::new(Service::new(event_loop, store, saved, scope));
+    let service = Arc::new(Service::new(event_loop, store, folder_watch, saved, scope));
+    imports::scan_at_start(&service).await;
     main_loop::notify(&[NotifyState::Ready]);
     tokio::select! {
         biased;

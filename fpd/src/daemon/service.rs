@@ -12,13 +12,17 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::event_loop::EventLoop;
 use super::idle::Idle;
+use super::imports::FolderWatch;
 use super::socket::protocol::Request;
 use crate::daemon::guard::monitor::{DiskMonitor, OwnMemoryLimit};
 use crate::daemon::output::status::Status;
 use crate::daemon::output::subscribers::{Feed, Filter};
 use crate::daemon::state::store::Store;
-use crate::engine::Revision;
-use crate::probe::{monotonic, now};
+use crate::engine::{Explanation, Revision, Selection};
+use crate::probe::monotonic;
+
+/// How many bad models the status names. It counts them all.
+const LISTED_MODELS: usize = 16;
 
 /// What can fail without ending the daemon.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,7 +35,8 @@ pub enum Maintenance {
 
 pub struct Service {
     pub event_loop: Arc<Mutex<EventLoop>>,
-    store: Store,
+    pub(super) store: Store,
+    pub(super) folder_watch: FolderWatch,
     scope: String,
     started: Instant,
     /// These two are locked before the event loop.
@@ -39,7 +44,7 @@ pub struct Service {
     disks: Mutex<DiskMonitor>,
     own_limit: Mutex<OwnMemoryLimit>,
     /// The revision that is on disk. Locked before the event loop, for the whole of a save.
-    saved: Mutex<Revision>,
+    pub(super) saved: Mutex<Revision>,
     saves: AtomicU64,
     problems: Mutex<BTreeMap<Maintenance, String>>,
 }
@@ -48,6 +53,7 @@ impl Service {
     pub fn new(
         event_loop: Arc<Mutex<EventLoop>>,
         store: Store,
+        folder_watch: FolderWatch,
         saved: Revision,
         scope: String,
     ) -> Self {
@@ -56,6 +62,7 @@ impl Service {
         Self {
             event_loop,
             store,
+            folder_watch,
             scope,
             started: Instant::now(),
             idle: Mutex::default(),
@@ -94,17 +101,31 @@ impl Service {
         self.event_loop.lock().catch_up();
         let answer = match request {
             Request::Status => to_raw_value(&self.status(peer))?,
+            Request::Explain(selection) => to_raw_value(&self.explain(selection, peer))?,
             Request::Save => RawValue::NULL.to_owned(),
-            Request::Import => to_raw_value(&self.import()?)?,
+            Request::Import => to_raw_value(&self.import_draft(None, None)?.new)?,
+            Request::ImportDraft { draft, name } => {
+                to_raw_value(&self.import_draft(Some(*draft), name.as_deref())?)?
+            }
             _ => self.event_loop.lock().core.answer_from_model(request, peer)?,
         };
-        if matches!(request, Request::Save | Request::Import | Request::Forget(_)) {
+        if matches!(request, Request::Save | Request::Forget(_)) {
             self.save()?;
         }
-        if matches!(request, Request::Explain(_) | Request::Import) {
+        if matches!(request, Request::Explain(_) | Request::Import | Request::ImportDraft { .. }) {
             super::heap::trim();
         }
         Ok(answer)
+    }
+
+    fn explain(&self, selection: &Selection, peer: u32) -> Explanation {
+        let event_loop = self.event_loop.lock();
+        let mut explanation = event_loop.core.explain(selection, peer);
+        let containers = event_loop.containers.directory_for(peer);
+        for job in &mut explanation.jobs {
+            job.names = containers.names_of(job.unit.as_deref());
+        }
+        explanation
     }
 
     /// Whether the model differs from the saved one in more than its counts.
@@ -136,16 +157,6 @@ impl Service {
         })
     }
 
-    fn import(&self) -> Result<u64> {
-        let mut added = 0;
-        self.store.take_import(|job| {
-            added += u64::from(self.event_loop.lock().core.engine.merge(job, now())?);
-            Ok(())
-        })?;
-        self.event_loop.lock().core.engine.retrain();
-        Ok(added)
-    }
-
     /// Keeps a failure for the status until the task succeeds. Logs it unless it is an old one.
     pub fn note(&self, task: Maintenance, result: &Result<()>) {
         let Err(error) = result else { return drop(self.problems.lock().remove(&task)) };
@@ -161,7 +172,7 @@ impl Service {
         let statm = procfs::process::Process::myself().and_then(|own| own.statm());
         let cpu_time = Duration::try_from(clock_gettime(ClockId::ProcessCPUTime));
         let mut event_loop = self.event_loop.lock();
-        let EventLoop { core, probes, sleep, .. } = &mut *event_loop;
+        let EventLoop { core, probes, sleep, containers, .. } = &mut *event_loop;
         let mut status = Status {
             version: env!("CARGO_PKG_VERSION").into(),
             pid: std::process::id(),
@@ -177,14 +188,24 @@ impl Service {
             resident_bytes: statm.map_or(0, |statm| statm.resident * procfs::page_size()),
             ..core.status(peer)
         };
+        let containers = containers.directory_for(peer);
+        for job in &mut status.jobs {
+            job.names = containers.names_of(job.unit.as_deref());
+        }
         status.lost_events += probes.skipped();
         status.model.saves = self.saves.load(Ordering::Relaxed);
         let recording = core.recorder.as_ref().and_then(|recorder| recorder.failure());
         let unresolved_users = core.config.unresolved_users();
+        let bad_models = self.folder_watch.problems();
+        status.model.bad_models = bad_models.len() as u64;
         let problems = self.problems.lock();
         let problems =
             problems.iter().map(|(&task, problem)| (task == Maintenance::MemoryLimit, problem));
-        let others = recording.into_iter().chain(&unresolved_users).map(|problem| (false, problem));
+        let others = recording
+            .into_iter()
+            .chain(&unresolved_users)
+            .chain(bad_models.iter().take(LISTED_MODELS))
+            .map(|problem| (false, problem));
         // Other problems may name files or users.
         for (is_public, problem) in problems.chain(others) {
             let vague = "something failed; `sudo fpd status` says what";

@@ -4,6 +4,7 @@
 //! `live` follows the launches of the moment, `model` keeps what they have taught, and `plan` decides
 //! what to read. `tuning` has every number of their policy.
 
+mod importing;
 mod live;
 mod model;
 mod plan;
@@ -19,11 +20,15 @@ use anyhow::Result;
 use foldhash::HashSet;
 
 pub use live::CachedFile;
+pub use model::exchange::{
+    Difference, ExpectedFile, Import, Imported, JobDifference, JobReport, JobSet, Likeness, PathMap,
+};
 pub use model::explain::Explanation;
 pub use model::selection::Selection;
 pub use model::{ImageId, ImageModel, RootId};
 pub use model::{
-    JobId, JobKind, PageRange, PageSet, Revision, SavedJob, SavedRun, Savings, digest, pages_for,
+    JobId, JobKind, PageRange, PageSet, Revision, SavedJob, SavedRun, Savings, digest, main_folder,
+    pages_for,
 };
 pub use plan::{
     Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Source,
@@ -358,11 +363,5 @@ impl Engine {
     /// Adds a job of our own saved model. Call [`Self::retrain`] after the last.
     pub fn restore(&mut self, saved: SavedJob) -> Result<()> {
         self.model.restore(saved)
-    }
-
-    /// Adds another model's job unless we know the same one, and returns whether it was new. Call
-    /// [`Self::retrain`] after the last.
-    pub fn merge(&mut self, saved: SavedJob, now: u64) -> Result<bool> {
-        self.model.import(saved, now / SECOND)
     }
 }

@@ -59,9 +59,12 @@ pub fn records(bytes: &[u8]) {
 /// Reads a model as the daemon does at its start, and as `fpd model import` does.
 pub fn model(bytes: &[u8]) {
     let Ok(mut engine) = load(bytes) else { return };
-    let merged = source(bytes).and_then(|model| model.read(|job| engine.merge(job, NOW).map(drop)));
-    merged.expect("a model that loads also merges");
-    engine.retrain();
+    let theirs = || load(bytes).expect("it has loaded before").into_jobs();
+    for name in [None, Some("model"), Some("model")] {
+        engine.import(theirs(), name, NOW);
+    }
+    let sum = crate::engine::JobSet::sum(vec![theirs(), theirs()]);
+    serde_json::to_writer(io::sink(), &theirs().difference(&sum)).unwrap();
     let programs = engine.explain(&engine.job_ids(), None);
     for (pid, job) in (1..8).zip(&programs.jobs) {
         let comm = Comm::new(&unescape(&job.comm));

@@ -9,7 +9,7 @@ use serde_json::Value;
 use xtask::command::Run;
 use xtask::dist::{Architecture, oci};
 use xtask::lab::workload::{self, Paused};
-use xtask::lab::{Podman, wait_until};
+use xtask::lab::{Confine, Mount, Podman, wait_until};
 
 use crate::lab::{ALICE, Lab, MIB, Result, json_lines};
 
@@ -189,8 +189,36 @@ fn podman_status_tail_and_explain_name_the_container() -> Result<()> {
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn podman_only_root_is_shown_the_name_and_image_that_the_runtime_recorded() -> Result<()> {
+    let runtime = Runtime::trained()?;
+    let lab = &runtime.lab;
+    // fpd reads the records of root's podman, so this one's storage is put in that place.
+    let _hidden = Mount::tmpfs("/var/lib".as_ref())?;
+    fs::create_dir("/var/lib/containers")?;
+    std::os::unix::fs::symlink(lab.path("storage"), "/var/lib/containers/storage")?;
+    let tail = lab.tail(&["--launches"], 0)?;
+    runtime.evict()?;
+    let container = lab.hold(|| runtime.container())?;
+    let name = runtime.podman.command(&["ps", "--format={{.Names}}"]).read()?;
+    let name = name.trim();
+    runtime.expect_prefetched()?;
+    container.finish()?;
+
+    let in_full = format!("({name} from {IMAGE}:latest)");
+    wait_until("tail to name it", || Ok(tail.log().contains(&in_full)))?;
+    assert_eq!(runtime.jobs()?[0]["names"]["container"], name);
+    for command in ["status", "explain"] {
+        let shown = lab.fpd.client(&[command]).read()?;
+        assert!(shown.contains(&in_full), "{command} does not say {in_full}:\n{shown}");
+        let shown = lab.fpd.client(&[command, "--json"]).as_user(ALICE).read()?;
+        assert!(shown.contains("podman:") && !shown.contains(name), "{shown}");
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_service_is_named_by_its_cgroup_also_when_its_launch_is_over_at_once() -> Result<()> {
-    use xtask::lab::Confine;
     let lab = Lab::running(&[])?;
     lab.files("a b")?;
     let cgroup = lab.scope.path().join("system.slice/backup@home.service/payload");

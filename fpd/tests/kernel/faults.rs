@@ -23,9 +23,11 @@ fn teach(lab: &Lab) -> Result<()> {
     lab.save()
 }
 
+/// Without the disks' records, which appear only once a disk has been measured.
 fn state_files(lab: &Lab) -> Result<Vec<String>> {
     let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
-    Ok(fs::read_dir(lab.fpd.state())?.flatten().map(name).collect())
+    let names = fs::read_dir(lab.fpd.state())?.flatten().map(name);
+    Ok(names.filter(|name| !name.starts_with("disks")).collect())
 }
 
 fn has_problem(status: &Status) -> bool {

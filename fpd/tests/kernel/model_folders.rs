@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use xtask::command::Run;
+use xtask::lab::{Status, wait_until};
 
 use crate::lab::{Lab, Result, refusal};
 
@@ -99,6 +100,36 @@ fn a_bad_file_in_a_model_folder_adds_nothing_and_holds_up_no_other() -> Result<(
     lab.start(&[])?;
     assert_eq!(lab.settle()?.count("model/programs"), 1);
     lab.expect_prefetch("other pause read c", "c")?;
+    assert_eq!(lab.settle()?.count("model/bad_models"), 7);
     assert!(lab.daemon().log().contains("models.d/cut: it is cut off"), "{}", lab.daemon().log());
     Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_model_takes_effect_without_a_restart_and_a_bad_one_is_a_problem_until_it_goes() -> Result<()> {
+    let mut lab = trained()?;
+    let exported = lab.scratch.join("other.jsonl");
+    export(&lab, "other", &exported)?;
+    let first = fs::read_to_string(exported)?;
+    let second = first.replace(&format!("{:?}", lab.text("c")), &format!("{:?}", lab.text("b")));
+    let model = new_machine(&mut lab)?.join("model");
+    lab.start(&[])?;
+    fs::create_dir(model.parent().unwrap())?;
+
+    // The last is a rollback.
+    for (text, file) in [(&first, "c"), (&second, "b"), (&first, "c")] {
+        fs::write(&model, text)?;
+        let expected = [lab.text("other"), lab.text(file)];
+        wait_until("the model", || Ok(lab.explained("other").is_ok_and(|it| it == expected)))?;
+    }
+    assert!(lab.fpd.client(&["explain"]).read()?.contains("models.d/model"));
+
+    fs::write(&model, "{\"format\":\"fpd-model\",\"version\":3}\n{\"end\":0}\n")?;
+    let complains = |status: &Status| status.0["problems"].to_string().contains("model: it has no");
+    lab.daemon().status_when("a problem", complains)?;
+    assert!(lab.fpd.client(&["status", "--prometheus"]).read()?.contains("fpd_bad_models 1\n"));
+    lab.expect_prefetch("other pause read c", "c")?;
+    fs::remove_file(&model)?;
+    lab.daemon().status_when("its end", |status| status.count("model/bad_models") == 0).map(drop)
 }

@@ -1,5 +1,7 @@
 //! `explain`, `warm`, `forget`, and models that travel.
 
+mod imports;
+
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -160,7 +162,7 @@ fn a_bad_import_changes_nothing() -> Result<()> {
     let renamed = good.replace("/app", "/new");
     for (bad, cause) in [
         (renamed[..renamed.rfind("{\"end").unwrap()].to_owned(), "cut off"),
-        (renamed.replace(r#""version":2"#, r#""version":99"#), "newer"),
+        (renamed.replace(r#""version":3"#, r#""version":99"#), "newer"),
         (renamed.replace("/data", &"/x".repeat(3000)), "longer"),
         (renamed.replace(r#""uid":0"#, r#""uid":-1"#), "line 2"),
     ] {

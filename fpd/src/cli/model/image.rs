@@ -11,8 +11,7 @@ use crate::engine::{Engine, JobId, JobKind, SavedJob};
 
 pub fn export(engine: &Engine, chosen: &[JobId], output: &Path) -> Result<()> {
     // `COPY` keeps the mode, and the model is read as whichever user the container runs as.
-    let written = super::export::write(jobs(engine, chosen)?.into_iter(), output, 0o644)
-        .with_context(|| format!("cannot write {}", output.display()))?;
+    let written = super::files::write(jobs(engine, chosen)?.into_iter(), output, 0o644)?;
     eprintln!("fpd: exported {} for an image", count(written, "job"));
     Ok(())
 }

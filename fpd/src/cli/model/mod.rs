@@ -1,9 +1,15 @@
 //! `fpd model`: moves a model between machines.
 
+mod diff;
 mod export;
+mod files;
 mod image;
 mod import;
+mod mapping;
+mod merge;
 mod privacy;
+mod show;
+mod tree;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -12,7 +18,7 @@ use anyhow::Result;
 
 use crate::daemon::config::Config;
 
-/// Move a model between machines
+/// Move a model between machines, and look into one
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -29,14 +35,23 @@ pub struct Args {
 enum Command {
     Export(export::Args),
     Import(import::Args),
+    Show(show::Args),
+    Diff(diff::Args),
+    Merge(merge::Args),
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let mut config = Config::load(args.config.as_deref())?;
-    config.state_dir = args.state_dir.unwrap_or(config.state_dir);
-    match args.command {
-        Command::Export(args) => export::run(&args, &config)?,
-        Command::Import(args) => import::run(&args, &config)?,
+    let config = || -> Result<Config> {
+        let mut config = Config::load(args.config.as_deref())?;
+        config.state_dir = args.state_dir.clone().unwrap_or(config.state_dir);
+        Ok(config)
+    };
+    match &args.command {
+        Command::Export(args) => export::run(args, &config()?)?,
+        Command::Import(args) => import::run(args, &config()?)?,
+        Command::Show(args) => show::run(args)?,
+        Command::Diff(args) => diff::run(args)?,
+        Command::Merge(args) => merge::run(args)?,
     }
     Ok(ExitCode::SUCCESS)
 }

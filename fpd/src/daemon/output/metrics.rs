@@ -84,6 +84,7 @@ pub fn text(status: &Status) -> Result<String> {
         ("paused", "1 while memory is short", count(status.paused.is_some())),
         ("yielding", "1 while fpd leaves a disk to others", count(status.yielding.is_some())),
         ("problems", "Problems that fpd status lists", status.problems.len() as u64),
+        ("bad_models", "Models in model_folders that are damaged or empty", model.bad_models),
         ("model_programs", "Programs that are known", model.programs),
         ("model_files", "Paths that are known", model.files),
         ("model_bytes", "Memory that the model takes", model.bytes),

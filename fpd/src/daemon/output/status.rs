@@ -7,6 +7,7 @@ use std::time::Duration;
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use crate::container_names::ContainerNames;
 use crate::daemon::core::Core;
 use crate::daemon::output::report::{job_name, unit};
 use crate::engine::{self, JobId};
@@ -166,6 +167,9 @@ pub struct JobStatus {
     pub job: String,
     /// The container or service of its latest launch in this run of the daemon.
     pub unit: Option<String>,
+    /// What its runtime calls that container. Only root is told.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub names: Option<ContainerNames>,
     pub uid: u32,
     #[serde(flatten)]
     pub savings: Savings,
@@ -195,6 +199,8 @@ pub struct ModelStatus {
     /// Live processes that are being followed.
     pub processes: u64,
     pub saves: u64,
+    /// The files and folders of `model_folders` that cannot be imported, or have no jobs.
+    pub bad_models: u64,
 }
 
 impl Core {
@@ -258,7 +264,7 @@ impl Core {
                 files: size.files as u64,
                 bytes: size.bytes as u64,
                 processes: size.processes as u64,
-                saves: 0,
+                ..ModelStatus::default()
             },
             ..Status::default()
         }

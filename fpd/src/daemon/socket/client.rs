@@ -13,6 +13,18 @@ use super::protocol::{Reply, Request};
 const PATIENCE: Duration = Duration::from_secs(60);
 const MAX_LINE: u64 = 256 << 20;
 
+/// The daemon has answered that the request failed.
+#[derive(Debug)]
+pub struct Refusal(String);
+
+impl std::fmt::Display for Refusal {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Refusal {}
+
 pub struct Connection {
     input: BufReader<UnixStream>,
     line: Vec<u8>,
@@ -38,7 +50,7 @@ impl Connection {
             .context("cannot understand the answer; is that an fpd socket?")?
         {
             Reply::Ok(answer) => Ok((answer, connection)),
-            Reply::Error(message) => bail!(message),
+            Reply::Error(message) => bail!(Refusal(message)),
         }
     }
 

@@ -6,16 +6,14 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use crate::daemon::core::Core;
 use crate::daemon::socket::protocol::{Progress, Request, Warming};
-use crate::engine::{Need, PageSet, Purpose, Selection};
+use crate::engine::{Explanation, Need, PageSet, Purpose, Selection};
 use crate::prefetch::Budget;
 use crate::probe::now;
 
 impl Core {
     pub fn answer_from_model(&mut self, request: &Request, peer: u32) -> Result<Box<RawValue>> {
         Ok(match request {
-            Request::Explain(selection) => to_raw_value(
-                &self.engine.explain(&self.engine.select(selection), (peer != 0).then_some(peer)),
-            )?,
+            Request::Explain(selection) => to_raw_value(&self.explain(selection, peer))?,
             Request::Warm(selection) => to_raw_value(&self.warm(selection)?)?,
             Request::Progress => {
                 let queued = self.prefetcher.queued_for(Purpose::Manual);
@@ -31,6 +29,10 @@ impl Core {
             }
             _ => bail!("that needs a running daemon"),
         })
+    }
+
+    pub fn explain(&self, selection: &Selection, peer: u32) -> Explanation {
+        self.engine.explain(&self.engine.select(selection), (peer != 0).then_some(peer))
     }
 
     fn warm(&mut self, selection: &Selection) -> Result<Warming> {

@@ -28,8 +28,14 @@ pub enum Request {
     /// Answers with the number of runs.
     Forget(Selection),
     Save,
-    /// Merges the file `import` in the state folder, and answers with the number of new runs.
+    /// Imports the file `import` in the state folder, and answers with the number of new runs.
     Import,
+    /// The same for the file `import-DRAFT`. Answers with [`crate::engine::Imported`].
+    ImportDraft {
+        draft: u32,
+        /// What its jobs show as their model.
+        name: Option<String>,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]

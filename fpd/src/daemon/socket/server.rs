@@ -117,8 +117,8 @@ async fn converse(
                 Filter { own_files: uid != 0, ..filter },
                 if uid == 0 { ROOT_LINES } else { USER_LINES },
             ));
-            if let Some(feed) = feed.as_mut().filter(|_| uid == 0) {
-                feed.containers = service.event_loop.lock().containers.directory.clone();
+            if let Some(feed) = &mut feed {
+                feed.containers = service.event_loop.lock().containers.directory_for(uid);
             }
             Ok(RawValue::NULL.to_owned())
         }

@@ -1,8 +1,10 @@
 //! The format of a model, saved or exported.
 //!
-//! It is JSON Lines: `{"format":"fpd-model","version":2}`, then a [`SavedJob`] per line, then
+//! It is JSON Lines: `{"format":"fpd-model","version":3}`, then a [`SavedJob`] per line, then
 //! `{"end":N}` with the number of jobs, so that a file that was cut short shows. In the state
-//! folder the whole is one zstd frame with a checksum. Version 1 has a [`SavedRun`] per line.
+//! folder the whole is one zstd frame with a checksum.
+//!
+//! Version 2 lacks some optional keys, and is read as it is. Version 1 has a [`SavedRun`] per line.
 
 use std::io::{self, BufRead, Read, Write};
 use std::sync::Arc;
@@ -10,13 +12,14 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{SavedJob, SavedRun, Savings};
+use crate::engine::{Engine, JobSet, SavedJob, SavedRun, Savings, Settings};
 use crate::text::{escape, size};
 use crate::trace::{Input, Meter};
 
 const FORMAT: &str = "fpd-model";
-const VERSION: u64 = 2;
+const VERSION: u64 = 3;
 const MAX_LINE: u64 = 64 << 20;
+const LINE_STEP: usize = 256 << 10;
 /// The limit of a whole file once it is unpacked.
 const MAX_BYTES: u64 = 8 << 30;
 /// The header must start this early.
@@ -81,6 +84,25 @@ pub fn write_packed(
     Ok(count)
 }
 
+pub struct Loaded {
+    pub jobs: JobSet,
+    /// How many more there were, which did not fit.
+    pub left_out: usize,
+}
+
+impl Loaded {
+    pub fn whole(self) -> Result<JobSet> {
+        ensure!(
+            self.left_out == 0,
+            "only {} of its {} jobs fit in budget.model; raise that and name the file with \
+             --config, or export fewer programs",
+            self.jobs.len(),
+            self.jobs.len() + self.left_out
+        );
+        Ok(self.jobs)
+    }
+}
+
 /// Bytes that may hold a model, in any encoding or compression that a trace may have.
 pub struct Source {
     pub input: Input,
@@ -101,9 +123,28 @@ impl Source {
         }))
     }
 
+    /// Reads a whole model within the `budget.model` of these settings.
+    pub fn load(self, settings: &Settings) -> Result<Loaded> {
+        self.load_with(settings, Ok)
+    }
+
+    /// The same, with each job put through `change`.
+    pub fn load_with(
+        self,
+        settings: &Settings,
+        mut change: impl FnMut(SavedJob) -> Result<SavedJob>,
+    ) -> Result<Loaded> {
+        let mut engine = Engine::new(settings.clone());
+        let mut count = 0;
+        self.read(|job| engine.restore(change(job)?).map(|()| count += 1))?;
+        let jobs = engine.into_jobs();
+        Ok(Loaded { left_out: count - jobs.len(), jobs })
+    }
+
     /// Hands each job to `take`, and returns what the model has saved. After an error, the jobs that
     /// it took are not to be trusted.
     pub fn read(mut self, mut take: impl FnMut(SavedJob) -> Result<()>) -> Result<Savings> {
+        self.input.refuse_archive()?;
         ensure!(self.is_model()?, "it is not an fpd model");
         let mut lines = Lines { input: self.input.take(MAX_BYTES), line: Vec::new(), number: 0 };
         let header: Header =
@@ -136,11 +177,44 @@ impl Source {
 }
 
 fn parse<'a, T: Deserialize<'a>>(line: &'a [u8]) -> Result<T> {
+    check_size(line)?;
     serde_json::from_slice(line).map_err(|error| {
         // The message can quote the input.
         let message: String = error.to_string().chars().take(200).collect();
         anyhow::Error::msg(escape(message.replace(" at line 1 ", " at ").as_bytes()))
     })
+}
+
+/// Parsed, a line takes several times its size. So one with more in it than any job has is refused
+/// before that. The exact limits are checked afterwards.
+fn check_size(line: &[u8]) -> Result<()> {
+    /// An entry is at most two objects, three lists and some 50 values. The rest is for extents.
+    const MOST: [(u8, usize); 3] = [(b'{', 3), (b'[', 5), (b',', 60)];
+    /// A byte of a path takes at most five in JSON.
+    const LONGEST_TEXT: usize = 8 * crate::trace::MAX_PATH;
+    if line.len() < 1 << 20 {
+        return Ok(());
+    }
+    let mut room = MOST.map(|(mark, each)| (mark, each * SavedJob::MAX_ENTRIES));
+    let mut text_start = None;
+    let mut bytes = line.iter().enumerate();
+    while let Some((at, &byte)) = bytes.next() {
+        match (text_start, byte) {
+            (None, b'"') => text_start = Some(at),
+            (None, b'{' | b'[' | b',') => {
+                for (_, left) in room.iter_mut().filter(|(mark, _)| *mark == byte) {
+                    *left = left.checked_sub(1).context("a job has far too many entries")?;
+                }
+            }
+            (Some(start), _) if at - start > LONGEST_TEXT => {
+                bail!("a text is longer than any path")
+            }
+            (Some(_), b'\\') => drop(bytes.next()),
+            (Some(_), b'"') => text_start = None,
+            _ => {}
+        }
+    }
+    Ok(())
 }
 
 fn content(line: &[u8]) -> &[u8] {
@@ -159,7 +233,15 @@ impl Lines {
         loop {
             self.line.clear();
             self.number += 1;
-            let read = self.input.by_ref().take(MAX_LINE + 2).read_until(b'\n', &mut self.line)?;
+            // In steps, since a buffer that doubles could reach twice the limit.
+            while !self.line.ends_with(b"\n") && self.line.len() as u64 <= MAX_LINE + 1 {
+                self.line.reserve_exact(LINE_STEP);
+                let mut step = self.input.by_ref().take(LINE_STEP as u64);
+                if step.read_until(b'\n', &mut self.line)? == 0 {
+                    break;
+                }
+            }
+            let read = self.line.len();
             ensure!(
                 read as u64 <= MAX_LINE + 1,
                 "line {} is longer than {}",

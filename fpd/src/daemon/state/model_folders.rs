@@ -1,34 +1,32 @@
-//! Merges the models that packages, image layers and volumes leave in folders such as
+//! Finds the models that packages, image layers and volumes leave in folders such as
 //! `/usr/share/fpd/models.d`.
 //!
-//! Each is merged once, so that what `fpd forget` or retention has dropped stays dropped. A model is
-//! known by its content, since a mounted volume gives its files new times at each start.
+//! Each is imported once, so that what `fpd forget` or retention has dropped stays dropped. A model
+//! is known by its content, since a mounted volume gives its files new times at each start.
+//!
+//! The folders are polled. inotify would miss a folder that is mounted later, a symlink whose
+//! target is replaced, and a change that another machine makes to a network volume.
 
-use std::fs::{self, File};
+use std::collections::BTreeMap;
+use std::fs::{self, File, Metadata};
 use std::io::{Cursor, ErrorKind, Read};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::{self, RecvTimeoutError, SyncSender};
-use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Mode, OFlags};
 use serde::{Deserialize, Serialize};
 
 use crate::daemon::state::model_file::Source;
-use crate::daemon::state::store::Store;
-use crate::engine::{Engine, Settings};
-use crate::probe::now;
+use crate::daemon::state::store::{Store, is_refusal_by_the_system};
+use crate::engine::{JobSet, Settings};
 use crate::text::{escape_path, size};
 
 pub const SHIPPED: &str = "/usr/share/fpd/models.d";
 
 const MAX_FILES: usize = 256;
 const MAX_FILE_BYTES: u64 = 256 << 20;
-/// The daemon starts without the rest after this long, be it a hung volume or a huge file.
-const PATIENCE: Duration = Duration::from_secs(20);
-/// So many of the latest models are remembered, in case one comes back.
-const REMEMBERED: usize = 4 * MAX_FILES;
 const VERSION: u32 = 1;
 
 /// The length and CRC-32 of a file.
@@ -41,88 +39,131 @@ struct Merged {
     models: Vec<Fingerprint>,
 }
 
-/// A model that has been read whole, into an engine of its own that bounds it.
-struct CarriedModel {
-    path: PathBuf,
-    fingerprint: Fingerprint,
-    engine: Engine,
+pub struct Folder {
+    pub path: PathBuf,
+    /// What people call it, where `path` is only the daemon's way there.
+    pub name: PathBuf,
 }
 
-/// Merges the new models in `folders`, and saves the result. Whatever fails is only warned of.
-pub fn merge(folders: Vec<PathBuf>, settings: &Settings, store: &Store, engine: &mut Engine) {
-    let mut merged = store.merged_models().map(|bytes| parse(&bytes)).unwrap_or_default();
-    let before = merged.len();
-    let (sender, found) = mpsc::sync_channel(0);
-    let known = merged.clone();
-    let settings = settings.clone();
-    let reader = std::thread::Builder::new().name("fpd-models".into());
-    if let Err(error) = reader.spawn(move || read_all(&folders, known, &settings, &sender)) {
-        return tracing::warn!("cannot look for models to merge: {error}");
+pub struct ModelFolders {
+    imported: Vec<Fingerprint>,
+    /// What the latest scan found, by path.
+    files: BTreeMap<PathBuf, Examined>,
+}
+
+struct Examined {
+    /// The file is read again when this changes.
+    version: FileVersion,
+    /// Its fingerprint, or what is wrong with it.
+    outcome: Result<Fingerprint, String>,
+}
+
+/// The device, inode, length, and time of the last change in seconds and nanoseconds.
+type FileVersion = (u64, u64, u64, i64, i64);
+
+/// What one look at the folders has found.
+#[derive(Default)]
+pub struct Scan {
+    pub imported_any: bool,
+    /// One for each file or folder that cannot be used.
+    pub problems: Vec<String>,
+}
+
+impl ModelFolders {
+    pub fn new(store: &Store) -> Self {
+        let imported = store.merged_models().map(|bytes| parse(&bytes)).unwrap_or_default();
+        Self { imported, files: BTreeMap::new() }
     }
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        match found.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
-            Ok(CarriedModel { path, fingerprint, engine: theirs }) => {
-                let outcomes = theirs.saved_jobs().map(|job| engine.merge(job, now()));
-                let new_jobs = outcomes.filter(|outcome| matches!(outcome, Ok(true))).count();
-                tracing::info!(new_jobs, "merged the model {}", escape_path(&path));
-                merged.push(fingerprint);
-            }
-            Err(RecvTimeoutError::Disconnected) => break,
-            Err(RecvTimeoutError::Timeout) => {
-                tracing::warn!(
-                    "model_folders take over {PATIENCE:?} to read; fpd goes without the rest"
-                );
-                break;
+
+    /// Hands each new model to `import`, with its escaped path.
+    pub fn scan(
+        &mut self,
+        folders: &[Folder],
+        settings: &Settings,
+        mut import: impl FnMut(&str, JobSet),
+    ) -> Scan {
+        let mut scan = Scan::default();
+        let mut before = std::mem::take(&mut self.files);
+        for folder in folders {
+            let paths = list(&folder.path).unwrap_or_else(|error| {
+                scan.problems.push(problem(&escape_path(&folder.name), &error));
+                Vec::new()
+            });
+            for path in paths {
+                let name = escape_path(&folder.name.join(path.file_name().unwrap_or_default()));
+                let import = |jobs| {
+                    scan.imported_any = true;
+                    import(&name, jobs);
+                };
+                match self.examine(&path, &name, before.remove(&path), settings, import) {
+                    Ok(None) => {}
+                    Ok(Some(examined)) => {
+                        scan.problems.extend(examined.outcome.clone().err());
+                        self.files.insert(path, examined);
+                    }
+                    Err(error) => scan.problems.push(problem(&name, &error)),
+                }
             }
         }
-    }
-    if merged.len() > before {
-        engine.retrain();
-        merged.drain(..merged.len().saturating_sub(REMEMBERED));
-        if let Err(error) = save(store, engine, merged) {
-            tracing::warn!("{error:#}; the next start merges these models again");
+        if scan.imported_any {
+            // A model that has been replaced must take effect again if it comes back in a rollback.
+            self.imported = self.files.values().filter_map(|it| it.outcome.clone().ok()).collect();
         }
+        scan
+    }
+
+    /// `None` for a folder, such as `lost+found`. An error may pass, so the next scan tries again.
+    fn examine(
+        &mut self,
+        path: &Path,
+        name: &str,
+        before: Option<Examined>,
+        settings: &Settings,
+        import: impl FnOnce(JobSet),
+    ) -> Result<Option<Examined>> {
+        // Looked at before it is opened, since opening a device or a FIFO has effects.
+        let found = path.metadata()?;
+        let version = (found.dev(), found.ino(), found.len(), found.ctime(), found.ctime_nsec());
+        if found.is_dir() {
+            return Ok(None);
+        } else if before.as_ref().is_some_and(|before| before.version == version) {
+            return Ok(before);
+        }
+        let outcome = read(path, &found).and_then(|bytes| {
+            let fingerprint = (bytes.len() as u64, crc32fast::hash(&bytes));
+            if !self.imported.contains(&fingerprint) {
+                let loaded = Source::new(Cursor::new(bytes))?.load(settings)?;
+                ensure!(loaded.left_out > 0 || !loaded.jobs.is_empty(), "it has no jobs");
+                ensure!(!loaded.jobs.is_empty(), "none of its jobs fits; raise budget.model");
+                if let jobs @ 1.. = loaded.left_out {
+                    tracing::warn!(jobs, "part of the model {name} does not fit in budget.model");
+                }
+                import(loaded.jobs);
+                self.imported.push(fingerprint);
+            }
+            Ok(fingerprint)
+        });
+        match outcome {
+            Err(error) if is_refusal_by_the_system(&error) => Err(error),
+            _ => Ok(Some(Examined { version, outcome: outcome.map_err(|it| problem(name, &it)) })),
+        }
+    }
+
+    /// Call it once the model is saved, so that the list never names what a crash has lost.
+    pub fn save_list(&self, store: &Store) -> Result<()> {
+        let list = Merged { version: VERSION, models: self.imported.clone() };
+        store.note_merged_models(&serde_json::to_vec(&list)?)
     }
 }
 
-/// A list that cannot be read only has its models merged again.
+fn problem(name: &str, error: &anyhow::Error) -> String {
+    format!("cannot import {name}: {error:#}")
+}
+
+/// A list that cannot be read only has its models imported again.
 fn parse(bytes: &[u8]) -> Vec<Fingerprint> {
     let merged = serde_json::from_slice::<Merged>(bytes).ok();
     merged.filter(|it| it.version == VERSION).map(|it| it.models).unwrap_or_default()
-}
-
-fn save(store: &Store, engine: &Engine, models: Vec<Fingerprint>) -> Result<()> {
-    // The model first, so that the list never names what a crash has lost.
-    store.save(engine.saved_jobs(), engine.lifetime())?;
-    store.note_merged_models(&serde_json::to_vec(&Merged { version: VERSION, models })?)
-}
-
-fn read_all(
-    folders: &[PathBuf],
-    mut known: Vec<Fingerprint>,
-    settings: &Settings,
-    sender: &SyncSender<CarriedModel>,
-) {
-    let files = folders.iter().flat_map(|folder| {
-        list(folder).inspect_err(|error| warn(folder, error)).unwrap_or_default()
-    });
-    for path in files {
-        match read(&path, &known, settings) {
-            Ok(None) => {}
-            Ok(Some(found)) => {
-                known.push(found.fingerprint);
-                if sender.send(found).is_err() {
-                    return;
-                }
-            }
-            Err(error) => warn(&path, &error),
-        }
-    }
-}
-
-fn warn(path: &Path, error: &anyhow::Error) {
-    tracing::warn!("cannot merge {}: {error:#}", escape_path(path));
 }
 
 /// By name. Hidden names are left out, such as those behind a Kubernetes volume's symlinks.
@@ -138,26 +179,15 @@ fn list(folder: &Path) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// `None` for a folder, such as `lost+found`, and for a model that is known.
-fn read(path: &Path, known: &[Fingerprint], settings: &Settings) -> Result<Option<CarriedModel>> {
-    // Looked at before it is opened, since opening a device or a FIFO has effects.
-    let found = path.metadata()?;
-    if found.is_dir() {
-        return Ok(None);
-    }
+fn read(path: &Path, found: &Metadata) -> Result<Vec<u8>> {
     ensure!(found.is_file(), "it is not a regular file");
+    ensure!(found.len() > 0, "it is empty");
     ensure!(found.len() <= MAX_FILE_BYTES, "it is larger than {}", size(MAX_FILE_BYTES));
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let opened = rustix::fs::open(path, flags, Mode::empty()).map_err(std::io::Error::from);
     let mut bytes = Vec::new();
-    let file = File::from(rustix::fs::open(path, flags, Mode::empty())?);
-    file.take(found.len()).read_to_end(&mut bytes).context("cannot read it")?;
-    let fingerprint = (bytes.len() as u64, crc32fast::hash(&bytes));
-    if known.contains(&fingerprint) {
-        return Ok(None);
-    }
-    let mut engine = Engine::new(settings.clone());
-    Source::new(Cursor::new(bytes))?.read(|job| engine.restore(job))?;
-    Ok(Some(CarriedModel { path: path.into(), fingerprint, engine }))
+    File::from(opened?).take(found.len()).read_to_end(&mut bytes).context("cannot read it")?;
+    Ok(bytes)
 }
 
 #[cfg(test)]

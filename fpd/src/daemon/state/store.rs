@@ -13,13 +13,12 @@ use crate::daemon::state::disks;
 use crate::daemon::state::model_file::{self, Newer, Source};
 use crate::engine::{Engine, SavedJob, Savings, Settings};
 use crate::prefetch::DiskRecord;
+use crate::text::escape_path;
 use crate::text::read_saved;
 
 const MODEL: &str = "model";
 /// What has been measured of the disks.
 const DISKS: &str = "disks";
-/// A checked model that waits for the running daemon to merge it.
-const IMPORT: &str = "import";
 /// Which models of `model_folders` the model has taken in.
 const MERGED: &str = "merged";
 /// Where the owner's socket is, so that a command which is given this folder can find it.
@@ -39,12 +38,9 @@ pub enum Claim {
 
 impl Store {
     pub fn claim(folder: &Path) -> Result<Claim> {
-        let open = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-            File::open(folder)
-        };
+        create(folder)?;
         // A lock on the folder itself also works on a full or read-only disk.
-        let lock = open().map_err(|error| refusal(folder, error))?;
+        let lock = File::open(folder).map_err(|error| refusal(folder, error))?;
         match lock.try_lock() {
             Ok(()) => Ok(Claim::Ours(Self { folder: folder.into(), _lock: lock })),
             Err(TryLockError::WouldBlock) => {
@@ -53,6 +49,10 @@ impl Store {
             }
             Err(TryLockError::Error(error)) => Err(refusal(folder, error)),
         }
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
     }
 
     pub fn announce(&self, socket: &Path) {
@@ -81,7 +81,7 @@ impl Store {
         match std::fs::rename(&path, &aside) {
             Ok(()) => tracing::warn!(
                 "{error:#}; it is set aside as {}, and fpd starts afresh",
-                aside.display()
+                escape_path(&aside)
             ),
             Err(why) => {
                 tracing::warn!("{error:#}; fpd starts afresh, and cannot set it aside: {why}")
@@ -102,7 +102,7 @@ impl Store {
         read.unwrap_or_else(|error| {
             tracing::warn!(
                 "cannot read {}: {error:#}; the disks are measured anew",
-                path.display()
+                escape_path(&path)
             );
             Vec::new()
         })
@@ -119,7 +119,7 @@ impl Store {
             anyhow::Ok(())
         };
         if let Err(error) = save() {
-            tracing::debug!("cannot save {}: {error:#}", path.display());
+            tracing::debug!("cannot save {}: {error:#}", escape_path(&path));
         }
     }
 
@@ -135,16 +135,13 @@ impl Store {
     pub fn note_merged_models(&self, list: &[u8]) -> Result<()> {
         let path = self.folder.join(MERGED);
         replace(&path, |file| io::Write::write_all(file, list))
-            .with_context(|| format!("cannot save {}", path.display()))
+            .with_context(|| format!("cannot save {}", escape_path(&path)))
     }
+}
 
-    /// Hands each job of the waiting import to `take`, and removes the file.
-    pub fn take_import(&self, take: impl FnMut(SavedJob) -> Result<()>) -> Result<()> {
-        let path = self.folder.join(IMPORT);
-        let file = File::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        std::fs::remove_file(&path)?;
-        Source::new(file)?.read(take).map(drop)
-    }
+pub(super) fn create(folder: &Path) -> Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    created.map_err(|error| refusal(folder, error))
 }
 
 /// The model as it was last saved. Needs no claim.
@@ -158,7 +155,8 @@ pub fn read(folder: &Path, settings: &Settings) -> Result<Engine> {
             .and_then(Source::new)
             .and_then(|source| source.read(|job| engine.restore(job))),
     };
-    let savings = loaded.with_context(|| format!("cannot read the model {}", path.display()))?;
+    let savings =
+        loaded.with_context(|| format!("cannot read the model {}", escape_path(&path)))?;
     engine.restore_lifetime(savings);
     engine.retrain();
     Ok(engine)
@@ -182,14 +180,9 @@ pub fn read_boots(folder: &Path) -> Result<Vec<SavedJob>> {
     };
     let read = file.map_err(Into::into).and_then(Source::new).and_then(|source| source.read(take));
     if !past_boots {
-        read.with_context(|| format!("cannot read the model {}", path.display()))?;
+        read.with_context(|| format!("cannot read the model {}", escape_path(&path)))?;
     }
     Ok(boots)
-}
-
-/// Leaves jobs for the daemon that owns `folder`.
-pub fn offer_import(folder: &Path, jobs: impl Iterator<Item = SavedJob>) -> Result<()> {
-    write(&folder.join(IMPORT), jobs, None)
 }
 
 /// A failing disk or a lack of memory says nothing of the file's content. The errors of a
@@ -199,13 +192,13 @@ pub fn is_refusal_by_the_system(error: &anyhow::Error) -> bool {
     causes.any(|cause| cause.raw_os_error().is_some())
 }
 
-fn write(
+pub(super) fn write(
     path: &Path,
     jobs: impl Iterator<Item = SavedJob>,
     savings: Option<Savings>,
 ) -> Result<()> {
     replace(path, |file| model_file::write_packed(jobs, savings, file).map(drop))
-        .with_context(|| format!("cannot save {}", path.display()))
+        .with_context(|| format!("cannot save {}", escape_path(path)))
 }
 
 /// The draft has a fixed name, so that crashes leave at most one behind.
@@ -222,11 +215,11 @@ fn replace(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::R
     attempt().inspect_err(|_| drop(std::fs::remove_file(&draft)))
 }
 
-fn refusal(folder: &Path, error: io::Error) -> anyhow::Error {
+pub(super) fn refusal(folder: &Path, error: io::Error) -> anyhow::Error {
     let remedy = if error.kind() == ErrorKind::PermissionDenied {
         "run this with sudo"
     } else {
         "choose another with --state-dir"
     };
-    anyhow::anyhow!("cannot use the state folder {}: {error}; {remedy}", folder.display())
+    anyhow::anyhow!("cannot use the state folder {}: {error}; {remedy}", escape_path(folder))
 }

@@ -4,6 +4,7 @@ use foldhash::{HashMap, HashSet};
 use serde::{Deserialize, Serialize};
 
 use super::{Job, JobId, JobKind, Model, PageSet};
+use crate::container_names::ContainerNames;
 use crate::engine::plan::{Need, Request, preview};
 use crate::predict::FileId;
 use crate::text::escape;
@@ -39,12 +40,17 @@ pub struct JobSummary {
     pub container: bool,
     /// The container or service that it last ran in.
     pub unit: Option<String>,
+    /// What its runtime calls that container. The running daemon adds it, for root.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub names: Option<ContainerNames>,
     /// It has rights that its user lacks, so only root is shown its files.
     pub privileged: bool,
     pub count: u32,
     /// Seconds since the epoch.
     pub last_seen: u64,
     pub files: usize,
+    /// The model that it was imported from.
+    pub model: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -90,7 +96,7 @@ pub fn explain(model: &Model, ids: &[JobId], reader: Option<u32>) -> Explanation
     }
 }
 
-fn summarise(job: &Job, with_folder: bool) -> JobSummary {
+pub(super) fn summarise(job: &Job, with_folder: bool) -> JobSummary {
     let identity = &job.identity;
     JobSummary {
         job: job.id,
@@ -102,10 +108,12 @@ fn summarise(job: &Job, with_folder: bool) -> JobSummary {
         kind: identity.kind,
         container: identity.foreign,
         unit: (!identity.unit.is_empty()).then(|| escape(&identity.unit)),
+        names: None,
         privileged: identity.privileged,
         count: job.usage.count,
         last_seen: job.usage.last,
         files: job.summary.references as usize,
+        model: job.provenance.as_ref().map(|it| it.model.clone()),
     }
 }
 

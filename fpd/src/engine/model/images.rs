@@ -86,6 +86,7 @@ impl SavedJob {
         Self {
             uid: 0,
             host_uid: None,
+            provenance: None,
             unit: String::new(),
             usage,
             savings: Default::default(),

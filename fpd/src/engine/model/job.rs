@@ -11,6 +11,7 @@ use smallvec::SmallVec;
 
 use super::arguments::Arguments;
 use super::entry::{Entry, EntryKind, Traits};
+use super::exchange::Provenance;
 use super::images::RootId;
 use super::paths::{FileKey, Stamp, digest, main_folder};
 use super::profile::{PackedProfile, Profile};
@@ -215,6 +216,8 @@ pub struct Job {
     pub savings: Savings,
     /// No launch of it has been recorded to its end.
     pub cut_short: bool,
+    /// The model that it was imported from, if any.
+    pub provenance: Option<Provenance>,
     /// An image carries it, and it was not learned here.
     pub carried: bool,
     /// Only [`Job::set_profile`] sets these.
@@ -265,6 +268,7 @@ impl Job {
     pub fn bytes(&self) -> usize {
         let names =
             self.identity.program.len() + self.identity.folder.len() + self.identity.unit.len();
+        let names = names + self.provenance.as_ref().map_or(0, |it| it.model.len());
         2 * size_of::<Self>() + names + self.packed.bytes() + size_of_val(self.files.ids())
     }
 

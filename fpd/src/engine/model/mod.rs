@@ -3,6 +3,7 @@
 mod arguments;
 mod comparison;
 mod entry;
+pub mod exchange;
 pub mod explain;
 mod images;
 mod job;
@@ -31,7 +32,7 @@ pub use migration::SavedRun;
 pub use observation::{Candidate, Coverage, Observation, Observed, Sight};
 pub use page_map::Extent;
 pub use pages::{PageRange, PageSet, is_similar_length, pages_for};
-pub use paths::{FileKey, Move, Stamp, digest};
+pub use paths::{FileKey, Move, Stamp, digest, main_folder};
 pub use profile::{Profile, Visit};
 pub use recurrence::Recurrence;
 pub use snapshot::SavedJob;
@@ -139,6 +140,7 @@ impl Model {
             job.usage.repeat(&launch.usage);
             job.usage.weight = (old.usage.weight + 1.0).min(MAX_WEIGHT);
             job.savings = old.savings;
+            job.provenance = old.provenance.as_ref().map(exchange::Provenance::after_launch);
             job.cut_short &= old.cut_short;
         } else if lighter {
             job.usage.weight = LOW_WEIGHT;

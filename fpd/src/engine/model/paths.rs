@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::engine::settings::is_under;
 use crate::predict::FileId;
-use crate::text::parent;
+use crate::text::{base_name, parent};
 
 /// A hash of a path, and of whether it lies under a foreign root. It is never stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -70,6 +70,28 @@ impl Move {
         }
         let moved = from.len() < old.len() && !from.is_empty() && !to.is_empty();
         moved.then(|| Self { from: from.into(), to: to.into() })
+    }
+
+    /// The move that takes one path to another, wherever the two lie. It is that of the highest
+    /// folder below `/` under which they are spelt alike.
+    pub fn between(old: &[u8], new: &[u8]) -> Option<Self> {
+        let (mut from, mut to) = (old, new);
+        while base_name(from) == base_name(to) && !parent(from).is_empty() && !parent(to).is_empty()
+        {
+            (from, to) = (parent(from), parent(to));
+        }
+        let moved = old != new && from.len() > 1 && to.len() > 1;
+        moved.then(|| Self { from: from.into(), to: to.into() })
+    }
+
+    /// How many bytes at the end of a moved path have stayed the same.
+    pub fn unchanged_bytes(&self, old: &[u8]) -> usize {
+        old.len().saturating_sub(self.from.len())
+    }
+
+    /// Whether the two folders lie side by side, as those of two users or two data sets do.
+    pub fn is_between_siblings(&self) -> bool {
+        parent(&self.from) == parent(&self.to)
     }
 
     /// The move from one working folder to another, if they differ in a single name, as the folders

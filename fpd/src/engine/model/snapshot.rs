@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::Model;
 use super::arguments::{Arguments, MAX_KEPT};
 use super::entry::{ChildCommand, Entry, EntryKind, OnChange, Traits};
+use super::exchange::Provenance;
 use super::job::{Identity, Job, JobId, JobKind, Savings, Usage};
 use super::page_map::{Extent, PageMap};
 use super::pages::PageRange;
@@ -47,6 +48,8 @@ pub struct SavedJob {
     pub(super) savings: Savings,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(super) cut_short: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(super) provenance: Option<Provenance>,
     pub(super) entries: Vec<SavedEntry>,
 }
 
@@ -94,6 +97,8 @@ fn checked(escaped: &str) -> Result<Vec<u8>> {
 }
 
 impl SavedJob {
+    pub const MAX_ENTRIES: usize = MAX_ENTRIES;
+
     pub fn of(job: &Job) -> Option<Self> {
         let identity = &job.identity;
         let entries = job.packed.entries().into_iter().filter(|entry| can_exist(&entry.path));
@@ -118,6 +123,7 @@ impl SavedJob {
             usage: job.usage.clone(),
             savings: job.savings,
             cut_short: job.cut_short,
+            provenance: job.provenance.clone(),
             entries: entries.map(SavedEntry::of).collect(),
         })
     }
@@ -126,8 +132,17 @@ impl SavedJob {
         self.kind == JobKind::Boot
     }
 
-    /// The job without the paths that `unwanted` picks, or nothing if that picks its program or
-    /// the script that it is named after.
+    pub fn is_launch(&self) -> bool {
+        self.kind == JobKind::Launch
+    }
+
+    /// How many files and folders it opens.
+    pub fn references(&self) -> usize {
+        self.entries.iter().filter(|entry| entry.kind.is_reference()).count()
+    }
+
+    /// The job as it is exported: without the paths that `unwanted` picks, or nothing if that picks
+    /// its program or the script that it is named after.
     pub fn without(mut self, unwanted: impl Fn(&[u8]) -> bool) -> Option<Self> {
         let comm = Comm::new(&unescape(&self.comm));
         let gone: Vec<SavedEntry> =
@@ -138,6 +153,8 @@ impl SavedJob {
         if unwanted(&unescape(&self.folder)) {
             self.folder.clear();
         }
+        // It names a file of this machine.
+        self.provenance = None;
         let named = unwanted(&unescape(&self.program)) || gone.iter().any(is_script);
         (!self.entries.is_empty() && !named).then_some(self)
     }
@@ -170,6 +187,11 @@ impl SavedJob {
         };
         let Self { id, arguments, usage, savings, cut_short, .. } = self;
         let mut job = Job { id, identity, arguments, usage, savings, cut_short, ..Job::default() };
+        if let Some(provenance) = self.provenance {
+            let mut name = unescape(&provenance.model);
+            name.truncate(MAX_PATH);
+            job.provenance = Some(Provenance { model: escape(&name), ..provenance });
+        }
         // Long extents are cut up, so a few bytes could stand for very many.
         let mut room = most;
         let entries = self.entries.into_iter().map(|entry| entry.into_entry(&mut room));
@@ -240,32 +262,4 @@ impl Model {
         self.admit(job);
         Ok(())
     }
-
-    /// Adds another model's job unless we know the same one, and returns whether it was new.
-    /// `now` is in seconds.
-    pub fn import(&mut self, saved: SavedJob, now: u64) -> Result<bool> {
-        let mut job = saved.into_job()?;
-        // A time from the future would outlast everything that is learned here.
-        job.usage.last = job.usage.last.min(now);
-        job.savings = Savings::default();
-        if self.jobs.family(job.identity.family()).iter().any(|own| stands_for(own, &job)) {
-            return Ok(false);
-        }
-        job.id = self.jobs.new_id();
-        Ok(self.admit(job))
-    }
-}
-
-/// Whether `own` is the same job as `other`, and knows nearly all of its files.
-fn stands_for(own: &Job, other: &Job) -> bool {
-    let ids = other.files.ids();
-    let knows_its_files = || {
-        let unknown = ids.iter().filter(|&&id| !own.files.contains(id));
-        own.arguments.fit(&other.arguments.latest()).is_good()
-            && own.identity.program == other.identity.program
-            && (other.cut_short || !own.cut_short)
-            && unknown.take(ids.len() / 100 + 1).count() <= ids.len() / 100
-    };
-    own.identity.can_merge_with(&other.identity)
-        && (own.identity.kind == JobKind::Boot || knows_its_files())
 }

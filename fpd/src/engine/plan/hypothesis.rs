@@ -1,5 +1,7 @@
 //! One job that a launch may be, with the folders that seem to have moved since it was learned.
 
+use std::collections::VecDeque;
+
 use super::matching::Sought;
 use crate::engine::model::{Candidate, Entry, FileSet, Fit, Job, JobId, JobKind, Move, Profile};
 use crate::predict::FileId;
@@ -7,6 +9,10 @@ use crate::text::base_name;
 
 /// The most moves that are tried for one job.
 const MAX_MOVES: usize = 4;
+/// Nothing but the files speaks for a move to a wholly different folder. So this many must have
+/// turned up there, for each one that speaks against it and for one more. Unrelated packages share
+/// a name or two, such as `__init__.py` and `utils.py`.
+const CLEAR_EVIDENCE: u32 = 4;
 
 pub struct Hypothesis {
     pub job: JobId,
@@ -32,16 +38,36 @@ pub struct Hypothesis {
 
 struct MoveOnTrial {
     moved: Move,
-    /// The program's path or the working folder suggested it.
-    announced: bool,
-    /// How many files the launch has opened at the new place, and how many at the old.
+    ground: Ground,
+    /// How many of the job's files the launch has opened at the new place, and how many at the old.
     hits: u32,
     misses: u32,
+    /// How many files it has opened at the new place that the job never had.
+    strangers: u32,
+}
+
+/// What suggested a move.
+#[derive(Clone, Copy, PartialEq)]
+enum Ground {
+    /// The program's path or the working folder.
+    Announced,
+    /// A file in a folder whose name looks like a new version of the old one.
+    Version,
+    /// A file of the same name and length, anywhere else.
+    Namesake,
 }
 
 impl MoveOnTrial {
     fn holds(&self) -> bool {
-        if self.announced { self.hits >= self.misses } else { self.hits > self.misses + 1 }
+        match self.ground {
+            Ground::Announced => self.hits >= self.misses,
+            Ground::Version => self.hits > self.misses + 1,
+            Ground::Namesake => self.is_clear(),
+        }
+    }
+
+    fn is_clear(&self) -> bool {
+        self.hits >= CLEAR_EVIDENCE.saturating_mul(self.misses + self.strangers / 2 + 1)
     }
 }
 
@@ -50,7 +76,13 @@ impl Hypothesis {
         let known = &job.identity;
         let launch = &sought.identity;
         let fit = job.arguments.fit(&sought.digests);
-        let on_trial = |moved, hits| MoveOnTrial { moved, announced: true, hits, misses: 0 };
+        let on_trial = |moved, hits| MoveOnTrial {
+            moved,
+            ground: Ground::Announced,
+            hits,
+            misses: 0,
+            strangers: 0,
+        };
         let program = Move::of_file(&known.program, &launch.program).map(|it| on_trial(it, 1));
         let folder = Move::of_folder(&known.folder, &launch.folder).map(|it| on_trial(it, 0));
         let same_family = known.family() == launch.family();
@@ -89,28 +121,65 @@ impl Hypothesis {
         for trial in &mut self.moves {
             if in_place {
                 trial.misses += u32::from(trial.moved.covers_old(&entry.path));
-            } else if let Some(old) = trial.moved.backward(&entry.path)
-                && self.files.contains(entry.key_at(&old).id())
-            {
-                trial.hits += 1;
-                held = true;
+            } else if let Some(old) = trial.moved.backward(&entry.path) {
+                let known = self.files.contains(entry.key_at(&old).id());
+                trial.hits += u32::from(known);
+                trial.strangers += u32::from(!known);
+                held |= known;
             }
         }
+        // Arguments that name the new folder have kept the job from being trusted at the exec.
+        self.trusted |= self.mergeable && !self.joined && self.clear_moves().next().is_some();
         self.hits += u32::from(held);
         held
     }
 
-    /// Looks for a file of the profile that this unknown one may be a newer version of.
-    pub fn search_for_move(&mut self, profile: &Profile, entry: &Entry) {
+    /// Looks for a file of the job that this unknown one may be, at a new place. `recent` are
+    /// the files that the launch opened just before it.
+    pub fn search_for_move(
+        &mut self,
+        job: &Job,
+        profile: &Profile,
+        entry: &Entry,
+        recent: &VecDeque<FileId>,
+    ) {
         let name = base_name(&entry.path);
-        let namesakes = profile.entries().iter().filter(|old| old.path.ends_with(name));
-        let mut moves = namesakes.filter_map(|old| Move::of_file(&old.path, &entry.path));
-        if let Some(moved) = moves.find(Move::is_new_version) {
-            self.moves.retain(MoveOnTrial::holds);
-            if self.moves.len() < MAX_MOVES {
-                self.moves.push(MoveOnTrial { moved, announced: false, hits: 1, misses: 0 });
-            }
+        let namesakes = || profile.entries().iter().filter(|old| base_name(&old.path) == name);
+        let version = || {
+            let mut moves = namesakes().filter_map(|old| Move::of_file(&old.path, &entry.path));
+            moves.find(Move::is_new_version).map(|moved| (moved, Ground::Version))
+        };
+        let elsewhere = || {
+            let alike = namesakes().filter(|old| old.kind == entry.kind && old.size == entry.size);
+            let moves = alike.filter_map(|old| Some((Move::between(&old.path, &entry.path)?, old)));
+            // On one machine, folders side by side with one layout are peers, and both are in use.
+            let imported = job.provenance.as_ref().is_some_and(|it| !it.learned_here);
+            let moves = moves.filter(|(moved, _)| imported || !moved.is_between_siblings());
+            let (moved, _) = moves.max_by_key(|(moved, old)| moved.unchanged_bytes(&old.path))?;
+            let is_still_there =
+                |old: &Entry| moved.covers_old(&old.path) && recent.contains(&old.key().id());
+            (!profile.entries().iter().any(is_still_there)).then_some((moved, Ground::Namesake))
+        };
+        let Some((moved, ground)) = version().or_else(elsewhere) else { return };
+        // Of the moves that are still unproven, the weakest makes way.
+        let unproven = self.moves.iter().enumerate().filter(|(_, trial)| !trial.holds());
+        let weakest = unproven.min_by_key(|(_, trial)| trial.hits).map(|(at, _)| at);
+        if let Some(at) = weakest.filter(|_| self.moves.len() == MAX_MOVES) {
+            self.moves.remove(at);
         }
+        if self.moves.len() < MAX_MOVES {
+            self.moves.push(MoveOnTrial { moved, ground, hits: 1, misses: 0, strangers: 0 });
+        }
+    }
+
+    fn clear_moves(&self) -> impl Iterator<Item = &Move> {
+        self.moves.iter().filter(|trial| trial.is_clear()).map(|trial| &trial.moved)
+    }
+
+    /// Whether the launch is clearly reading the tree that held this path, at a new place. An
+    /// argument that named the tree is then another one too.
+    pub fn has_moved(&self, path: &[u8]) -> bool {
+        self.clear_moves().any(|moved| moved.covers_old(path))
     }
 
     /// The moves that a plan should follow.
@@ -123,7 +192,7 @@ impl Hypothesis {
         Candidate {
             job: self.job,
             moves: proven().map(|trial| trial.moved.clone()).collect(),
-            moved_unannounced: proven().any(|trial| !trial.announced),
+            moved_unannounced: proven().any(|trial| trial.ground != Ground::Announced),
         }
     }
 }

@@ -112,11 +112,13 @@ impl Matcher {
     fn search_for_move(&mut self, model: &Model, entry: &Entry) {
         self.unknown += 1;
         if (self.unknown <= MOVE_SEARCHES || self.unknown.is_power_of_two())
-            && let Some(hypothesis) =
-                self.hypotheses.iter_mut().find(|hypothesis| hypothesis.mergeable)
+            // An imported job is often another user's.
+            && let Some(hypothesis) = (self.hypotheses.iter_mut())
+                .filter(|hypothesis| hypothesis.mergeable || !hypothesis.joined)
+                .min_by_key(|hypothesis| !hypothesis.mergeable)
             && let Some(job) = model.jobs.get(hypothesis.job)
         {
-            hypothesis.search_for_move(&model.jobs.profile(job), entry);
+            hypothesis.search_for_move(job, &model.jobs.profile(job), entry, &self.recent);
         }
     }
 

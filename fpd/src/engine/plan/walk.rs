@@ -41,7 +41,9 @@ impl View<'_> {
 
     /// Whether the launch would need the entry, if it is this job.
     pub fn expects(&self, entry: &Entry) -> bool {
-        let named = entry.argument.is_none_or(|digest| self.sought.digests.contains(digest));
+        let named = entry.argument.is_none_or(|digest| {
+            self.sought.digests.contains(digest) || self.hypothesis.has_moved(&entry.path)
+        });
         // What a single launch with other arguments read may be an input that was not recognised.
         let may_be_input = entry.recurrence.is_new()
             && entry.argument.is_none()

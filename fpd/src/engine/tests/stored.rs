@@ -14,8 +14,10 @@ const EXPORTED: &str = include_str!("../../../tests/fixtures/model-v1.jsonl");
 const SAVED: &[u8] = include_bytes!("../../../tests/fixtures/model-v1.zst");
 const EXPORTED_2: &str = include_str!("../../../tests/fixtures/model-v2.jsonl");
 const SAVED_2: &[u8] = include_bytes!("../../../tests/fixtures/model-v2.zst");
+const EXPORTED_3: &str = include_str!("../../../tests/fixtures/model-v3.jsonl");
+const SAVED_3: &[u8] = include_bytes!("../../../tests/fixtures/model-v3.zst");
 
-fn read(bytes: impl AsRef<[u8]>) -> Result<World> {
+pub(super) fn read(bytes: impl AsRef<[u8]>) -> Result<World> {
     let mut world = World::new("");
     let source = Source::new(Cursor::new(bytes.as_ref().to_vec()))?;
     let savings = source.read(|job| world.engine.restore(job))?;
@@ -24,10 +26,15 @@ fn read(bytes: impl AsRef<[u8]>) -> Result<World> {
     Ok(world)
 }
 
-fn text(world: &World) -> String {
+pub(super) fn text(world: &World) -> String {
     let mut bytes = Vec::new();
     model_file::write(world.engine.saved_jobs(), None, &mut bytes).unwrap();
     String::from_utf8(bytes).unwrap()
+}
+
+/// Version 3 only adds optional keys.
+fn migrated_2() -> String {
+    EXPORTED_2.replace("\"version\":2", "\"version\":3")
 }
 
 fn error(bytes: impl AsRef<[u8]>) -> anyhow::Error {
@@ -85,7 +92,7 @@ fn varied_world() -> World {
 fn version_2_opens_whole_saved_or_exported() {
     for bytes in [EXPORTED_2.as_bytes(), SAVED_2] {
         let mut world = read(bytes).unwrap();
-        assert_eq!(text(&world), EXPORTED_2);
+        assert_eq!(text(&world), migrated_2());
         world.start("/bin/tool data");
         let all = ["/x/ld.so", "/x/absent", "/x/folder", "/x/log", "/x/helper"];
         assert_eq!(world.requested("/x"), all);
@@ -95,6 +102,18 @@ fn version_2_opens_whole_saved_or_exported() {
     assert_eq!(read(SAVED_2).unwrap().engine.lifetime(), Savings { launches: 1, seconds: 1.5 });
     let saved = text(&varied_world());
     assert_eq!(text(&read(&saved).unwrap()), saved);
+}
+
+#[test]
+fn version_3_opens_whole_saved_or_exported() {
+    for bytes in [EXPORTED_3.as_bytes(), SAVED_3] {
+        let world = read(bytes).unwrap();
+        assert_eq!(text(&world), EXPORTED_3);
+        let jobs = world.engine.explain(&world.engine.job_ids(), None).jobs;
+        let models: Vec<String> = jobs.into_iter().filter_map(|job| job.model).collect();
+        assert_eq!(models, ["nightly", "/etc/fpd/models.d/server"]);
+    }
+    assert_eq!(read(SAVED_3).unwrap().engine.lifetime(), Savings { launches: 1, seconds: 1.5 });
 }
 
 #[test]
@@ -128,7 +147,7 @@ fn an_export_that_an_editor_saved_reads_alike() {
     let edited = format!("\u{feff}\r\n{}\r\n", EXPORTED_2.replace('\n', "\r\n\r\n"));
     let wide: Vec<u8> = edited.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [edited.as_bytes(), &wide, EXPORTED_2.trim_end().as_bytes()] {
-        assert_eq!(text(&read(bytes).unwrap()), EXPORTED_2);
+        assert_eq!(text(&read(bytes).unwrap()), migrated_2());
     }
 }
 
@@ -139,11 +158,11 @@ fn no_cut_or_flipped_bit_passes_for_another_model_or_a_newer_one() {
         let mut flipped = SAVED_2.to_vec();
         flipped[at] ^= 1 << (at % 8);
         match read(flipped) {
-            Ok(world) => assert_eq!(text(&world), EXPORTED_2),
+            Ok(world) => assert_eq!(text(&world), migrated_2()),
             Err(error) => assert!(!error.is::<Newer>()),
         }
     }
-    assert!(error(EXPORTED_2.replace("\"version\":2", "\"version\":3")).is::<Newer>());
+    assert!(error(EXPORTED_2.replace("\"version\":2", "\"version\":4")).is::<Newer>());
 }
 
 #[test]
@@ -175,18 +194,11 @@ fn an_imported_path_that_the_probes_cannot_have_spelt_is_never_read() {
 }
 
 #[test]
-fn merging_adds_only_the_jobs_that_are_new() {
+fn importing_adds_only_the_jobs_that_are_new() {
     let mut ours = World::new("");
-    let theirs = read(EXPORTED).unwrap();
     ours.launch("/bin/ours", &["/y/a"]);
-    let mut merge = || {
-        theirs
-            .engine
-            .saved_jobs()
-            .filter(|job| ours.engine.merge(job.clone(), ours.now).unwrap())
-            .count()
-    };
-    assert_eq!([merge(), merge()], [4, 0]);
+    let mut import = || ours.engine.import(read(EXPORTED).unwrap().engine.into_jobs(), None, 0).new;
+    assert_eq!([import(), import()], [4, 0]);
     assert!(ours.knows("ours") && ours.knows("cc"));
 }
 

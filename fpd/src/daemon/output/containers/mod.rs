@@ -23,8 +23,7 @@ const WAITING: usize = 256;
 /// Any user can make cgroups that look like containers. This bounds what looking for them costs.
 const PAUSE: Duration = Duration::from_millis(20);
 
-/// What has been found, by unit. Show it only to root: only root can read the runtimes' files, and
-/// any user can give a cgroup the name of another's container.
+/// What has been found, by unit.
 #[derive(Clone, Default)]
 pub struct Directory(Arc<Mutex<Table>>);
 
@@ -53,7 +52,7 @@ impl Directory {
 
 /// The event loop's side, which never waits for a file.
 pub struct Containers {
-    pub directory: Directory,
+    directory: Directory,
     root: PathBuf,
     asked: HashSet<Arc<[u8]>>,
     /// The thread starts with the first container.
@@ -69,6 +68,12 @@ impl Default for Containers {
 impl Containers {
     fn under(root: PathBuf) -> Self {
         Self { directory: Directory::default(), root, asked: HashSet::default(), queue: None }
+    }
+
+    /// Empty for all but root: only root can read the runtimes' files, and any user can give a
+    /// cgroup the name of another's container.
+    pub fn directory_for(&self, uid: u32) -> Directory {
+        if uid == 0 { self.directory.clone() } else { Directory::default() }
     }
 
     /// Has the names looked up, if `unit` is a container that has not been seen.
