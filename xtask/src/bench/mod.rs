@@ -20,6 +20,7 @@ mod chart;
 pub mod container;
 mod cost;
 mod disk_check;
+mod first;
 mod footprint;
 mod history;
 mod image;
@@ -49,6 +50,7 @@ struct Results {
     version: u32,
     machine: String,
     launches: Vec<Launches>,
+    first_launches: Vec<first::Row>,
     matrix: Vec<matrix::Cell>,
     servers: Vec<servers::Row>,
     scales: Vec<scale::Scale>,
@@ -108,6 +110,12 @@ fn measure(rig: &Rig, options: &Options, results: &mut Results) -> Result<()> {
         match section {
             Section::Launch => {
                 launch::measure(rig, image, &models, options, &mut results.launches)?
+            }
+            Section::First => {
+                first::measure_launches(rig, image, options, &mut results.first_launches)?
+            }
+            Section::Walks => {
+                first::measure_walks(rig, image, options, &mut results.first_launches)?
             }
             Section::Matrix => matrix::measure(rig, image, options, &mut results.matrix)?,
             Section::Servers => servers::measure(rig, options, &mut results.servers)?,

@@ -23,6 +23,10 @@ const MATRIX_DISKS: [DiskKind; 4] =
 pub enum Section {
     /// Cold starts
     Launch,
+    /// Launches that fpd has never seen, beside a readahead of 4 MiB
+    First,
+    /// grep, tar and du in a cold tree
+    Walks,
     /// Four kinds of disk with four kinds of work: is anything slower, and are the claims true?
     Matrix,
     /// Real servers up to their first answer, beside an oracle and what their users do today
@@ -78,7 +82,7 @@ pub struct Options {
     /// Whose cost to compare
     #[arg(long, value_delimiter = ',')]
     tracers: Vec<Tracer>,
-    /// Launches per figure [default: 5, but 3 for PyTorch and in the matrix, and 1 for servers and on the 20 ms disk]
+    /// Launches per figure [default: 5, but 3 for PyTorch and in the matrix, and 1 for servers, first launches and walks, and on the 20 ms disk]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: Option<u32>,
     /// Rounds of the cost section
@@ -120,7 +124,9 @@ impl Options {
             _ if chose_matrix => &[Matrix],
             (true, _) => &[Launch],
             (false, true) => &[Launch, Scale],
-            (false, false) => &[Launch, Matrix, Servers, Scale, Slices, Instructions, Rest, Memory],
+            (false, false) => {
+                &[Launch, First, Walks, Matrix, Servers, Scale, Slices, Instructions, Rest, Memory]
+            }
         };
         named_or(&self.sections, usual)
     }
@@ -128,6 +134,18 @@ impl Options {
     pub(super) fn disks(&self) -> Vec<DiskKind> {
         let all = [DiskKind::OneMillisecond, DiskKind::TwentyMilliseconds, DiskKind::Own];
         named_or(&self.disks, if self.quick { &all[..2] } else { &all })
+    }
+
+    pub(super) fn first_disks(&self) -> Vec<DiskKind> {
+        named_or(&self.disks, &[DiskKind::FiveMilliseconds])
+    }
+
+    pub(super) fn first_programs(&self) -> Vec<Program> {
+        named_or(&self.programs, Program::value_variants())
+    }
+
+    pub(super) fn first_rounds(&self) -> u32 {
+        self.rounds.unwrap_or(1)
     }
 
     pub(super) fn matrix_disks(&self) -> Vec<DiskKind> {

@@ -5,6 +5,7 @@ use clap::ValueEnum;
 use super::Results;
 use super::cost::{self, Costs, Tracer};
 use super::disk_check::PARALLEL_READERS;
+use super::first;
 use super::footprint::FILES;
 use super::instructions::Counts;
 use super::launch::{Column, Launches, Row};
@@ -36,6 +37,7 @@ pub fn markdown(results: &Results) -> String {
     if !results.launches.is_empty() {
         parts.extend(disks(&results.launches));
     }
+    parts.extend(first::markdown(&results.first_launches));
     if !results.matrix.is_empty() {
         parts.extend(matrix::markdown(&results.matrix));
     }

@@ -40,6 +40,10 @@ pub enum DiskKind {
     #[value(name = "1ms", alias = "slow")]
     #[serde(rename = "1ms")]
     OneMillisecond,
+    /// The same with 5 ms per request
+    #[value(name = "5ms")]
+    #[serde(rename = "5ms")]
+    FiveMilliseconds,
     /// The same with 20 ms per request
     #[value(name = "20ms")]
     #[serde(rename = "20ms")]
@@ -65,6 +69,7 @@ impl DiskKind {
     pub fn title(self) -> &'static str {
         match self {
             Self::OneMillisecond => "the 1 ms disk",
+            Self::FiveMilliseconds => "the 5 ms disk",
             Self::TwentyMilliseconds => "the 20 ms disk",
             Self::Own => "the machine's own disk",
             Self::Cloud => "the default cloud volume",
@@ -78,6 +83,7 @@ impl DiskKind {
     pub fn speed(self) -> Option<Speed> {
         match self {
             Self::OneMillisecond => Some(Speed::ONE_MILLISECOND),
+            Self::FiveMilliseconds => Some(Speed::FIVE_MILLISECONDS),
             Self::TwentyMilliseconds => Some(Speed::TWENTY_MILLISECONDS),
             Self::Cloud => Some(Speed::CLOUD),
             Self::Narrow => Some(Speed::NARROW),

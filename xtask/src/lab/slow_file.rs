@@ -33,6 +33,10 @@ impl Speed {
         requests_per_second: 16_000,
     };
 
+    /// Like a network filesystem's server in another zone, or a volume of the cheaper kind.
+    pub const FIVE_MILLISECONDS: Self =
+        Self { latency: Duration::from_millis(5), ..Self::ONE_MILLISECOND };
+
     /// Like a volume that is restored on demand from an object store, or one in another region.
     pub const TWENTY_MILLISECONDS: Self =
         Self { latency: Duration::from_millis(20), ..Self::ONE_MILLISECOND };

@@ -35,7 +35,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "pandas,node,java,torch")]
     programs: Vec<Program>,
     /// What is compared
-    #[arg(long, value_delimiter = ',', default_value = "unaided,fpd,optimised,full-pull")]
+    #[arg(long, value_delimiter = ',', default_value = "unaided,unknown,fpd,optimised,full-pull")]
     cases: Vec<Case>,
     /// How often each case is started
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
@@ -49,6 +49,8 @@ pub struct Options {
 enum Case {
     /// The lazily loaded image alone
     Unaided,
+    /// The same with fpd, which has never seen the image and can only guess
+    Unknown,
     /// With fpd, and one more layer that has its model
     Fpd,
     /// The image rebuilt by `ctr-remote images optimize`
@@ -137,7 +139,7 @@ impl Bench {
 
     fn sample(&self, program: Program, case: Case, registry: &Registry) -> Result<Sample> {
         let (tag, how) = match case {
-            Case::Unaided => (images::PLAIN, Pull::Lazy),
+            Case::Unaided | Case::Unknown => (images::PLAIN, Pull::Lazy),
             Case::Fpd => (images::WITH_MODEL, Pull::Lazy),
             Case::Optimised => (images::OPTIMISED, Pull::Lazy),
             Case::FullPull => (images::PLAIN, Pull::Full),
@@ -145,21 +147,23 @@ impl Bench {
         let link = registry.link(DELAY)?;
         let image = link.image(tag);
         let node = self.node()?;
-        let daemon = (case == Case::Fpd).then(|| self.new_daemon()).transpose()?;
+        let has_daemon = matches!(case, Case::Fpd | Case::Unknown);
+        let daemon = has_daemon.then(|| self.new_daemon()).transpose()?;
         let pull = seconds(|| node.pull(&image, how))?;
         let start = seconds(|| node.run(&image, how, program.words()))?;
         let (requests, bytes) = link.traffic();
         let snapshotter_cpu = node.snapshotter_cpu()?.as_secs_f64();
-        let claimed = daemon.map(|daemon| self.claimed(program, daemon)).transpose()?;
+        let claimed = daemon.map(|daemon| self.claimed(program, case, daemon)).transpose()?;
         let warm = seconds(|| node.run(&image, how, program.words()))?;
         eprintln!("{}, {}: {start:.2} s, then {warm:.2} s", program.title(), report::title(case));
         Ok(Sample { case, pull, start, warm, requests, bytes, snapshotter_cpu, claimed })
     }
 
-    fn claimed(&self, program: Program, daemon: Daemon) -> Result<f64> {
+    fn claimed(&self, program: Program, case: Case, daemon: Daemon) -> Result<f64> {
         sleep(ACCOUNT_CLOSED);
         let status = daemon.settle()?.0;
-        self.keep(program, "json", |to| Ok(fs::write(to, format!("{status:#}"))?))?;
+        let kind = if case == Case::Unknown { "unknown.json" } else { "json" };
+        self.keep(program, kind, |to| Ok(fs::write(to, format!("{status:#}"))?))?;
         daemon.stop()?;
         let seconds = |key: &str| status[key].as_f64().unwrap_or(0.0);
         Ok(seconds("saved_seconds") - seconds("lost_seconds"))

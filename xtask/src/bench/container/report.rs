@@ -13,6 +13,7 @@ pub const HEADER: &str = "\
 pub fn title(case: Case) -> &'static str {
     match case {
         Case::Unaided => "Lazy",
+        Case::Unknown => "Lazy, with fpd and no model",
         Case::Fpd => "Lazy, with fpd",
         Case::Optimised => "Lazy, optimised by stargz",
         Case::FullPull => "Full pull",
@@ -29,7 +30,7 @@ pub fn rows(program: Program, samples: &[Sample]) -> String {
         cold.zip(median(Case::Unaided, |it| Some(it.warm))).map(|(cold, warm)| cold - warm);
     let row = |&case: &Case| {
         let start = spread(case, |it| Some(it.start))?;
-        let is_aided = matches!(case, Case::Fpd | Case::Optimised);
+        let is_aided = matches!(case, Case::Unknown | Case::Fpd | Case::Optimised);
         let saved = cold.filter(|_| is_aided).map(|cold| cold - start.median);
         let removed = saved.zip(penalty).map(|(saved, all)| format!("{:.0}%", 100.0 * saved / all));
         let cells = [
