@@ -6,7 +6,7 @@ use crate::machine::{Lent, MIB, bare, debian, service};
 
 /// The commands of the page's steps. Each but the last ends where the machine is restarted.
 fn steps_of_the_page() -> Vec<String> {
-    let page = include_str!("../../../docs/first-boot.md");
+    let page = include_str!("../../../docs/guides/first-boot.md");
     let blocks = page.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
     let commands = blocks.collect::<String>().replace("poweroff\n", "reboot\n");
     commands.split("reboot\n").map(|step| format!("cd /srv\n{step}")).collect()

@@ -153,7 +153,7 @@ fn an_export_for_an_image_holds_neither_the_hosts_jobs_nor_another_users() -> Re
 
 /// The lines of the page's `sh` blocks.
 fn documented_commands() -> impl Iterator<Item = &'static str> {
-    let blocks = include_str!("../../../docs/image-models.md").split("```sh\n").skip(1);
+    let blocks = include_str!("../../../docs/guides/image-models.md").split("```sh\n").skip(1);
     let lines = blocks.flat_map(|block| block.split("```").next().unwrap_or_default().lines());
     lines.map(str::trim).filter(|line| !line.is_empty())
 }

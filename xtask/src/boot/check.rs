@@ -103,7 +103,7 @@ fn bake(deb: &Path, scratch: &Path) -> Result<()> {
     // The rebuild is done afterwards.
     let stubs = "sudo() { \"$@\"; }; update-initramfs() { :; }";
     let learn = "await 'fpd status > /dev/null'; cat /srv/data > /dev/null; settle";
-    let hook = stubs.to_owned() + &documented("boot.md", "Starting in the initramfs")?;
+    let hook = stubs.to_owned() + &documented("design/boot.md", "Starting in the initramfs")?;
     step(&mut guest, "the hook is installed as its page says", &[learn, &hook])?;
     guest.power_off()
 }

@@ -38,7 +38,7 @@ const FILL: &str = r#"
     printf %s "$3" > to/etc/systemd/system/fio.service
     umount from to"#;
 
-/// Installs `deb` in the server, and trains it as `docs/first-boot.md` says. The result is kept
+/// Installs `deb` in the server, and trains it as `docs/guides/first-boot.md` says. The result is kept
 /// until the package changes.
 pub fn bake(deb: &Path) -> Result<PathBuf> {
     let folder = workspace_root().join("target/bench-boot");

@@ -1,5 +1,5 @@
 //! Measures a fresh machine's boot and first job, on a lazily loaded volume and on a fast disk.
-//! `docs/boot.md` has the method and the results.
+//! `docs/design/boot.md` has the method and the results.
 
 pub mod check;
 mod clock;

@@ -1,4 +1,4 @@
-//! The boot, outside the engine. `docs/boot.md` describes the steps.
+//! The boot, outside the engine. `docs/design/boot.md` describes the steps.
 //!
 //! `fpd-boot.service` runs [`read_ahead`], as may an initramfs before it, and leaves a [`Report`].
 //! A daemon that finds one was

@@ -1,4 +1,4 @@
-//! The stored form of the disks' records: one JSON object, as `docs/formats.md` describes it.
+//! The stored form of the disks' records: one JSON object, as `docs/reference/formats.md` describes it.
 //!
 //! They can be measured again, so a file that cannot be read costs only a slower first launch.
 

@@ -99,7 +99,7 @@ fn the_sockets_plain_import_request_answers_with_the_number_of_new_jobs() -> Res
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn the_guide_to_shipping_a_model_helps_the_first_launch_in_the_release_folder() -> Result<()> {
-    let guide = include_str!("../../../../docs/shipping-models.md");
+    let guide = include_str!("../../../../docs/guides/shipping-models.md");
     let blocks: Vec<&str> =
         guide.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next()).collect();
     let mut lab = Lab::new()?;

@@ -30,7 +30,8 @@ pub fn check(tools: &Tools, folder: &Path) -> Result<Pods> {
     }
     check_queries(tools, scratch)?;
 
-    let install = documented("kubernetes.md", "Installing")?.replace("REGISTRY", "localhost");
+    let install =
+        documented("guides/kubernetes.md", "Installing")?.replace("REGISTRY", "localhost");
     let functions = include_str!("cluster.sh");
     let script = format!(
         "{functions}

@@ -132,7 +132,10 @@ fn under_old_podman(guest: &mut Guest) -> Result<()> {
 }
 
 pub(in crate::dist) fn documented_run() -> Result<String> {
-    Ok(format!("sudo() {{ \"$@\"; }}; cd /opt\n{}", documented("containers.md", "The image")?))
+    Ok(format!(
+        "sudo() {{ \"$@\"; }}; cd /opt\n{}",
+        documented("guides/containers.md", "The image")?
+    ))
 }
 
 /// An image with a file of 32 MiB to read. Left to itself it sleeps, as a pod's sandbox must.
