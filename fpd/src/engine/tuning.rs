@@ -125,6 +125,9 @@ pub mod learning {
     pub const FREE_INPUTS: usize = 8;
     /// What a job's weight keeps when a launch with its command line turns out to be another job.
     pub const FADE: f32 = 0.85;
+    /// The same, when the launch took other large files. After one such launch neither job is planned
+    /// at the exec, and after two in a row the new one is.
+    pub const DISPLACED: f32 = 0.5;
     pub const MAX_WEIGHT: f32 = 8.0;
     /// The weight of a job that is only part of another, or was never seen whole.
     pub const LOW_WEIGHT: f32 = 0.1;

@@ -10,6 +10,7 @@ use super::paths::{FileKey, Stamp, as_bytes};
 use super::recurrence::Recurrence;
 use crate::engine::tuning::learning::{LARGE, WORTH_A_REQUEST, WORTH_PAGES};
 use crate::engine::tuning::profile::{PAGES_PER_FILE, SMALL_FILE};
+use crate::engine::tuning::retention::BULK_PAGES;
 use crate::text::base_name;
 use crate::trace::{File, Flags};
 
@@ -178,9 +179,15 @@ impl Entry {
         self.kind == EntryKind::File && whole && !self.is_code()
     }
 
-    /// Whether much of it is used, and it is no code.
+    /// Whether much of it is used, and not as code. A program never runs all of a very large library,
+    /// so one that is used whole is being copied or hashed.
     pub fn is_large_data(&self) -> bool {
-        self.size >= LARGE && self.map.pages() >= LARGE && !self.is_code()
+        let is_streamed = || {
+            self.kind == EntryKind::File
+                && u64::from(self.size) >= BULK_PAGES
+                && self.map.pages() >= self.size
+        };
+        self.size >= LARGE && self.map.pages() >= LARGE && (!self.is_code() || is_streamed())
     }
 
     /// Whether it is large data that no other program uses.

@@ -39,7 +39,7 @@ pub use snapshot::SavedJob;
 
 use super::settings::Settings;
 use super::tuning::images::PLANS_PART;
-use super::tuning::learning::{FADE, LEAST_WEIGHT, LOW_WEIGHT, MAX_WEIGHT};
+use super::tuning::learning::{DISPLACED, FADE, LEAST_WEIGHT, LOW_WEIGHT, MAX_WEIGHT};
 use super::tuning::retention::{BOOT_SHARE, TRIM_TO};
 use super::tuning::{memory, plan};
 use comparison::Comparison;
@@ -259,7 +259,7 @@ impl Model {
         for rival in family.filter(|rival| rival.identity.can_merge_with(&job.identity)) {
             let fit = rival.arguments.fit(digests);
             if fit.is_good() && displaced.contains(&rival.id) {
-                rival.usage.weight = rival.usage.weight.min(job.usage.weight) * FADE;
+                rival.usage.weight = rival.usage.weight.min(job.usage.weight) * DISPLACED;
             } else if !matches!(fit, Fit::Differs(_)) {
                 rival.usage.weight *= FADE;
             }

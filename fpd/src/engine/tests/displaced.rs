@@ -57,6 +57,25 @@ fn the_plan_for_the_usual_file_ends_at_once_and_is_not_made_again() {
 }
 
 #[test]
+fn after_two_launches_the_new_file_is_planned_at_the_exec_whatever_its_name() {
+    for (new, lessons) in [("/data/new", 1), ("/data/new", 12), ("/data/libnew.so", 2)] {
+        let mut world = World::new("");
+        let mut launch = |path| {
+            let pid = world.start("/bin/serve");
+            let at_exec = ["/models/old", new].map(|path| !world.requested(path).is_empty());
+            world.read_range(pid, sized(path, PAGES), 0..PAGES);
+            world.exit(pid);
+            at_exec
+        };
+        (0..lessons).for_each(|_| _ = launch("/models/old"));
+
+        let planned = [new; 3].map(launch);
+
+        assert_eq!(planned, [[true, false], [false, false], [false, true]], "{new} {lessons}");
+    }
+}
+
+#[test]
 fn files_that_take_turns_come_to_be_read_only_once_they_are_opened() {
     for shape in SHAPES {
         let mut world = World::new("");

@@ -37,8 +37,9 @@ impl Ledger {
         let Fetched { origin, file, at, .. } = fetched;
         for &range in fetched.pages.ranges() {
             let gone = self.holdings.take(*file, range, |holding| {
-                let is_recent =
-                    !holding.origin.requester.has_ended() && *at < holding.at + SAME_ABSENCE;
+                let holder = &holding.origin.requester;
+                let is_live = holder.purpose == Purpose::Launch && !holder.has_ended();
+                let is_recent = is_live && *at < holding.at + SAME_ABSENCE;
                 holding.origin.inode == origin.inode && holding.origin.observable && !is_recent
             });
             self.book_gone(gone);
