@@ -10,9 +10,6 @@ use serde::{Deserialize, Serialize};
 const SLOW_LATENCY: Duration = Duration::from_micros(300);
 /// A saturated disk whose requests are smaller than this on average is limited by their number.
 const LARGE_REQUEST_BYTES: f64 = (64 << 10) as f64;
-/// So is one with at least this latency that serves only a few requests in that time, whatever their
-/// size: a rotating disk, or a volume with a low cap.
-const ONE_AT_A_TIME_SECONDS: f64 = 0.005;
 /// A disk that has never been seen at its bandwidth is taken to have this much, as a default cloud
 /// volume and a rotating disk do.
 const USUAL_BYTES_PER_SECOND: f64 = 125e6;
@@ -125,14 +122,10 @@ impl DiskRecord {
         if self.requests_per_second > 0.0 {
             self.requests_per_second = self.requests_per_second.max(requests);
         }
-        let latency = self.latency_seconds;
-        let is_one_at_a_time = self.latency_samples > 0
-            && latency >= ONE_AT_A_TIME_SECONDS
-            && (0.3..4.0).contains(&(requests * latency));
         // Large requests may also be at a cap that smaller ones have shown.
         let is_at_known_cap =
             requests >= 0.75 * self.requests_per_second && self.requests_per_second > 0.0;
-        if saturated && (bytes / requests < LARGE_REQUEST_BYTES || is_one_at_a_time) {
+        if saturated && bytes / requests < LARGE_REQUEST_BYTES {
             self.requests_per_second = halfway(self.requests_per_second, requests);
         } else if saturated && !is_at_known_cap {
             self.bytes_per_second = halfway(self.bytes_per_second, bytes);
