@@ -16,7 +16,12 @@ pub fn replay(trace: Arc<[u8]>, predictor: &str) -> Result<u64> {
     let predictors = vec![predictor.parse()?];
     let options =
         Options { predictors, scoring: Scoring::Process, alpha: 0.0, studies: Vec::new() };
-    let report = replay::run(&mut Reader::new("trace", Cursor::new(trace))?, &options, |_, _| {})?;
+    let report = replay::run(
+        &mut Reader::new("trace", Cursor::new(trace))?,
+        &options,
+        |_, _| {},
+        |_| Ok(()),
+    )?;
     Ok(report.predictors[0].correct)
 }
 

@@ -5,6 +5,7 @@
 
 mod accounts;
 mod cli;
+mod clock;
 mod container_names;
 mod daemon;
 mod engine;
@@ -17,6 +18,7 @@ mod predict;
 mod prefetch;
 mod probe;
 mod replay;
+mod simulation;
 mod text;
 mod trace;
 

@@ -251,3 +251,49 @@ fn escape_codes_in_a_files_own_name_stay_text() {
         );
     }
 }
+
+#[test]
+fn a_disk_adds_times_to_the_json_the_text_and_the_page() {
+    let sandbox = Sandbox::new("/bin/<b>");
+    let simulation = &sandbox.json("t.jsonl --disk 5ms,250MB/s,3000iops")["simulation"];
+    let policies = simulation["policies"].as_array().unwrap();
+    let names: Vec<_> = policies.iter().map(|policy| policy["name"].as_str().unwrap()).collect();
+    assert_eq!(names, ["lookahead", "next-file", "context", "composite", "pulns:2", "oracle"]);
+    let seconds = |value: &Value| value.as_f64().unwrap();
+    assert!(seconds(&simulation["warm_seconds"]) < seconds(&policies[0]["seconds"]));
+    assert!(seconds(&policies[0]["seconds"]) < seconds(&simulation["cold_seconds"]));
+    assert_eq!(policies[0]["read_bytes"], simulation["cold_read_bytes"]);
+    assert_eq!(sandbox.json("t.jsonl").get("simulation"), None);
+
+    let Outcome { status, out, .. } = sandbox.fpd("replay - --disk 5ms,250MB/s --html page.html");
+    assert!(
+        status == 0 && out.contains("penalty removed") && out.contains("has no times"),
+        "{out}"
+    );
+    assert!(sandbox.read("page.html").contains("Time by latency"));
+}
+
+#[test]
+fn a_model_that_lacks_a_launch_has_its_files_named_as_text() {
+    let sandbox = Sandbox::new("/bin/<b>");
+    fs::write(sandbox.0.path().join("none"), "not a model").unwrap();
+    let Outcome { status, err, .. } = sandbox.fpd("replay t.jsonl --disk 1ms,1GB/s --model none");
+    assert!(status == 1 && err.contains("cannot read the model none"), "{err}");
+    for wrong in
+        ["--model none", "--disk 1ms", "--disk 1ms,1GB/s --decisions", "--disk 1ms,1GB/s --csv"]
+    {
+        assert_eq!(sandbox.fpd(&format!("replay t.jsonl {wrong}")).status, 2, "{wrong}");
+    }
+
+    let other = Sandbox::new("/bin/other");
+    let model = sandbox.0.path().join("other.jsonl");
+    assert_eq!(other.fpd("model import t.jsonl --state-dir state").status, 0);
+    assert_eq!(
+        other.fpd(&format!("model export -o {} --state-dir state", model.display())).status,
+        0
+    );
+    let report = sandbox.json("t.jsonl --disk 1ms,1GB/s --model other.jsonl --html page.html");
+    let misses = report["simulation"]["model"]["misses"].as_array().unwrap();
+    assert!(misses.iter().any(|it| it["path"] == "/bin/<b>" && it["reason"] == "not_in_model"));
+    assert!(!sandbox.read("page.html").contains("/bin/<b>"));
+}

@@ -17,24 +17,32 @@ use crate::engine::{Action, Engine, Policy};
 #[command(next_help_heading = "The daemon's decisions")]
 pub struct Args {
     /// Instead of scores, print what the daemon decides on this trace, as `fpd tail --json` does
-    #[arg(long, conflicts_with_all = ["predictors", "score", "alpha", "studies", "all", "csv", "html"])]
+    #[arg(long, group = "runs_engine", conflicts_with_all = ["predictors", "score", "alpha", "studies", "all", "csv", "html"])]
     pub decisions: bool,
-    /// The daemon's policy
-    #[arg(long, value_enum, requires = "decisions")]
-    policy: Option<Policy>,
+    /// The daemon's policy; with --disk, the only one to simulate
+    #[arg(long, value_enum, requires = "runs_engine")]
+    pub policy: Option<Policy>,
     /// The daemon's configuration [default: none]
-    #[arg(long, value_name = "FILE", requires = "decisions")]
+    #[arg(long, value_name = "FILE", requires = "runs_engine")]
     config: Option<PathBuf>,
-    /// Start from the model in this folder, which is left as it is [default: an empty model]
-    #[arg(long, value_name = "DIR", requires = "decisions")]
-    state_dir: Option<PathBuf>,
+    /// Start from the model in this folder, which is left as it is [default: an empty model, or with --disk one that is trained on the trace]
+    #[arg(long, value_name = "DIR", requires = "runs_engine")]
+    pub state_dir: Option<PathBuf>,
+}
+
+impl Args {
+    pub fn config(&self) -> Result<Config> {
+        let mut config = self
+            .config
+            .as_deref()
+            .map_or(Ok(Config::default()), |file| Config::load(Some(file)))?;
+        config.policy = self.policy.unwrap_or(config.policy);
+        Ok(config)
+    }
 }
 
 pub fn run(trace: &Path, args: &Args) -> Result<ExitCode> {
-    let mut config =
-        args.config.as_deref().map_or(Ok(Config::default()), |file| Config::load(Some(file)))?;
-    config.policy = args.policy.unwrap_or(config.policy);
-    let settings = config.settings();
+    let settings = args.config()?.settings();
     let mut engine = match &args.state_dir {
         Some(folder) => store::read(folder, &settings)?,
         None => Engine::new(settings),

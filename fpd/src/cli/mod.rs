@@ -21,6 +21,7 @@ mod record;
 mod replay;
 mod run;
 mod run_as;
+mod simulate;
 mod status;
 mod table;
 mod tail;

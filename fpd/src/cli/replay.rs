@@ -7,14 +7,15 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
-use super::decisions;
 use super::reading::{self, Progress};
+use super::{decisions, simulate};
 use crate::launcher::sudo::give_to_caller;
 use crate::predict::Spec;
 use crate::replay::{self, Options, Report, Scoring, Study, output};
+use crate::simulation;
 use crate::text::escape_path;
 
-/// Score predictors on a trace, offline and without root
+/// Score predictors on a trace, or time it on a modelled disk, offline and without root
 #[derive(clap::Args)]
 #[command(after_help = format!("Predictors:\n{}", Spec::help()))]
 pub struct Args {
@@ -44,6 +45,8 @@ pub struct Args {
     /// Also write a page with plots and every study to this file
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
+    #[command(flatten)]
+    simulation: simulate::Args,
     #[command(flatten)]
     engine: decisions::Args,
 }
@@ -78,12 +81,22 @@ pub fn run(args: Args) -> Result<ExitCode> {
         studies: studies.into(),
     };
 
+    let simulated = args.simulation.options(&args.engine, args.html.is_some())?;
     let mut reader = reading::open(&args.trace)?;
     let progress = Progress::new(&reader);
-    let mut report =
-        replay::run(&mut reader, &options, |reader, events| progress.show(reader, events))?;
+    let mut events = Vec::new();
+    let mut report = replay::run(
+        &mut reader,
+        &options,
+        |reader, events| progress.show(reader, events),
+        |event| simulated.as_ref().map_or(Ok(()), |_| simulate::keep(&mut events, event)),
+    )?;
     drop(progress);
     reading::warn(&reader);
+    report.simulation = simulated
+        .map(|options| simulation::run(events, options))
+        .transpose()
+        .with_context(|| format!("cannot simulate {}", reader.shown_name()))?;
 
     let mut out = io::stdout().lock();
     if page_to_stdout {

@@ -1,6 +1,6 @@
 //! Carries out what the engine decides, and keeps the account of it.
 
-use std::time::{Duration, Instant};
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
 
 use anyhow::Result;
 use foldhash::HashSet;
@@ -9,11 +9,11 @@ use super::config::Config;
 use super::guard::Guard;
 use super::image_models::{Finding, ImageModels, Search};
 use super::sleep::{Reason, WakeRequest};
+use crate::clock::{self, Moment};
 use crate::daemon::output::recorder::Recorder;
 use crate::daemon::output::subscribers::{Item, Subscribers};
 use crate::engine::{Action, Actor, Batch, Engine, Policy, Purpose};
 use crate::prefetch::{BackOff, Budget, Ledger, Outcome, Prefetcher, Skip, Storage};
-use crate::probe::now;
 use crate::trace::{Event, File, Flags, Op, Prefetch, Wait};
 
 /// A plan runs ahead of its launch by at most the available memory divided by this.
@@ -32,7 +32,7 @@ pub struct Core {
     pub events: u64,
     pub lost_events: u64,
     /// When reading last stopped because it made a launch wait longer.
-    pub held_back_at: Option<Instant>,
+    pub held_back_at: Option<Moment>,
     /// The bytes that were read for `fpd warm`.
     pub manual_bytes: u64,
     /// What idle warming is doing or waiting for.
@@ -42,12 +42,19 @@ pub struct Core {
     /// Reasons to have the probes awake, until the event loop has taken them.
     pub wake_requests: HashSet<WakeRequest>,
     actions: Vec<Action>,
+    is_on_host: bool,
 }
 
 impl Core {
     pub fn new(config: Config, engine: Engine) -> Result<Self> {
         let prefetcher = Prefetcher::start(config.limits())?;
-        Ok(Self {
+        Ok(Self { is_on_host: true, ..Self::simulated(config, engine, prefetcher) })
+    }
+
+    /// One that looks at nothing of this machine: neither its memory, its calendar nor its processes.
+    pub fn simulated(config: Config, engine: Engine, prefetcher: Prefetcher) -> Self {
+        Self {
+            is_on_host: false,
             image_models: ImageModels::new(prefetcher.folder_reader()),
             prefetcher,
             config,
@@ -65,7 +72,12 @@ impl Core {
             helped: HashSet::default(),
             wake_requests: HashSet::default(),
             actions: Vec::new(),
-        })
+        }
+    }
+
+    /// As an event's `ts`.
+    fn now(&self) -> u64 {
+        self.prefetcher.now().as_nanos()
     }
 
     pub fn configure(&mut self, config: Config) {
@@ -89,16 +101,17 @@ impl Core {
         if let Some(recorder) = &mut self.recorder {
             recorder.record(events);
         }
-        if self.ledger.is_settling(now()) {
+        if self.ledger.is_settling(self.now()) {
             self.collect();
         }
     }
 
     fn take_image_models(&mut self) {
+        let now = self.now();
         for (root, finding) in self.image_models.collect(&self.engine) {
             match finding {
-                Finding::Model(image, model) => self.with_engine(now(), |engine, out| {
-                    engine.add_image_model(root, image, model, now(), out)
+                Finding::Model(image, model) => self.with_engine(now, |engine, out| {
+                    engine.add_image_model(root, image, model, now, out)
                 }),
                 Finding::TryAgain => self.engine.retry_image_model(root),
                 Finding::Nothing => {}
@@ -132,11 +145,9 @@ impl Core {
     }
 
     fn book_wait(&mut self, event: &Event, wait: &Wait) {
-        let age = Duration::from_nanos(now().saturating_sub(event.ts));
-        let ended = Instant::now().checked_sub(age).unwrap_or_else(Instant::now);
         let storage = self.storage_of(event, &wait.file);
-        if self.ledger.waited((event, wait), ended, self.engine.launch_of(event.pid), storage) {
-            self.held_back_at = Some(ended);
+        if self.ledger.waited((event, wait), self.engine.launch_of(event.pid), storage) {
+            self.held_back_at = Some(Moment::from_nanos(event.ts));
         }
     }
 
@@ -174,6 +185,7 @@ impl Core {
             Action::Unknown(actor) => {
                 self.wake_requests.insert(WakeRequest::of(&actor, Reason::New));
             }
+            Action::FindImageModel { .. } if !self.is_on_host => {}
             Action::FindImageModel { root, pid, uid } => {
                 self.image_models.search(Search { root, pid, uid }, &self.engine)
             }
@@ -202,7 +214,7 @@ impl Core {
     pub fn submit(&mut self, batch: Batch, budget: Budget) {
         let Batch { launch, actor, requests, purpose, .. } = &batch;
         let command = match purpose {
-            Purpose::Launch => self.ledger.planned(*launch, actor, requests, now()),
+            Purpose::Launch => self.ledger.planned(*launch, actor, requests, self.now()),
             _ => self.ledger.new_command(),
         };
         let needless = *purpose == Purpose::Boot && !super::boot::is_worth_reading(&self.config);
@@ -224,7 +236,7 @@ impl Core {
         for outcome in self.prefetcher.collect() {
             self.book(outcome);
         }
-        let now = now();
+        let now = self.now();
         for statement in self.ledger.settle(now) {
             let actor = statement.actor.clone();
             self.back_off.judge(&actor, statement.tally, statement.helped);
@@ -262,9 +274,7 @@ impl Core {
             Outcome::LookedUp { requester, disk, load } => {
                 self.ledger.looked_up(&requester, disk, load)
             }
-            Outcome::Priced { origin, price } => {
-                self.ledger.priced(&origin, price, crate::probe::now())
-            }
+            Outcome::Priced { origin, price } => self.ledger.priced(&origin, price, self.now()),
             Outcome::Evicted { launch, file, pages } => {
                 self.ledger.found_evicted(launch, file, &pages)
             }
@@ -280,7 +290,8 @@ impl Core {
     /// Looks at the machine's memory again, unless that was just done. That takes only counters in
     /// procfs, which wait for no device.
     pub fn check_guard(&mut self) {
-        if self.guard.is_due() {
+        if self.is_on_host && self.guard.is_due() {
+            self.engine.set_drift(clock::drift());
             let memory = crate::daemon::guard::machine::memory();
             self.guard.sample_memory(&self.config.guard, memory);
             if let Some(memory) = memory {

@@ -8,19 +8,17 @@ use parking_lot::Mutex;
 
 use super::core::Core;
 use super::output::containers::Containers;
-use super::sleep::{ProbeMode, Reason, Sleep, WakeRequest};
-use crate::engine::{Policy, SECOND, digest};
-use crate::probe::{BATCH, Found, Nudge, Probes, monotonic, now};
+use super::schedule::Schedule;
+use super::sleep::{Sleep, WakeRequest};
+use crate::clock;
+use crate::probe::{BATCH, Found, Nudge, Probes, now};
 use crate::trace::{Event, Op};
 
 /// A catch-up ends after this many batches, which is more than the ring holds.
 const CATCH_UP: usize = 64;
 
 /// While the kernel finishes detaching the probes, a waking is tried again this often.
-const WAKE_RETRY: u64 = SECOND / 200;
-
-/// The engine is asked this often for the launches that it wants to follow.
-const FOLLOW_EVERY: u64 = SECOND / 10;
+const WAKE_RETRY: Duration = Duration::from_millis(5);
 
 /// A core that probes feed.
 pub struct EventLoop {
@@ -28,11 +26,9 @@ pub struct EventLoop {
     pub probes: Probes,
     pub sleep: Sleep,
     pub containers: Containers,
-    /// When the engine was last asked, by the monotonic clock.
-    followed_at: u64,
+    schedule: Schedule,
     nudge: Nudge,
     batch: Vec<Event>,
-    last_event: u64,
     stopped: bool,
 }
 
@@ -44,12 +40,11 @@ impl EventLoop {
         let event_loop = Arc::new(Mutex::new(Self {
             core,
             probes,
-            sleep: Sleep::new(monotonic()),
+            sleep: Sleep::new(clock::now()),
             containers: Containers::default(),
-            followed_at: 0,
+            schedule: Schedule::new(clock::now()),
             nudge: waiter.nudge(),
             batch: Vec::new(),
-            last_event: now(),
             stopped: false,
         }));
         let shared = event_loop.clone();
@@ -85,19 +80,10 @@ impl EventLoop {
         }
         let found = self.probes.drain(&mut self.batch);
         let events = self.batch.len();
-        let now = now();
         if events == 0 {
             self.probes.check_losses(&mut self.batch);
-            let engine = &self.core.engine;
-            if engine.awaits_time() && now.abs_diff(self.last_event) >= SECOND
-                || engine.next_deferred_plan().is_some_and(|at| at <= now)
-            {
-                self.batch.push(Event::system(now, Op::Tick));
-            }
         }
-        if !self.batch.is_empty() {
-            self.last_event = now;
-        }
+        self.schedule.add_tick(&self.core, &mut self.batch);
         for event in &self.batch {
             if let Op::Command(command) = &event.op {
                 self.containers.notice(&command.unit);
@@ -113,28 +99,12 @@ impl EventLoop {
 
     /// Wakes the probes or puts them to sleep, if that is due. Returns whether it did.
     fn switch_probes(&mut self) -> bool {
-        let Self { core, probes, sleep, .. } = self;
-        let now = monotonic();
-        // The papers' policy predicts each open from the one before.
-        if core.config.probes == ProbeMode::Always
-            || core.config.policy == Policy::NextFile
-            || core.recorder.as_ref().is_some_and(|recorder| recorder.failure().is_none())
-            || core.subscribers.has_reader()
-        {
-            sleep.hold(now);
-        }
+        let Self { core, probes, sleep, schedule, .. } = self;
+        let now = clock::now();
         for miss in probes.take_turned_cold() {
-            let job = digest(&[miss.comm.as_bytes()]).into();
-            sleep.request(WakeRequest { uid: miss.uid, job, reason: Reason::Cold }, now);
+            sleep.request(WakeRequest::of_miss(miss.uid, miss.comm), now);
         }
-        core.wake_requests.drain().for_each(|request| sleep.request(request, now));
-        if now >= self.followed_at + FOLLOW_EVERY {
-            self.followed_at = now;
-            for (actor, is_new) in core.engine.launches_to_follow(crate::probe::now()) {
-                let reason = if is_new { Reason::New } else { Reason::Cold };
-                sleep.request(WakeRequest::of(actor, reason), now);
-            }
-        }
+        schedule.note_reasons(core, sleep);
         let wanted = sleep.awake_for(now).is_some();
         if wanted == probes.is_awake() || probes.is_falling_asleep() {
             return false;
@@ -152,15 +122,12 @@ impl EventLoop {
     }
 
     fn longest_wait(&self) -> Duration {
-        let Core { engine, prefetcher, .. } = &self.core;
-        let usual = if prefetcher.queued() > 0 || engine.awaits_time() { 1 } else { 10 } * SECOND;
-        let waking = engine.next_deferred_plan().map_or(usual, |at| at.saturating_sub(now()));
-        let switching = match self.sleep.awake_for(monotonic()) {
+        let switching = match self.sleep.awake_for(clock::now()) {
             Some(left) if self.probes.is_awake() => left,
             Some(_) if self.probes.is_falling_asleep() => WAKE_RETRY,
-            _ => usual,
+            _ => Duration::MAX,
         };
-        Duration::from_nanos(usual.min(waking).min(switching))
+        Schedule::longest_wait(&self.core).min(switching)
     }
 
     /// Takes in all that has happened so far.

@@ -75,7 +75,7 @@ impl Service {
 
     /// Events are held up for one job at a time.
     fn stage(&self, jobs: JobSet, name: Option<&str>) -> Import {
-        let mut import = Import::new(jobs, name, now());
+        let mut import = Import::new(jobs, name, crate::clock::by_calendar(now()));
         while self.event_loop.lock().core.engine.stage_import(&mut import) {}
         import
     }

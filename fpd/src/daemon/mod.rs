@@ -15,8 +15,9 @@ mod imports;
 mod main_loop;
 pub mod output;
 mod pending_users;
+pub mod schedule;
 mod service;
-mod sleep;
+pub mod sleep;
 pub mod socket;
 pub mod state;
 pub mod trial;
@@ -122,8 +123,7 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     let event_loop = EventLoop::start(core, probes)?;
     if boot.is_some() {
         // The monotonic clock starts with the boot.
-        let window = u64::try_from(config.boot.window.as_nanos()).unwrap_or(u64::MAX);
-        event_loop.lock().sleep.hold_until(window);
+        event_loop.lock().sleep.hold_until(crate::clock::from_monotonic(0) + config.boot.window);
     }
     if let Some(boot) = boot.filter(|_| report.is_some()) {
         boot::note_cached_files(&event_loop, &config, &boot, early);

@@ -14,12 +14,12 @@ use super::event_loop::EventLoop;
 use super::idle::Idle;
 use super::imports::FolderWatch;
 use super::socket::protocol::Request;
+use crate::clock;
 use crate::daemon::guard::monitor::{DiskMonitor, OwnMemoryLimit};
 use crate::daemon::output::status::Status;
 use crate::daemon::output::subscribers::{Feed, Filter};
 use crate::daemon::state::store::Store;
 use crate::engine::{Explanation, Revision, Selection};
-use crate::probe::monotonic;
 
 /// How many bad models the status names. It counts them all.
 const LISTED_MODELS: usize = 16;
@@ -181,8 +181,8 @@ impl Service {
             open_hook: probes.hooks.open.to_string(),
             page_hook: probes.hooks.pages.to_string(),
             probes: if probes.is_awake() { "awake" } else { "asleep" }.into(),
-            awake_seconds: Duration::from_nanos(sleep.time_awake(monotonic())).as_secs_f64(),
-            awake_share: sleep.share_awake(monotonic()),
+            awake_seconds: sleep.time_awake(clock::now()).as_secs_f64(),
+            awake_share: sleep.share_awake(clock::now()),
             probe_wakings: sleep.wakings,
             cpu_seconds: cpu_time.unwrap_or_default().as_secs_f64(),
             resident_bytes: statm.map_or(0, |statm| statm.resident * procfs::page_size()),

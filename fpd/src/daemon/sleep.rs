@@ -4,20 +4,24 @@
 //! job asks for them: one that is new, or cold. Each request keeps them awake for [`LINGER`], and is
 //! paid from three budgets: the job's, its user's and the machine's. Whatever the workload, that
 //! bounds both the time awake and the rate of switching.
-//!
-//! Times are nanoseconds of the monotonic clock.
+
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
+use std::time::Duration;
 
 use hashlink::LruCache;
 use serde::Deserialize;
 
-use crate::engine::{Actor, SECOND};
+use crate::clock::Moment;
+use crate::engine::{Actor, digest};
+use crate::trace::Comm;
 
 /// The probes stay awake for this long after the last reason.
-pub const LINGER: u64 = 10 * SECOND;
+const LINGER: Duration = Duration::from_secs(10);
 
-const JOB: Limit = Limit { burst: 60 * SECOND, percent: 1 };
-const USER: Limit = Limit { burst: 300 * SECOND, percent: 5 };
-const MACHINE: Limit = Limit { burst: 600 * SECOND, percent: 10 };
+const JOB: Limit = Limit { burst: Duration::from_secs(60), percent: 1 };
+const USER: Limit = Limit { burst: Duration::from_secs(300), percent: 5 };
+const MACHINE: Limit = Limit { burst: Duration::from_secs(600), percent: 10 };
 
 /// The most jobs, and the most users, whose budgets are remembered.
 const BUDGETS: usize = 1024;
@@ -53,51 +57,56 @@ impl WakeRequest {
     pub fn of(actor: &Actor, reason: Reason) -> Self {
         Self { uid: actor.uid, job: actor.job.0.into(), reason }
     }
+
+    /// For a process that has missed the cache, and of which the engine may know nothing.
+    pub fn of_miss(uid: u32, comm: Comm) -> Self {
+        Self { uid, job: digest(&[comm.as_bytes()]).into(), reason: Reason::Cold }
+    }
 }
 
 /// In any period, the time awake is at most `burst` and `percent` of the period.
 #[derive(Clone, Copy)]
 struct Limit {
-    burst: u64,
-    percent: u64,
+    burst: Duration,
+    percent: u32,
 }
 
 /// A token bucket of time awake.
 #[derive(Clone, Copy, Default)]
 struct AwakeBudget {
     /// Time awake has been paid for up to here.
-    paid_until: u64,
+    paid_until: Moment,
     /// When the bucket will be full again.
-    full_at: u64,
+    full_at: Moment,
 }
 
 impl AwakeBudget {
     /// The budget after it has paid for [`LINGER`] from now, if it can.
-    fn pay(self, limit: Limit, now: u64) -> Option<Self> {
-        let refill_time = |awake: u64| awake * 100 / limit.percent;
+    fn pay(self, limit: Limit, now: Moment) -> Option<Self> {
+        let refill_time = |awake: Duration| awake * 100 / limit.percent;
         let paid_until = now + LINGER;
-        let unpaid = paid_until.saturating_sub(self.paid_until.max(now));
+        let unpaid = paid_until - self.paid_until.max(now);
         let full_at = self.full_at.max(now) + refill_time(unpaid);
         (full_at - now <= refill_time(limit.burst)).then_some(Self { paid_until, full_at })
     }
 }
 
 pub struct Sleep {
-    awake_until: u64,
+    awake_until: Moment,
     jobs: LruCache<(u32, u64), AwakeBudget>,
     users: LruCache<u32, AwakeBudget>,
     machine: AwakeBudget,
-    started: u64,
+    started: Moment,
     /// When the probes last woke, unless they sleep now.
-    awake_since: Option<u64>,
+    awake_since: Option<Moment>,
     /// The time awake before that.
-    awake_before: u64,
+    awake_before: Duration,
     pub wakings: u64,
 }
 
 impl Sleep {
     /// The probes start awake.
-    pub fn new(now: u64) -> Self {
+    pub fn new(now: Moment) -> Self {
         Self {
             awake_until: now + LINGER,
             jobs: LruCache::new(BUDGETS),
@@ -105,22 +114,22 @@ impl Sleep {
             machine: AwakeBudget::default(),
             started: now,
             awake_since: Some(now),
-            awake_before: 0,
+            awake_before: Duration::ZERO,
             wakings: 0,
         }
     }
 
     /// Keeps the probes awake at no budget's cost, for someone who has asked to see everything.
-    pub fn hold(&mut self, now: u64) {
+    pub fn hold(&mut self, now: Moment) {
         self.hold_until(now + LINGER);
     }
 
-    pub fn hold_until(&mut self, time: u64) {
+    pub fn hold_until(&mut self, time: Moment) {
         self.awake_until = self.awake_until.max(time);
     }
 
     /// Keeps the probes awake, if all three budgets allow it.
-    pub fn request(&mut self, WakeRequest { uid, job, reason }: WakeRequest, now: u64) {
+    pub fn request(&mut self, WakeRequest { uid, job, reason }: WakeRequest, now: Moment) {
         let share = |limit: Limit| match reason {
             Reason::New => limit,
             Reason::Cold => Limit { burst: limit.burst / 2, ..limit },
@@ -139,12 +148,12 @@ impl Sleep {
     }
 
     /// For how much longer the probes should be awake. `None` if they should sleep.
-    pub fn awake_for(&self, now: u64) -> Option<u64> {
-        self.awake_until.checked_sub(now).filter(|&left| left > 0)
+    pub fn awake_for(&self, now: Moment) -> Option<Duration> {
+        (now < self.awake_until).then(|| self.awake_until - now)
     }
 
     /// Books a switch that has been made.
-    pub fn note_switch(&mut self, awake: bool, now: u64) {
+    pub fn note_switch(&mut self, awake: bool, now: Moment) {
         self.awake_before = self.time_awake(now);
         self.awake_since = awake.then_some(now);
         self.wakings += u64::from(awake);
@@ -152,17 +161,17 @@ impl Sleep {
 
     /// Gives up on a waking that the kernel has refused, until the next request.
     pub fn give_up(&mut self) {
-        self.awake_until = 0;
+        self.awake_until = Moment::default();
     }
 
-    pub fn time_awake(&self, now: u64) -> u64 {
-        self.awake_before + self.awake_since.map_or(0, |since| now.saturating_sub(since))
+    pub fn time_awake(&self, now: Moment) -> Duration {
+        self.awake_before + self.awake_since.map_or(Duration::ZERO, |since| now - since)
     }
 
     /// From 0 to 1, since the start.
-    pub fn share_awake(&self, now: u64) -> f64 {
-        let total = now.saturating_sub(self.started).max(1);
-        (self.time_awake(now) as f64 / total as f64).min(1.0)
+    pub fn share_awake(&self, now: Moment) -> f64 {
+        let total = (now - self.started).max(Duration::from_nanos(1));
+        self.time_awake(now).div_duration_f64(total).min(1.0)
     }
 }
 
@@ -177,9 +186,9 @@ mod tests {
 
     /// Makes the requests of each second, and returns for each whether the probes were awake.
     fn simulate(seconds: u64, mut requests: impl FnMut(u64) -> Vec<WakeRequest>) -> Vec<bool> {
-        let mut sleep = Sleep::new(0);
+        let mut sleep = Sleep::new(Moment::default());
         let second = |second: u64| {
-            let now = LINGER + second * SECOND;
+            let now = Moment::default() + LINGER + Duration::from_secs(second);
             requests(second).into_iter().for_each(|request| sleep.request(request, now));
             sleep.awake_for(now).is_some()
         };
@@ -230,10 +239,14 @@ mod tests {
 
     #[test]
     fn the_share_awake_counts_only_the_time_between_a_waking_and_a_sleep() {
-        let mut sleep = Sleep::new(100);
-        sleep.note_switch(false, 110);
-        sleep.note_switch(true, 180);
-        assert_eq!((sleep.time_awake(200), sleep.share_awake(200), sleep.wakings), (30, 0.3, 1));
+        let at = Moment::from_nanos;
+        let mut sleep = Sleep::new(at(100));
+        sleep.note_switch(false, at(110));
+        sleep.note_switch(true, at(180));
+        assert_eq!(
+            (sleep.time_awake(at(200)).as_nanos(), sleep.share_awake(at(200)), sleep.wakings),
+            (30, 0.3, 1)
+        );
     }
 
     proptest! {

@@ -4,6 +4,8 @@
 //! `live` follows the launches of the moment, `model` keeps what they have taught, and `plan` decides
 //! what to read. `tuning` has every number of their policy.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod importing;
 mod live;
 mod model;
@@ -89,6 +91,12 @@ impl Engine {
     /// That decides which jobs save the most waiting.
     pub fn set_pages_per_read(&mut self, pages: f32) {
         self.model.jobs.pages_per_read = Some(pages.max(1.0));
+    }
+
+    /// Sets by how many nanoseconds the calendar is ahead of the events' clock. Only the dates of
+    /// jobs go by the calendar.
+    pub fn set_drift(&mut self, nanos: i64) {
+        self.model.jobs.drift = nanos;
     }
 
     /// Rebuilds the predictors from the stored jobs. Call it after restoring some.
@@ -272,7 +280,7 @@ impl Engine {
     /// The jobs that idle time should warm within `bytes`, best first, each with its count of launches.
     pub fn likely_launches(&self, now: u64, bytes: u64) -> Vec<(JobId, u32)> {
         let latest = |uid: u32| self.live.last_launch.get(&uid).copied();
-        model::selection::worth_warming(&self.model, latest, now / SECOND, bytes)
+        model::selection::worth_warming(&self.model, latest, self.model.jobs.date(now), bytes)
     }
 
     /// Drops the jobs, with what the predictors learned from them. Returns how many there were.

@@ -39,7 +39,7 @@ pub fn trace(bytes: &[u8]) {
         alpha: 0.5,
         studies: studies.collect(),
     };
-    if let Ok(report) = replay::run(&mut open(&stored).unwrap(), &options, |_, _| {}) {
+    if let Ok(report) = replay::run(&mut open(&stored).unwrap(), &options, |_, _| {}, |_| Ok(())) {
         serde_json::to_writer(io::sink(), &report).unwrap();
     }
 

@@ -2,6 +2,8 @@
 //!
 //! Each has a file of its own, and a line in the table of `spec.rs`.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod composite;
 mod context;
 mod first_successor;

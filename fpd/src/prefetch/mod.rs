@@ -31,7 +31,6 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::SyncSender;
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
 use anyhow::Result;
 
@@ -39,7 +38,8 @@ pub use admission::BackOff;
 pub use command::CommandId;
 pub use device::fetch::evict;
 pub use device::isolated::serve as serve_isolated;
-pub use disks::{DiskRecord, Disks, Storage};
+pub use device::simulated::{Geometry, Inode, ModelledKernel, SimulatedWorkers, Stall};
+pub use disks::{DiskRecord, Disks, Load, Storage};
 pub use folder::{FolderReader, serve_once};
 pub use ledger::{JobTotal, Ledger, Statement, Tally, Times};
 pub use outcome::Outcome;
@@ -50,6 +50,7 @@ pub use sys::activity::Activity;
 pub use sys::cgroup::own_memory_limits;
 pub use sys::mounts::MountRules;
 
+use crate::clock::{Clock, Moment};
 use crate::engine::{Actor, Batch, LaunchId, Purpose, Request, RequestKey};
 use admission::Admission;
 use device::router::{self, Message};
@@ -69,15 +70,18 @@ pub struct Prefetcher {
 
 impl Prefetcher {
     pub fn start(limits: Limits) -> Result<Self> {
-        let shared = Arc::new(Shared::new(limits));
-        let router = router::start(shared.clone())?;
-        Ok(Self {
-            shared,
-            router,
-            admission: Admission::default(),
-            idle: Vec::new(),
-            postponed: Vec::new(),
-        })
+        let shared = Arc::new(Shared::new(limits, Clock::System));
+        Ok(Self::sending_to(router::start(shared.clone())?, shared))
+    }
+
+    fn sending_to(router: SyncSender<Message>, shared: Arc<Shared>) -> Self {
+        let admission = Admission::default();
+        Self { shared, router, admission, idle: Vec::new(), postponed: Vec::new() }
+    }
+
+    /// By the clock that it was given.
+    pub fn now(&self) -> Moment {
+        self.shared.clock.now()
     }
 
     pub fn configure(&self, limits: Limits) {
@@ -107,7 +111,7 @@ impl Prefetcher {
         path: &Arc<[u8]>,
         actor: impl FnOnce() -> Actor,
     ) -> Option<Storage> {
-        if device != 0 && path.starts_with(b"/") && self.disks().is_due(device, Instant::now()) {
+        if device != 0 && path.starts_with(b"/") && self.disks().is_due(device, self.now()) {
             let message = Message::Identify { device, path: path.clone(), actor: actor().into() };
             // It is asked for again later.
             let _ = self.router.try_send(message);
@@ -130,7 +134,7 @@ impl Prefetcher {
     /// The budget of a launch is that of its first batch.
     pub fn submit(&mut self, batch: Batch, command: CommandId, budget: Budget) {
         if batch.purpose == Purpose::Launch {
-            let (requester, requests) = self.admission.admit(batch, command, budget);
+            let (requester, requests) = self.admission.admit(batch, command, budget, self.now());
             return self.send(requester, requests);
         }
         let requester =
@@ -144,7 +148,7 @@ impl Prefetcher {
 
     /// The launch has met a file that is not cached.
     pub fn mark_cold(&mut self, launch: LaunchId) {
-        if let Some((requester, parked)) = self.admission.mark_cold(launch) {
+        if let Some((requester, parked)) = self.admission.mark_cold(launch, self.now()) {
             self.send(requester, parked);
         }
     }
@@ -154,7 +158,7 @@ impl Prefetcher {
     }
 
     pub fn end(&mut self, launch: LaunchId) {
-        self.admission.end(launch);
+        self.admission.end(launch, self.now());
     }
 
     pub fn drop_idle_work(&mut self) {

@@ -12,6 +12,7 @@ use super::limits::Limiter;
 use super::sys::leases::Leases;
 use super::sys::mounts::MountRules;
 use super::{Outcome, Requester, Skip};
+use crate::clock::Clock;
 use crate::engine::{Need, Purpose, Request, RequestKey};
 
 /// What the configuration allows.
@@ -22,6 +23,7 @@ pub struct Limits {
 }
 
 pub struct Shared {
+    pub clock: Clock,
     pub limits: Mutex<Arc<Limits>>,
     pub paused: AtomicBool,
     /// By [`Purpose`].
@@ -39,8 +41,9 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(limits: Limits) -> Self {
+    pub fn new(limits: Limits, clock: Clock) -> Self {
         Self {
+            clock,
             limits: Mutex::new(Arc::new(limits)),
             paused: AtomicBool::new(false),
             queued: Default::default(),

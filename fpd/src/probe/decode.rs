@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytemuck::Pod;
 use fpd_common::record::{Cache, FileRecord, ForkRecord, Header, TouchRecord, cause, flag, kind};
 use hashlink::LruCache;
-use rustix::time::{ClockId, clock_gettime};
 
 use super::PageHook;
 use super::commands::{Commands, Rights};
+use crate::clock;
 use crate::trace::{Cause, Comm, Command, Event, File, Flags, Op, PAGE, Touch, Wait};
 
 /// Touches are attributed to this many of the most recently used files.
@@ -41,8 +41,6 @@ pub struct Decoder {
     sight: Flags,
     own_pid: u32,
     own_root: u64,
-    /// The epoch time at which the monotonic clock was zero.
-    epoch: u64,
     gaps: u32,
     /// The device and inode under which each cache was last opened.
     opened: LruCache<Cache, (u64, u64)>,
@@ -62,7 +60,6 @@ impl Decoder {
             sight: if pages == PageHook::Touches { Flags::TOUCHES } else { Flags::MISSES },
             own_pid: std::process::id(),
             own_root,
-            epoch: 0,
             gaps: 0,
             opened: LruCache::new(OPEN_FILES),
             opened_large: LruCache::new(LARGE_OPEN_FILES),
@@ -70,14 +67,6 @@ impl Decoder {
             commands: Commands::default(),
             kept: vec![Arc::default(); KEPT_PATHS].into(),
             path: Vec::new(),
-        }
-    }
-
-    /// Follows a suspend or a step of the clock, but not its jitter, which would reorder events.
-    pub fn follow_clock(&mut self) {
-        let epoch = now().saturating_sub(monotonic());
-        if epoch.abs_diff(self.epoch) > 500_000_000 {
-            self.epoch = epoch;
         }
     }
 
@@ -151,13 +140,9 @@ impl Decoder {
         Some(self.event(&header, op))
     }
 
-    pub fn event_time(&self, record_time: u64) -> u64 {
-        self.epoch.saturating_add(record_time)
-    }
-
     pub fn event(&self, header: &Header, op: Op) -> Event {
         Event {
-            ts: self.event_time(header.ts),
+            ts: clock::from_monotonic(header.ts).as_nanos(),
             pid: header.pid,
             uid: header.uid,
             comm: Comm::new(bytemuck::bytes_of(&header.comm)),
@@ -297,23 +282,9 @@ fn split<T: Pod>(record: &[u8]) -> Option<(T, &[u8])> {
     Some((bytemuck::pod_read_unaligned(head), rest))
 }
 
-/// Nanoseconds since the epoch: the clock of events.
+/// The time as an event's `ts`.
 pub fn now() -> u64 {
-    nanos(ClockId::Realtime)
-}
-
-/// The clock of records, which is never set and stands still in a suspend.
-pub fn monotonic() -> u64 {
-    nanos(ClockId::Monotonic)
-}
-
-fn nanos(clock: ClockId) -> u64 {
-    let time = clock_gettime(clock);
-    time.tv_sec
-        .max(0)
-        .cast_unsigned()
-        .saturating_mul(1_000_000_000)
-        .saturating_add(time.tv_nsec as u64)
+    clock::now().as_nanos()
 }
 
 #[cfg(test)]

@@ -31,7 +31,7 @@ use rustix::fs::{Mode, OFlags};
 use rustix::thread::CapabilitySet;
 
 pub use attach::{Hooks, OpenHook, PageHook};
-pub use decode::{monotonic, now};
+pub use decode::now;
 pub use layout::Layout;
 pub use waiter::{Found, Nudge, Waiter};
 
@@ -203,7 +203,7 @@ impl Probes {
 
     /// Detaches the hooks on opens, lookups, touches and waits. A later drain holds the [`Op::Probes`].
     pub fn sleep(&mut self) {
-        self.switches.note(false, monotonic());
+        self.switches.note(false, crate::clock::monotonic());
         self.controls.asleep = 1;
         self.write_controls();
         self.attachments.sleep();
@@ -217,7 +217,7 @@ impl Probes {
     /// Attaches those hooks again. A later drain holds the [`Op::Probes`].
     pub fn wake(&mut self) -> Result<()> {
         self.attachments.wake()?;
-        self.switches.note(true, monotonic());
+        self.switches.note(true, crate::clock::monotonic());
         self.controls.asleep = 0;
         self.write_controls();
         Ok(())
@@ -225,7 +225,6 @@ impl Probes {
 
     /// Appends the events that are waiting, up to [`BATCH`].
     pub fn drain(&mut self, events: &mut Vec<Event>) -> Found {
-        self.decoder.follow_clock();
         self.switches.begin_drain();
         let mut found = Found::Nothing;
         while events.len() < BATCH {

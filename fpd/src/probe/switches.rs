@@ -42,7 +42,7 @@ impl Switches {
 
     /// Appends the events that belong before the record with this header.
     pub fn before_record(&mut self, header: &Header, decoder: &mut Decoder, out: &mut Vec<Event>) {
-        self.switch_until(header.ts, decoder, out);
+        self.switch_until(header.ts, out);
         // `FOLDER` is the first record of an exec.
         if matches!(header.kind, kind::FOLDER | kind::EXIT) {
             self.launches.retain(|exec| exec.pid != header.pid);
@@ -57,14 +57,17 @@ impl Switches {
 
     /// Appends the events that are left once the ring is empty.
     pub fn end_drain(&mut self, decoder: &mut Decoder, out: &mut Vec<Event>) {
-        self.switch_until(u64::MAX, decoder, out);
+        self.switch_until(u64::MAX, out);
         self.release_touches(|_| true, decoder, out);
     }
 
-    fn switch_until(&mut self, until: u64, decoder: &Decoder, out: &mut Vec<Event>) {
+    fn switch_until(&mut self, until: u64, out: &mut Vec<Event>) {
         while let Some((ts, awake)) = self.pending.pop_front_if(|(ts, _)| *ts <= until) {
             self.asleep = !awake;
-            out.push(Event::system(decoder.event_time(ts), Op::Probes { awake }));
+            out.push(Event::system(
+                crate::clock::from_monotonic(ts).as_nanos(),
+                Op::Probes { awake },
+            ));
             let young = self.launches.drain(..).filter(|exec| exec.ts + YOUNG_NANOS >= ts);
             for exec in young {
                 self.reader.iter().for_each(|reader| reader.request(exec));

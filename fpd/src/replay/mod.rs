@@ -73,17 +73,20 @@ pub struct Options {
     pub studies: Vec<Study>,
 }
 
-/// Reads the whole trace. Calls `progress` now and then.
+/// Reads the whole trace, and passes each event on to `take`. Calls `progress` now and then.
 pub fn run(
     reader: &mut Reader,
     options: &Options,
     mut progress: impl FnMut(&Reader, u64),
+    mut take: impl FnMut(Event) -> Result<()>,
 ) -> Result<Report> {
     let mut replay = Replay::new(options);
     let memory = MemoryLimit::of_this_process();
     let mut checked = Instant::now();
     while let Some(event) = reader.next() {
-        replay.event(&event?)?;
+        let event = event?;
+        replay.event(&event)?;
+        take(event)?;
         if replay.events.is_multiple_of(1 << 12) {
             progress(reader, replay.events);
             if checked.elapsed() >= MEMORY_CHECK_EVERY {
@@ -211,6 +214,7 @@ impl<'a> Replay<'a> {
         };
         Report {
             version: report::VERSION,
+            simulation: None,
             trace: Summary {
                 name: trace.into(),
                 format,

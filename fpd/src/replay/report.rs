@@ -5,6 +5,7 @@ use serde::Serialize;
 use super::scorer::{ALPHAS, Scorer, Tally};
 use super::studies::{CacheRow, ListRow, ProgramRow, SuccessorRow, Sweep};
 use super::{Scoring, Study};
+use crate::simulation::Simulation;
 
 /// Raised when a key changes its meaning or goes away.
 pub const VERSION: u32 = 1;
@@ -26,6 +27,8 @@ pub struct Report {
     pub sweeps: Option<Vec<Score>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub programs: Option<Vec<ProgramRow>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub simulation: Option<Simulation>,
 }
 
 impl Report {

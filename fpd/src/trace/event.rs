@@ -17,7 +17,8 @@ pub const PAGE: u64 = 4096;
 /// One thing that a process did.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
-    /// Nanoseconds since the epoch, or 0 where the trace has no times.
+    /// Nanoseconds since the epoch, or 0 where the trace has no times. The probes' never go back
+    /// or jump: see [`crate::clock`].
     pub ts: u64,
     /// The thread group. 0 in events of no process.
     pub pid: u32,

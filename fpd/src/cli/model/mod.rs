@@ -2,7 +2,7 @@
 
 mod diff;
 mod export;
-mod files;
+pub(super) mod files;
 mod image;
 mod import;
 mod mapping;

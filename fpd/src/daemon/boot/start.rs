@@ -71,7 +71,7 @@ pub fn note_cached_files(
     boot: &Event,
     early: bool,
 ) {
-    let since = i64::try_from(boot.ts / SECOND).unwrap_or(i64::MAX);
+    let since = i64::try_from(crate::clock::by_calendar(boot.ts) / SECOND).unwrap_or(i64::MAX);
     let files = cached::files(&config.limits().mounts, &config.settings().paths.exclude, since);
     tracing::debug!(files = files.len(), early, "looked for what the boot has read so far");
     event_loop.lock().core.engine.note_cached_files(files, early);

@@ -38,7 +38,7 @@ const MIB: u64 = 1 << 20;
 pub struct Config {
     version: i64,
     pub policy: Policy,
-    planner: bool,
+    pub planner: bool,
     #[serde(deserialize_with = "values::predictors")]
     pub predictors: Vec<Spec>,
     pub dry_run: bool,

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use parking_lot::Mutex;
 
+use crate::clock::{self, Moment};
 use crate::daemon::event_loop::EventLoop;
 use crate::prefetch::{Activity, own_memory_limits};
 use crate::text::size;
@@ -21,16 +22,16 @@ const REPORTED_FOR: Duration = Duration::from_secs(3600);
 #[derive(Default)]
 pub struct DiskMonitor {
     activity: Activity,
-    sampled: Option<Instant>,
+    sampled: Option<Moment>,
 }
 
 impl DiskMonitor {
     pub fn sample(&mut self, event_loop: &Mutex<EventLoop>) {
-        if self.sampled.is_some_and(|at| at.elapsed() < SHORTEST_SAMPLE) {
+        if self.sampled.is_some_and(|at| clock::now() - at < SHORTEST_SAMPLE) {
             return;
         }
         self.activity.sample();
-        let now = Instant::now();
+        let now = clock::now();
         let since = self.sampled.replace(now).unwrap_or(now);
         let core = &mut event_loop.lock().core;
         let limit = core.config.guard.io_pressure_percent.0 / 100.0;

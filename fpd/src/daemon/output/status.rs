@@ -280,7 +280,7 @@ impl Core {
     }
 
     fn yielding(&self, disks: &[DiskStatus]) -> Option<String> {
-        if self.held_back_at.is_some_and(|at| at.elapsed() < HELD_BACK_FOR) {
+        if self.held_back_at.is_some_and(|at| self.prefetcher.now() - at < HELD_BACK_FOR) {
             return Some(
                 "its reads made a launch wait longer, so it left that disk to the launch".into(),
             );

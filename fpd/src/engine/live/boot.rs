@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use super::recording::Recording;
 use super::untraced::{CachedFile, Untraced};
 use crate::engine::model::{Coverage, Entry, Identity, JobKind, Model, Observation, Traits, Usage};
-use crate::engine::tuning::SECOND;
 use crate::engine::tuning::live::BOOT_USERS;
 use crate::engine::tuning::memory::LIVE_SHARE;
 use crate::trace::{File, Touch};
@@ -101,7 +100,7 @@ impl Boot {
                 usage: Usage {
                     count: 1,
                     weight: 1.0,
-                    last: self.started / SECOND,
+                    last: model.jobs.date(self.started),
                     ..Usage::default()
                 },
                 entries,

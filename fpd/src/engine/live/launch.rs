@@ -14,7 +14,6 @@ use crate::engine::plan::{
     Purpose, Sought, Source, Vote, Wanted, file_id,
 };
 use crate::engine::settings::Policy;
-use crate::engine::tuning::SECOND;
 use crate::engine::tuning::live::*;
 use crate::engine::tuning::memory::{LAUNCH_PART, LIVE_SHARE};
 use crate::engine::tuning::plan::{FRESH, FRESH_FILES, FULL_BALLOT, LEAST_BALLOT, VOTE_REQUESTS};
@@ -431,7 +430,7 @@ impl Launch {
         let usage = Usage {
             count: 1,
             weight: 1.0,
-            last: self.started / SECOND,
+            last: model.jobs.date(self.started),
             after: self.after.into_iter().collect(),
         };
         let Planner { sought, matcher, .. } = self.planner;

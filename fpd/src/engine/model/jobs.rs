@@ -16,6 +16,8 @@ use crate::predict::FileId;
 pub struct Jobs {
     /// From the disk's record, once there is one: see [`crate::engine::Engine::set_pages_per_read`].
     pub pages_per_read: Option<f32>,
+    /// By how many nanoseconds the calendar is ahead of the events' clock.
+    pub drift: i64,
     /// A family lies together, since each exec looks at all of one.
     families: HashMap<Family, Vec<Job>>,
     slots: BTreeMap<JobId, (Family, usize)>,
@@ -82,6 +84,11 @@ impl Unpacked {
 }
 
 impl Jobs {
+    /// The time of an event, in seconds since the epoch by the calendar.
+    pub fn date(&self, ts: u64) -> u64 {
+        ts.saturating_add_signed(self.drift) / crate::engine::SECOND
+    }
+
     pub fn set_limits(&mut self, index_bytes: usize, unpacked_bytes: usize) {
         /// Enough for any model that fits in memory.
         const MAX_HOLDERS: usize = 1 << 20;

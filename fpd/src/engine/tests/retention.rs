@@ -98,3 +98,16 @@ fn a_users_one_offs_of_one_program_are_limited_and_cost_no_habit_and_no_other_us
     world.uid = 1000;
     assert!(is_planned(&mut world, "/bin/python once", &unique(0, 5)));
 }
+
+#[test]
+fn a_step_of_the_calendar_moves_the_date_of_a_job() {
+    for days in [-400, 400] {
+        let mut world = World::new("");
+        let launched = (world.now / SECOND).saturating_add_signed(days * 86_400);
+        world.engine.set_drift(days * 86_400 * SECOND as i64);
+        world.run("/bin/tool", &["/a", "/b"]);
+        let saved = serde_json::to_value(world.engine.saved_jobs().next()).unwrap();
+        let last = saved["usage"]["last"].clone();
+        assert_eq!(last, launched, "{saved}");
+    }
+}

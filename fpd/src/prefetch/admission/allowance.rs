@@ -1,10 +1,11 @@
 //! How many requests may be served for launches that show no sign of being cold.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 
 use super::JobOfUser;
+use crate::clock::Moment;
 use crate::prefetch::bucket::{Rate, TokenBucket};
 
 /// Requests at once, and per second: for each job and user, and for all together.
@@ -19,14 +20,14 @@ const JOBS: usize = 1024;
 pub struct Allowances {
     each: LruCache<JobOfUser, TokenBucket>,
     all: TokenBucket,
-    warm: LruCache<JobOfUser, Instant>,
+    warm: LruCache<JobOfUser, Moment>,
 }
 
 impl Default for Allowances {
     fn default() -> Self {
         Self {
             each: LruCache::new(JOBS),
-            all: TokenBucket::full(ALL, Instant::now()),
+            all: TokenBucket::full(ALL, Moment::default()),
             warm: LruCache::new(JOBS),
         }
     }
@@ -34,7 +35,7 @@ impl Default for Allowances {
 
 impl Allowances {
     /// How many of `wanted` requests may go now.
-    pub fn take(&mut self, job: JobOfUser, wanted: usize, now: Instant) -> usize {
+    pub fn take(&mut self, job: JobOfUser, wanted: usize, now: Moment) -> usize {
         let mut own = self.each.remove(&job).unwrap_or(TokenBucket::full(EACH, now));
         let available = own.balance(EACH, now).min(self.all.balance(ALL, now)) as usize;
         let taken = if available >= wanted.min(LEAST) { wanted.min(available) } else { 0 };
@@ -45,19 +46,19 @@ impl Allowances {
     }
 
     /// A launch has ended with no sign of cold.
-    pub fn note_warm(&mut self, job: JobOfUser, now: Instant) {
+    pub fn note_warm(&mut self, job: JobOfUser, now: Moment) {
         self.warm.insert(job, now);
     }
 
-    pub fn was_just_warm(&self, job: JobOfUser, now: Instant) -> bool {
-        self.warm.peek(&job).is_some_and(|&at| now.saturating_duration_since(at) < WARMTH)
+    pub fn was_just_warm(&self, job: JobOfUser, now: Moment) -> bool {
+        self.warm.peek(&job).is_some_and(|&at| now - at < WARMTH)
     }
 
     /// The job was cold after all, so what it took was well spent.
-    pub fn refill(&mut self, job: JobOfUser) {
+    pub fn refill(&mut self, job: JobOfUser, now: Moment) {
         self.warm.remove(&job);
         if let Some(mut own) = self.each.remove(&job) {
-            self.all.give_back(EACH.burst - own.balance(EACH, Instant::now()));
+            self.all.give_back(EACH.burst - own.balance(EACH, now));
         }
     }
 }
@@ -81,25 +82,25 @@ mod tests {
 
     #[test]
     fn a_warm_job_runs_out_alone_and_recovers_with_time_or_cold() {
-        let now = Instant::now();
+        let now = Moment::from_nanos(1 << 60);
         let mut allowances = Allowances::default();
         assert_eq!(allowances.take(BUSY, 3000, now), 2048);
         assert_eq!(allowances.take(BUSY, 100, now + Duration::from_millis(500)), 0);
         assert_eq!(allowances.take(OTHER, 100, now), 100);
         assert_eq!(allowances.take(BUSY, 100, now + Duration::from_secs(2)), 32);
-        allowances.refill(BUSY);
+        allowances.refill(BUSY, now);
         assert_eq!(allowances.take(BUSY, 100, now + Duration::from_secs(2)), 100);
     }
 
     #[test]
     fn warmth_is_one_jobs_and_ends_with_time_or_cold() {
-        let now = Instant::now();
+        let now = Moment::from_nanos(1 << 60);
         let mut allowances = Allowances::default();
         allowances.note_warm(BUSY, now);
         assert!(allowances.was_just_warm(BUSY, now + WARMTH / 2));
         assert!(!allowances.was_just_warm(OTHER, now));
         assert!(!allowances.was_just_warm(BUSY, now + WARMTH));
-        allowances.refill(BUSY);
+        allowances.refill(BUSY, now);
         assert!(!allowances.was_just_warm(BUSY, now));
     }
 

@@ -3,12 +3,13 @@
 //! Warm is the common case, and even to find a file cached costs an open. So a job may have only so
 //! many requests served until its launch proves cold. The rest are parked.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod allowance;
 mod backoff;
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
 use foldhash::HashMap;
 
@@ -16,6 +17,7 @@ pub use backoff::BackOff;
 
 use super::CommandId;
 use super::{Budget, Requester};
+use crate::clock::Moment;
 use crate::engine::{Actor, Ancestors, Batch, JobId, LaunchId, Need, Purpose, Request, RequestKey};
 use allowance::{Allowances, thin_out};
 
@@ -59,6 +61,7 @@ impl Admission {
         batch: Batch,
         command: CommandId,
         budget: Budget,
+        now: Moment,
     ) -> (Arc<Requester>, Vec<Request>) {
         let Batch { launch: id, ancestors, actor, mut requests, .. } = batch;
         let launchers = self.launchers(ancestors, actor.pid);
@@ -71,7 +74,6 @@ impl Admission {
         });
         requester.ask_for(&requests);
         if !launch.cold {
-            let now = Instant::now();
             // A lookup is the least likely to show that a launch is cold, so it is the first to wait.
             let warm = self.allowances.was_just_warm(launch.job, now);
             let mut parked: Vec<Request> =
@@ -92,14 +94,18 @@ impl Admission {
     }
 
     /// Returns the requests that were parked.
-    pub fn mark_cold(&mut self, id: LaunchId) -> Option<(Arc<Requester>, Vec<Request>)> {
+    pub fn mark_cold(
+        &mut self,
+        id: LaunchId,
+        now: Moment,
+    ) -> Option<(Arc<Requester>, Vec<Request>)> {
         let launch = self.launches.entry(id).or_default();
         if std::mem::replace(&mut launch.cold, true) {
             return None;
         }
         let requester = launch.requester.clone()?;
         self.parked -= launch.parked.len();
-        self.allowances.refill(launch.job);
+        self.allowances.refill(launch.job, now);
         Some((requester, std::mem::take(&mut launch.parked)))
     }
 
@@ -109,7 +115,7 @@ impl Admission {
         }
     }
 
-    pub fn end(&mut self, id: LaunchId) {
+    pub fn end(&mut self, id: LaunchId, now: Moment) {
         let Some(Launch { requester: Some(requester), job, cold, parked }) =
             self.launches.remove(&id)
         else {
@@ -122,7 +128,7 @@ impl Admission {
         }
         self.ended.push_back(requester);
         if !cold {
-            self.allowances.note_warm(job, Instant::now());
+            self.allowances.note_warm(job, now);
         }
     }
 }
@@ -131,6 +137,8 @@ impl Admission {
 mod tests {
     use super::*;
     use crate::predict::FileId;
+
+    const NOW: Moment = Moment::from_nanos(0);
 
     fn batch(launch: u64, job: u32, requests: u64) -> Batch {
         let request = |key| Request {
@@ -153,7 +161,8 @@ mod tests {
     #[test]
     fn two_jobs_of_one_program_have_an_allowance_each() {
         let mut admission = Admission::default();
-        let mut admitted = |batch| admission.admit(batch, CommandId(1), Budget::new(0)).1.len();
+        let mut admitted =
+            |batch| admission.admit(batch, CommandId(1), Budget::new(0), NOW).1.len();
         assert_eq!(admitted(batch(1, 1, 3000)), 2048);
         assert!(admitted(batch(2, 1, 3000)) < 100);
         // The launch turns out to be another job.
@@ -164,9 +173,11 @@ mod tests {
     fn thirty_large_launches_at_once_lose_no_request_once_they_prove_cold() {
         let mut admission = Admission::default();
         let at_once: usize = (0..30)
-            .map(|id| admission.admit(batch(id, 1, 3000), CommandId(id), Budget::new(0)).1.len())
+            .map(|id| {
+                admission.admit(batch(id, 1, 3000), CommandId(id), Budget::new(0), NOW).1.len()
+            })
             .sum();
-        let released = (0..30).filter_map(|id| admission.mark_cold(LaunchId(id)));
+        let released = (0..30).filter_map(|id| admission.mark_cold(LaunchId(id), NOW));
         assert_eq!(at_once + released.map(|(_, parked)| parked.len()).sum::<usize>(), 90_000);
     }
 }

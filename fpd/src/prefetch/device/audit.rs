@@ -5,11 +5,14 @@
 //! from time to time. The kernel evicts the oldest pages first, so it is enough to look at the
 //! oldest pieces that still wait, and to go on for as long as some of those are gone.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::backlog::Route;
+use crate::clock::Moment;
 use crate::engine::PageSet;
 use crate::predict::FileId;
 use crate::prefetch::Requester;
@@ -35,7 +38,7 @@ pub struct Piece {
     pub ino: u64,
     pub pages: PageSet,
     /// When it was asked for. In the audit, when it has surely been read.
-    pub arrived_by: Instant,
+    pub arrived_by: Moment,
     /// Dead once the ledger no longer waits for the pages' use.
     pub waiting: Weak<()>,
 }
@@ -50,7 +53,7 @@ impl Piece {
 pub struct Audit {
     /// Oldest first.
     pieces: VecDeque<Piece>,
-    not_before: Option<Instant>,
+    not_before: Option<Moment>,
     running: bool,
 }
 
@@ -66,13 +69,13 @@ impl Audit {
         }
     }
 
-    pub fn due(&self) -> Option<Instant> {
+    pub fn due(&self) -> Option<Moment> {
         let arrived_by = self.pieces.front().filter(|_| !self.running)?.arrived_by;
         self.not_before.max(Some(arrived_by))
     }
 
     /// The pieces to look at, if it is time. [`Self::finish`] must follow.
-    pub fn start(&mut self, now: Instant) -> Option<Vec<Piece>> {
+    pub fn start(&mut self, now: Moment) -> Option<Vec<Piece>> {
         self.due().filter(|&at| at <= now)?;
         let arrived = std::iter::from_fn(|| self.pieces.pop_front_if(|it| it.arrived_by <= now));
         let pieces: Vec<Piece> = arrived.filter(Piece::matters).take(PIECES_AT_ONCE).collect();
@@ -81,7 +84,7 @@ impl Audit {
     }
 
     /// Takes back the pieces of which something is still cached.
-    pub fn finish(&mut self, cached: Vec<Piece>, found_evicted: bool, now: Instant) {
+    pub fn finish(&mut self, cached: Vec<Piece>, found_evicted: bool, now: Moment) {
         let age = cached.first().map_or(Duration::ZERO, |oldest| now - oldest.arrived_by);
         let pause = (age / PAUSES_PER_AGE).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         self.not_before = (!found_evicted).then_some(now + pause);

@@ -4,13 +4,15 @@
 //! has had the fewest reads. Left to itself, the kernel shares a disk in the same way, since each
 //! program has about one read in flight. So no command falls behind where it would have been.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use foldhash::{HashMap, HashSet};
 
+use crate::clock::Moment;
 use crate::engine::{LaunchId, Need, PageRange, PageSet, Purpose, Request};
 use crate::prefetch::CommandId;
 use crate::prefetch::Requester;
@@ -119,7 +121,7 @@ struct Pending {
     /// Those with pages that were found missing.
     reads: BinaryHeap<Work>,
     /// Its reads wait until then for a rate limit.
-    not_before: Option<Instant>,
+    not_before: Option<Moment>,
 }
 
 impl Pending {
@@ -132,7 +134,7 @@ impl Pending {
 /// Which kinds of work may start.
 #[derive(Clone, Copy)]
 pub struct Open {
-    pub now: Instant,
+    pub now: Moment,
     pub looks: bool,
     pub reads: bool,
     pub sweeps: bool,
@@ -161,14 +163,14 @@ impl Backlog {
         pending.unseen.push(work);
     }
 
-    pub fn delay(&mut self, launch: LaunchId, until: Instant) {
+    pub fn delay(&mut self, launch: LaunchId, until: Moment) {
         if let Some(pending) = self.requesters.get_mut(&launch) {
             pending.not_before = Some(until);
         }
     }
 
     /// When the next delay ends.
-    pub fn next_due(&self, now: Instant) -> Option<Instant> {
+    pub fn next_due(&self, now: Moment) -> Option<Moment> {
         self.requesters.values().filter_map(|it| it.not_before).filter(|&at| at > now).min()
     }
 

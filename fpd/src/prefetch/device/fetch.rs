@@ -18,7 +18,7 @@ use crate::prefetch::sys::cache;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;
 use crate::prefetch::sys::mounts::{MountRules, Mounts};
-use crate::prefetch::sys::open::{Place, Resolved};
+use crate::prefetch::sys::open::Place;
 use crate::prefetch::sys::thread::run_delay;
 use crate::trace::PAGE;
 
@@ -85,19 +85,15 @@ impl Task {
             Need::List => return list(&found.open(FileType::Directory, &[])?).map(|()| None),
             Need::Pages { .. } => {}
         }
-        let wanted = self.wanted(&found);
+        let (ino, size) = (found.stat.stx_ino, found.stat.stx_size);
+        let wanted = self.wanted(size, found.stat.stx_mtime.tv_sec);
         // Even an open would show, through inotify, that another tenant has a file of this name.
         if wanted.is_empty() && FileType::from_raw_mode(found.stat.stx_mode.into()).is_file() {
             return Ok(None);
         }
         let file = found.open(FileType::RegularFile, &self.leased)?;
-        let mut pages = cache::missing(&file, &self.place.mount, &wanted);
-        let gaps = short_gaps(&wanted, &pages);
-        if self.block_pages > 1 {
-            let rest = PageRange { start: self.first_page, end: pages_for(found.stat.stx_size) };
-            let blocks = whole_blocks(&pages, self.block_pages, rest);
-            pages = cache::missing(&file, &self.place.mount, &blocks);
-        }
+        let uncached = |pages: &PageSet| cache::missing(&file, &self.place.mount, pages);
+        let (pages, gaps) = self.missing(&wanted, size, uncached);
         let Some(&first) = pages.ranges().first() else { return Ok(None) };
         let position = self
             .wants_position
@@ -106,7 +102,6 @@ impl Task {
             "squashfs" => units::squashfs_block(&file),
             _ => self.lazy_unit_pages.unwrap_or(1),
         };
-        let (ino, size) = (found.stat.stx_ino, found.stat.stx_size);
         let missing = Missing { pages, gaps, ino, size, unit_pages, position };
         let Some(Grant { pages, wait }) = approve(missing)? else { return Ok(None) };
 
@@ -133,7 +128,8 @@ impl Task {
     pub fn trial(&self) -> Result<Trial, Skip> {
         let found = self.place.find(&self.path)?;
         // The last is the least likely to have been read by the launch already.
-        let page = self.wanted(&found).ranges().last().ok_or(Skip::Missing)?.end - 1;
+        let wanted = self.wanted(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
+        let page = wanted.ranges().last().ok_or(Skip::Missing)?.end - 1;
         let timed_read = |file: OwnedFd| time_read(&file, page, Instant::now());
         let first = timed_read(found.open(FileType::RegularFile, &self.leased)?)?;
         let file = found.open(FileType::RegularFile, &self.leased)?;
@@ -144,10 +140,27 @@ impl Task {
         Ok(Trial::Dropped(first, timed_read(file)?))
     }
 
-    fn wanted(&self, found: &Resolved) -> PageSet {
-        let mut pages = self.need.pages_of(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
+    /// Of a file that now has this size and modification time.
+    pub fn wanted(&self, size: u64, mtime: i64) -> PageSet {
+        let mut pages = self.need.pages_of(size, mtime);
         pages.remove(PageRange::head(self.first_page));
         pages
+    }
+
+    /// The `pages` and `gaps` of [`Missing`], given which of any pages are `uncached`.
+    pub fn missing(
+        &self,
+        wanted: &PageSet,
+        size: u64,
+        uncached: impl Fn(&PageSet) -> PageSet,
+    ) -> (PageSet, PageSet) {
+        let mut pages = uncached(wanted);
+        let gaps = short_gaps(wanted, &pages);
+        if self.block_pages > 1 {
+            let rest = PageRange { start: self.first_page, end: pages_for(size) };
+            pages = uncached(&whole_blocks(&pages, self.block_pages, rest));
+        }
+        (pages, gaps)
     }
 }
 

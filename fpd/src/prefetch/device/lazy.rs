@@ -5,8 +5,12 @@
 //! unit is priced by the time that its first read took, less the share that it lost to fpd's other
 //! fetches.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use crate::clock::Moment;
 
 /// The bytes in flight for each processor: one unit that is being unpacked and one on its way. More
 /// only delay the first, which the launch needs soonest.
@@ -25,18 +29,18 @@ pub struct Fetches {
     processors: usize,
     large_in_flight: usize,
     /// A clock that runs as fast as a large unit advances, and when it was last set.
-    progress: (Duration, Instant),
+    progress: (Duration, Moment),
     round_trips: VecDeque<Duration>,
 }
 
 pub struct Fetch {
     is_large: bool,
-    began: Instant,
+    began: Moment,
     progress: Duration,
 }
 
 impl Fetches {
-    pub fn new(processors: usize, now: Instant) -> Self {
+    pub fn new(processors: usize, now: Moment) -> Self {
         let progress = (Duration::ZERO, now);
         Self { processors, large_in_flight: 0, progress, round_trips: VecDeque::new() }
     }
@@ -46,7 +50,7 @@ impl Fetches {
         (WINDOW_PER_PROCESSOR * self.processors as u64).min(MAX_WINDOW)
     }
 
-    pub fn begin(&mut self, unit_bytes: u64, now: Instant) -> Fetch {
+    pub fn begin(&mut self, unit_bytes: u64, now: Moment) -> Fetch {
         let is_large = unit_bytes > SMALL_UNIT;
         let progress = self.advance(now);
         self.large_in_flight += usize::from(is_large);
@@ -54,7 +58,7 @@ impl Fetches {
     }
 
     /// Returns what the unit would have taken alone, given that its first read `took` this long.
-    pub fn end(&mut self, fetch: Fetch, took: Duration, now: Instant) -> Duration {
+    pub fn end(&mut self, fetch: Fetch, took: Duration, now: Moment) -> Duration {
         let progress = self.advance(now) - fetch.progress;
         self.large_in_flight -= usize::from(fetch.is_large);
         if !fetch.is_large && took > CACHE_HIT {
@@ -76,7 +80,7 @@ impl Fetches {
         times.get(times.len() / 2).copied().unwrap_or_default()
     }
 
-    fn advance(&mut self, now: Instant) -> Duration {
+    fn advance(&mut self, now: Moment) -> Duration {
         let (progress, since) = self.progress;
         let speed = self.processors as f64 / self.large_in_flight.max(self.processors) as f64;
         self.progress = (progress + (now - since).mul_f64(speed), now);
@@ -100,7 +104,7 @@ mod tests {
 
     #[test]
     fn a_unit_is_priced_at_what_it_would_have_taken_alone() {
-        let fetches = &mut Fetches::new(2, Instant::now());
+        let fetches = &mut Fetches::new(2, Moment::from_nanos(1 << 60));
         assert_eq!(price(fetches, 16, 4096, 30 * MS), 30);
         assert_eq!(price(fetches, 1, 4096, MS), 1);
         assert_eq!(price(fetches, 1, 4096, 200 * MS), 30);

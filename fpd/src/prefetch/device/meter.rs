@@ -1,7 +1,10 @@
 //! Measures what a disk delivers while fpd keeps it supplied.
 
-use std::time::{Duration, Instant};
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
 
+use std::time::Duration;
+
+use crate::clock::Moment;
 use crate::prefetch::disks::{DiskRecord, Load};
 
 /// A measurement lasts at least this long, and takes in at least so many requests.
@@ -13,7 +16,7 @@ const LONGEST_GAP: Duration = Duration::from_millis(2);
 /// Running totals at one moment.
 #[derive(Clone, Copy)]
 struct Reading {
-    at: Instant,
+    at: Moment,
     ours: Load,
     /// The kernel's, which count everyone's reads. A network or FUSE mount has none.
     all: Option<Load>,
@@ -25,14 +28,14 @@ pub struct Meter {
     start: Option<Reading>,
     /// A batch is in flight whose worker will bring the kernel's totals.
     awaits_reading: bool,
-    last_arrival: Option<Instant>,
+    last_arrival: Option<Moment>,
     /// The batches that had to queue since the start, less those that did not.
     queued: i64,
 }
 
 impl Meter {
     /// A batch is sent. Returns whether a reading is to be taken when it arrives.
-    pub fn sent(&mut self, is_first_in_flight: bool, now: Instant) -> bool {
+    pub fn sent(&mut self, is_first_in_flight: bool, now: Moment) -> bool {
         if is_first_in_flight && self.last_arrival.is_none_or(|at| now > at + LONGEST_GAP) {
             self.start = None;
         }
@@ -41,14 +44,14 @@ impl Meter {
         is_due
     }
 
-    pub fn arrived(&mut self, load: Load, has_queued: bool, now: Instant) {
+    pub fn arrived(&mut self, load: Load, has_queued: bool, now: Moment) {
         self.ours += load;
         self.queued += if has_queued { 1 } else { -1 };
         self.last_arrival = Some(now);
     }
 
     /// Takes the reading that [`Self::sent`] asked for.
-    pub fn read(&mut self, all: Option<Load>, record: &mut DiskRecord, now: Instant) {
+    pub fn read(&mut self, all: Option<Load>, record: &mut DiskRecord, now: Moment) {
         self.awaits_reading = false;
         if let Some(start) = self.start {
             let ours = self.ours - start.ours;

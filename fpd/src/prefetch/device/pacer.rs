@@ -9,9 +9,12 @@
 //! the worker whose read fills a batch waits for its last page. That takes a handful of threads,
 //! however many reads are in flight.
 
-use std::time::{Duration, Instant};
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
+use std::time::Duration;
 
 use super::meter::Meter;
+use crate::clock::Moment;
 use crate::engine::PageSet;
 use crate::prefetch::disks::{DiskRecord, Load};
 use crate::trace::PAGE;
@@ -50,7 +53,7 @@ pub struct Conditions {
     pub record: DiskRecord,
     /// Others wait for it too.
     pub shared: bool,
-    pub now: Instant,
+    pub now: Moment,
 }
 
 /// In the window, a request counts as at least this many bytes.
@@ -252,7 +255,7 @@ impl Pacer {
         batch: ReadBatch,
         arrival: Arrival,
         record: &mut DiskRecord,
-        now: Instant,
+        now: Moment,
     ) {
         let was_oldest = self.in_flight.first() == Some(&batch.number);
         self.in_flight.retain(|&number| number != batch.number);
@@ -373,7 +376,7 @@ mod tests {
     impl<L: Fn(u64) -> Duration> Model<L> {
         /// Keeps it supplied with requests of so many pages.
         fn drive(&self, pages: u32, end: Duration, record: &mut DiskRecord) -> Driven {
-            let start = Instant::now();
+            let start = Moment::from_nanos(1 << 60);
             let mut pacer = Pacer::new(record);
             let mut arrivals = BTreeMap::new();
             let [mut now, mut busy_until, mut queue, mut worked] = [Duration::ZERO; 4];
@@ -462,7 +465,11 @@ mod tests {
 
     #[test]
     fn a_fixed_window_has_as_much_room_after_any_number_of_reads() {
-        let disk = Conditions { record: DiskRecord::default(), shared: true, now: Instant::now() };
+        let disk = Conditions {
+            record: DiskRecord::default(),
+            shared: true,
+            now: Moment::from_nanos(1 << 60),
+        };
         let (mut pacer, mut record) = (Pacer::fixed(16 << 20), disk.record);
         let piece = PageSet::from(PageRange::head(256));
         for _ in 0..200 {

@@ -1,37 +1,34 @@
-//! One disk's queue. Its workers start on demand, and end when idle.
+//! One disk's queue: which request gets the next turn, and when. [`super::pool`] has its threads.
+
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::Mutex;
 
 use super::audit::{Audit, Piece};
 use super::backlog::{Backlog, Open, Work};
 use super::lazy::Fetches;
-use super::pacer::{Arrival, Conditions, Pacer, ReadBatch, Reservation, USUAL_WORKERS};
+use super::pacer::{Arrival, Conditions, Pacer, ReadBatch, Reservation};
+use super::pool::{self, Pool};
 use super::recent::Recent;
 use super::units::{Entry, Gate, UnitKey};
-use super::worker;
+use crate::clock::Moment;
 use crate::engine::PageSet;
 use crate::prefetch::disks::{DiskState, KnownDisk};
 use crate::prefetch::shared::Shared;
 use crate::prefetch::sys::mounts::Mount;
-use crate::prefetch::sys::thread::processors_are_overloaded;
 use crate::prefetch::{Requester, Skip};
 
 /// Each worker of a network or FUSE mount has a process of its own.
 const REMOTE_WORKERS: usize = 16;
 /// The most that serve at once for idle work.
-const FEW_WORKERS: usize = 2;
-/// Once all disks together have this many, none gets more than a few.
-const ALL_WORKERS: usize = 320;
+pub const FEW_WORKERS: usize = 2;
 /// A stuck disk can hold no more requests than this.
 const MAX_REQUESTS: usize = 98_304;
 const REMOTE_REQUESTS: usize = 24_576;
-const IDLE_EXIT: Duration = Duration::from_secs(5);
-const OVERLOAD_RECHECK: Duration = Duration::from_millis(5);
-const STACK: usize = 256 << 10;
 
 pub struct DeviceQueue {
     pub shared: Arc<Shared>,
@@ -41,20 +38,21 @@ pub struct DeviceQueue {
     pub fetches: Option<Mutex<Fetches>>,
     pub recent: Recent,
     pub disk: Arc<KnownDisk>,
-    state: Mutex<State>,
-    changed: Condvar,
+    pub(super) state: Mutex<State>,
+    /// None in a simulation, which takes the turns itself.
+    pub(super) pool: Option<Pool>,
 }
 
-struct State {
-    backlog: Backlog,
+pub struct State {
+    pub backlog: Backlog,
     pacer: Pacer,
-    audit: Audit,
+    pub audit: Audit,
     gate: Gate<(Arc<Requester>, Work)>,
-    workers: usize,
-    busy: usize,
+    pub workers: usize,
+    pub busy: usize,
     holds: usize,
     /// When a further worker was last refused for want of processors.
-    overloaded_at: Option<Instant>,
+    pub overloaded_at: Option<Moment>,
 }
 
 /// What a worker does next.
@@ -63,7 +61,7 @@ pub enum Turn {
     Audit(Vec<Piece>),
 }
 
-/// What a worker holds during a turn. [`DeviceQueue::next`] takes it back.
+/// What a worker holds during a turn. [`DeviceQueue::end_turn`] takes it back.
 #[derive(Default)]
 pub struct Held {
     busy: bool,
@@ -94,11 +92,16 @@ impl Drop for SweepHold {
 }
 
 impl DeviceQueue {
-    pub fn new(remote: Option<Arc<Mount>>, disk: Arc<KnownDisk>, shared: Arc<Shared>) -> Self {
-        let fetches = remote.as_ref().and_then(|mount| mount.snapshotter).map(|_| {
-            let processors = std::thread::available_parallelism().map_or(1, usize::from);
-            Fetches::new(processors, Instant::now())
-        });
+    pub fn new(
+        remote: Option<Arc<Mount>>,
+        disk: Arc<KnownDisk>,
+        shared: Arc<Shared>,
+        pool: Option<Pool>,
+    ) -> Self {
+        let fetches = remote
+            .as_ref()
+            .and_then(|mount| mount.snapshotter)
+            .map(|_| Fetches::new(pool::processors(), shared.clock.now()));
         let pacer = match &fetches {
             Some(fetches) => Pacer::fixed(fetches.window()),
             None => Pacer::new(&disk.record()),
@@ -115,27 +118,24 @@ impl DeviceQueue {
             holds: 0,
             overloaded_at: None,
         });
-        Self {
-            shared,
-            remote,
-            fetches,
-            recent: Recent::default(),
-            disk,
-            state,
-            changed: Condvar::new(),
-        }
+        Self { shared, remote, fetches, recent: Recent::default(), disk, state, pool }
+    }
+
+    pub fn now(&self) -> Moment {
+        self.shared.clock.now()
     }
 
     /// How things stand on the disk, and until when fpd leaves it to others.
-    fn conditions(&self) -> (Conditions, Option<Instant>) {
-        let now = Instant::now();
+    pub(super) fn conditions(&self) -> (Conditions, Option<Moment>) {
+        let now = self.now();
         let DiskState { record, traffic, .. } = &*self.disk.lock();
         (Conditions { record: *record, shared: traffic.is_shared(now), now }, traffic.rest(now))
     }
 
     /// Takes many requests at once, since a worker that is woken for each would sleep after each.
     pub fn push(self: &Arc<Self>, requester: &Arc<Requester>, mut items: Vec<Work>) {
-        let covered = items.extract_if(.., |work| self.recent.covers(requester, work)).count();
+        let now = self.now();
+        let covered = items.extract_if(.., |work| self.recent.covers(requester, work, now)).count();
         self.shared.done(requester.purpose, covered);
         let mut state = self.state.lock();
         self.purge(&mut state);
@@ -143,7 +143,8 @@ impl DeviceQueue {
         let room = most.saturating_sub(state.backlog.len());
         self.shared.refuse(requester, Skip::QueueFull, items.len().saturating_sub(room));
         items.truncate(room);
-        if state.workers == 0 && !items.is_empty() && !self.start_worker(&mut state) {
+        let lacks_worker = self.pool.is_some() && state.workers == 0 && !items.is_empty();
+        if lacks_worker && !self.start_worker(&mut state) {
             return self.shared.refuse(requester, Skip::Failed, items.len());
         }
         items.into_iter().for_each(|work| state.backlog.push(requester, work));
@@ -155,36 +156,35 @@ impl DeviceQueue {
         SweepHold(self.clone())
     }
 
-    /// Ends the worker's last turn, and waits for its next. With `None`, the worker must end.
-    pub fn next(self: &Arc<Self>, held: &mut Held) -> Option<Turn> {
-        let mut state = self.state.lock();
-        state.take_back(std::mem::take(held), &self.disk);
-        let exit_at = Instant::now() + IDLE_EXIT;
-        loop {
-            self.purge(&mut state);
-            let (disk, rest) = self.conditions();
-            let now = disk.now;
-            let may_start = self.may_start(&state, &disk);
-            if may_start && let Some(turn) = state.take_turn(held, &disk, rest) {
-                if let Turn::Serve(requester, _) = &turn {
-                    held.reading = true;
-                    self.disk.lock().traffic.start_reading(requester.command, now);
-                }
-                self.wake_workers(&mut state);
-                return Some(turn);
-            }
-            let needed = state.workers == 1 && (state.backlog.len() > 0 || !state.audit.is_empty());
-            if now >= exit_at && !needed {
-                state.workers -= 1;
-                self.shared.workers.fetch_sub(1, Ordering::Relaxed);
-                // Whoever is left may have to wake for what this worker would have.
-                self.changed.notify_one();
-                return None;
-            }
-            let deadlines = [state.backlog.next_due(now), state.audit.due(), rest, Some(exit_at)];
-            let until = deadlines.into_iter().flatten().filter(|&at| at > now).min();
-            self.changed.wait_until(&mut state, until.unwrap_or(now + IDLE_EXIT));
+    /// The next turn, if one may start now. [`Self::end_turn`] must follow.
+    pub fn try_turn(&self, held: &mut Held) -> Option<Turn> {
+        self.start_turn(&mut self.state.lock(), held)
+    }
+
+    pub fn end_turn(&self, held: Held) {
+        self.state.lock().take_back(held, &self.disk, self.now());
+    }
+
+    /// When a turn may become possible through time alone.
+    pub fn next_due(&self) -> Option<Moment> {
+        self.due(&self.state.lock())
+    }
+
+    pub(super) fn start_turn(&self, state: &mut State, held: &mut Held) -> Option<Turn> {
+        self.purge(state);
+        let (disk, rest) = self.conditions();
+        let turn = self.may_start(state, &disk).then(|| state.take_turn(held, &disk, rest))??;
+        if let Turn::Serve(requester, _) = &turn {
+            held.reading = true;
+            self.disk.lock().traffic.start_reading(requester.command, disk.now);
         }
+        Some(turn)
+    }
+
+    pub(super) fn due(&self, state: &State) -> Option<Moment> {
+        let (Conditions { now, .. }, rest) = self.conditions();
+        let deadlines = [state.backlog.next_due(now), state.audit.due(), rest];
+        deadlines.into_iter().flatten().filter(|&at| at > now).min()
     }
 
     /// How many pages of `work` may be read now, unless it has to wait for the pacer.
@@ -223,7 +223,7 @@ impl DeviceQueue {
     }
 
     /// Queues the pages that a request still lacks, as a request of their own.
-    pub fn defer(self: &Arc<Self>, requester: &Arc<Requester>, work: Work, until: Option<Instant>) {
+    pub fn defer(self: &Arc<Self>, requester: &Arc<Requester>, work: Work, until: Option<Moment>) {
         self.shared.queued[requester.purpose as usize].fetch_add(1, Ordering::AcqRel);
         let mut state = self.state.lock();
         state.backlog.push(requester, work);
@@ -253,59 +253,16 @@ impl DeviceQueue {
     }
 
     pub fn finish_audit(&self, cached: Vec<Piece>, found_evicted: bool) {
-        self.state.lock().audit.finish(cached, found_evicted, Instant::now());
+        self.state.lock().audit.finish(cached, found_evicted, self.now());
     }
 
     /// Those that wait for a batch do not count: the pacer keeps them few.
-    fn may_start(&self, state: &State, disk: &Conditions) -> bool {
+    pub(super) fn may_start(&self, state: &State, disk: &Conditions) -> bool {
         let most = match self.remote {
             Some(_) => REMOTE_WORKERS,
             None => state.pacer.workers(disk) + state.pacer.batches_in_flight(),
         };
         state.busy < most
-    }
-
-    /// Gets up to two more workers going if there is work for them. Each of those does the same.
-    fn wake_workers(self: &Arc<Self>, state: &mut MutexGuard<'_, State>) {
-        let (disk, rest) = self.conditions();
-        if rest.is_some() {
-            // A worker has to learn when the rest ends.
-            self.changed.notify_one();
-        }
-        if !self.may_start(state, &disk) || !state.backlog.has_ready(state.open(&disk, rest)) {
-            return;
-        }
-        for _ in 0..state.backlog.len().min(2) {
-            // Workers that are neither busy nor asleep are on their way already.
-            let on_their_way = state.workers - state.busy;
-            if !self.changed.notify_one() && on_their_way < state.backlog.len().min(2) {
-                self.start_worker(state);
-            }
-        }
-    }
-
-    fn start_worker(self: &Arc<Self>, state: &mut State) -> bool {
-        if state.workers >= FEW_WORKERS
-            && self.shared.workers.load(Ordering::Relaxed) >= ALL_WORKERS
-        {
-            return false;
-        }
-        if state.workers >= USUAL_WORKERS {
-            let now = Instant::now();
-            if state.overloaded_at.is_some_and(|at| now - at < OVERLOAD_RECHECK) {
-                return false;
-            }
-            if processors_are_overloaded() {
-                state.overloaded_at = Some(now);
-                return false;
-            }
-        }
-        let queue = self.clone();
-        let thread = std::thread::Builder::new().name("fpd-worker".into()).stack_size(STACK);
-        let started = thread.spawn(move || worker::run(&queue)).is_ok();
-        state.workers += usize::from(started);
-        self.shared.workers.fetch_add(started.into(), Ordering::Relaxed);
-        started
     }
 
     fn purge(&self, state: &mut State) {
@@ -314,7 +271,7 @@ impl DeviceQueue {
 }
 
 impl State {
-    fn open(&self, disk: &Conditions, rest: Option<Instant>) -> Open {
+    pub fn open(&self, disk: &Conditions, rest: Option<Moment>) -> Open {
         Open {
             now: disk.now,
             looks: rest.is_none(),
@@ -332,7 +289,7 @@ impl State {
         &mut self,
         held: &mut Held,
         disk: &Conditions,
-        rest: Option<Instant>,
+        rest: Option<Moment>,
     ) -> Option<Turn> {
         let turn = match self.audit.start(disk.now) {
             Some(pieces) => Turn::Audit(pieces),
@@ -349,11 +306,10 @@ impl State {
         Some(turn)
     }
 
-    fn take_back(&mut self, held: Held, disk: &KnownDisk) {
+    pub fn take_back(&mut self, held: Held, disk: &KnownDisk, now: Moment) {
         self.busy -= usize::from(held.busy);
         self.holds -= usize::from(held.holds_sweep);
         held.reservation.into_iter().for_each(|it| self.pacer.release(it));
-        let now = Instant::now();
         let DiskState { record, traffic, .. } = &mut *disk.lock();
         if let Some(batch) = held.batch {
             self.pacer.arrived(batch, held.arrival, record, now);

@@ -3,13 +3,16 @@
 //! A launch's plan takes in its children's, and each child then asks again, which moves what is
 //! still queued to the front. What is done already need not be opened once per generation.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::backlog::Work;
+use crate::clock::Moment;
 use crate::engine::RequestKey;
 use crate::prefetch::Requester;
 
@@ -26,26 +29,26 @@ fn request_on_mount(work: &Work) -> RequestOnMount {
 }
 
 #[derive(Default)]
-pub struct Recent(Mutex<HashMap<RequestOnMount, (Weak<Requester>, Instant)>>);
+pub struct Recent(Mutex<HashMap<RequestOnMount, (Weak<Requester>, Moment)>>);
 
 impl Recent {
-    pub fn note(&self, requester: &Arc<Requester>, work: &Work) {
+    pub fn note(&self, requester: &Arc<Requester>, work: &Work, now: Moment) {
         let mut served = self.0.lock();
         if served.len() >= MAX_REQUESTS {
             served.clear();
         }
-        served.insert(request_on_mount(work), (Arc::downgrade(requester), Instant::now()));
+        served.insert(request_on_mount(work), (Arc::downgrade(requester), now));
     }
 
-    pub fn covers(&self, requester: &Requester, work: &Work) -> bool {
-        self.has(requester, request_on_mount(work))
+    pub fn covers(&self, requester: &Requester, work: &Work, now: Moment) -> bool {
+        self.has(requester, request_on_mount(work), now)
     }
 
-    fn has(&self, requester: &Requester, request: RequestOnMount) -> bool {
+    fn has(&self, requester: &Requester, request: RequestOnMount, now: Moment) -> bool {
         let served = self.0.lock();
         let earlier = served
             .get(&request)
-            .filter(|(_, at)| at.elapsed() < FRESH)
+            .filter(|(_, at)| now - *at < FRESH)
             .and_then(|(earlier, _)| earlier.upgrade());
         earlier.is_some_and(|earlier| {
             requester.launchers.iter().any(|launcher| launcher.as_ptr() == Arc::as_ptr(&earlier))
@@ -74,12 +77,13 @@ mod tests {
         let recent = Recent::default();
         let parent = launch(None, 0);
         let request = (RequestKey(1), 1);
-        let later = Instant::now() + Duration::from_secs(60);
-        recent.0.lock().insert(request, (Arc::downgrade(&parent), later));
-        assert!(recent.has(&launch(Some(&parent), 0), request));
-        assert!(!recent.has(&launch(Some(&parent), 1000), request));
-        assert!(!recent.has(&launch(Some(&launch(None, 0)), 0), request));
+        let now = Moment::default();
+        recent.0.lock().insert(request, (Arc::downgrade(&parent), now));
+        assert!(recent.has(&launch(Some(&parent), 0), request, now));
+        assert!(!recent.has(&launch(Some(&parent), 1000), request, now));
+        assert!(!recent.has(&launch(Some(&launch(None, 0)), 0), request, now));
+        assert!(!recent.has(&launch(Some(&parent), 0), request, now + FRESH));
         parent.end();
-        assert!(!recent.has(&launch(Some(&parent), 0), request));
+        assert!(!recent.has(&launch(Some(&parent), 0), request, now));
     }
 }

@@ -11,6 +11,7 @@ use hashlink::LruCache;
 use procfs::process::Process;
 
 use super::backlog::{Route, Work};
+use super::pool::Pool;
 use super::queue::{DeviceQueue, SweepHold};
 use crate::engine::{Actor, LaunchId, Purpose, Request};
 use crate::prefetch::disks::{KnownDisk, Storage};
@@ -23,7 +24,7 @@ use crate::prefetch::sys::open::Place;
 use crate::prefetch::{Requester, Skip};
 use crate::text::escape;
 
-const MAX_BATCHES: usize = 4096;
+pub const MAX_BATCHES: usize = 4096;
 /// A launch's mounts are read again after this long. Workers check the mount that they arrive at.
 const VIEW_LIFE: Duration = Duration::from_millis(250);
 const VIEWS: usize = 64;
@@ -103,7 +104,7 @@ impl Router {
                 Message::Serve(requester, requests) => self.serve(&requester, requests),
                 Message::Identify { device, path, actor } => {
                     if let Some(storage) = self.storage_of(&path, &actor) {
-                        self.shared.disks.found_under(device, storage, Instant::now());
+                        self.shared.disks.found_under(device, storage, self.shared.clock.now());
                     }
                 }
             }
@@ -205,7 +206,7 @@ impl Router {
             }
         }
         let queue = self.queue(remote, &disk);
-        self.shared.disks.found_under(mount.dev, Ok(queue.disk.clone()), Instant::now());
+        self.shared.disks.found_under(mount.dev, Ok(queue.disk.clone()), queue.now());
         let layers = backing.devices();
         let place = Arc::new(Place {
             root: view.root.clone(),
@@ -301,7 +302,12 @@ impl Router {
             return queue;
         }
         self.queues.retain(|_, queue| queue.strong_count() > 0);
-        let queue = Arc::new(DeviceQueue::new(remote.cloned(), known, self.shared.clone()));
+        let queue = Arc::new(DeviceQueue::new(
+            remote.cloned(),
+            known,
+            self.shared.clone(),
+            Some(Pool::default()),
+        ));
         self.queues.insert(device, Arc::downgrade(&queue));
         queue
     }

@@ -3,11 +3,13 @@
 //! The pacer, the account and the engine all go by that record. A network or FUSE mount counts as a
 //! disk of its own.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod record;
 mod traffic;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use parking_lot::{Mutex, MutexGuard};
@@ -16,6 +18,7 @@ pub use record::{DiskRecord, Load};
 pub use traffic::{Circumstances, ThreadWait, Traffic};
 
 use super::Skip;
+use crate::clock::Moment;
 
 /// The most disks that are remembered, and the most filesystems whose disk is.
 const MAX_DISKS: usize = 256;
@@ -71,7 +74,7 @@ pub struct Disks {
     /// By a name that outlasts a reboot.
     named: Mutex<LruCache<String, Arc<KnownDisk>>>,
     /// By the device number that events give, with when it was last asked for.
-    filesystems: Mutex<LruCache<u64, (Option<Storage>, Instant)>>,
+    filesystems: Mutex<LruCache<u64, (Option<Storage>, Moment)>>,
 }
 
 impl Default for Disks {
@@ -120,7 +123,7 @@ impl Disks {
     }
 
     /// Whether it is time to find that out. It is then not time again for a while.
-    pub fn is_due(&self, device: u64, now: Instant) -> bool {
+    pub fn is_due(&self, device: u64, now: Moment) -> bool {
         let mut filesystems = self.filesystems.lock();
         let known = filesystems.get(&device);
         if known.is_some_and(|(_, asked)| now < *asked + FILESYSTEM_LIFE) {
@@ -131,7 +134,7 @@ impl Disks {
         true
     }
 
-    pub fn found_under(&self, device: u64, storage: Storage, now: Instant) {
+    pub fn found_under(&self, device: u64, storage: Storage, now: Moment) {
         self.filesystems.lock().insert(device, (Some(storage), now));
     }
 }

@@ -1,9 +1,10 @@
 //! Who is using one disk at the moment: for whom fpd reads, and who waits for reads of their own.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::record::{DiskRecord, Load};
+use crate::clock::Moment;
 use crate::prefetch::CommandId;
 use crate::trace::PAGE;
 
@@ -23,18 +24,18 @@ const REQUEST_PAGES: u32 = 256;
 #[derive(Clone, Copy)]
 pub struct ThreadWait {
     pub command: CommandId,
-    pub ended: Instant,
+    pub ended: Moment,
     pub length: Duration,
     /// The pages that it had asked for itself.
     pub missed_pages: u32,
 }
 
 impl ThreadWait {
-    fn began(&self) -> Instant {
-        self.ended.checked_sub(self.length).unwrap_or(self.ended)
+    fn began(&self) -> Moment {
+        self.ended - self.length
     }
 
-    fn presence_until(&self) -> Instant {
+    fn presence_until(&self) -> Moment {
         self.ended + PRESENCE.max(self.length.saturating_mul(4)).min(DELAY_LIFE)
     }
 }
@@ -54,17 +55,17 @@ pub struct Circumstances {
 
 /// The latest two commands to do something, and until when that counts.
 #[derive(Default)]
-struct LatestTwo([Option<(CommandId, Instant)>; 2]);
+struct LatestTwo([Option<(CommandId, Moment)>; 2]);
 
 impl LatestTwo {
-    fn note(&mut self, command: CommandId, until: Instant) {
+    fn note(&mut self, command: CommandId, until: Moment) {
         if self.0[0].is_some_and(|(latest, _)| latest != command) {
             self.0[1] = self.0[0];
         }
         self.0[0] = Some((command, until));
     }
 
-    fn at(&self, now: Instant) -> impl Iterator<Item = CommandId> {
+    fn at(&self, now: Moment) -> impl Iterator<Item = CommandId> {
         self.0.iter().flatten().filter(move |(_, until)| now < *until).map(|&(command, _)| command)
     }
 }
@@ -74,18 +75,18 @@ pub struct Traffic {
     /// The workers that are reading or looking up names.
     readers: usize,
     /// From when to when there were any, oldest first. The last is open while there are.
-    periods: VecDeque<(Instant, Instant)>,
+    periods: VecDeque<(Moment, Moment)>,
     served: LatestTwo,
     waiting: LatestTwo,
     /// By how many seconds reads exceed their price while fpd is not reading, and as of when.
-    delay: Option<(f64, Instant)>,
-    resting_until: Option<Instant>,
+    delay: Option<(f64, Moment)>,
+    resting_until: Option<Moment>,
     /// Work that is not traced keeps the disk busy.
     pub has_other_work: bool,
 }
 
 impl Traffic {
-    pub fn start_reading(&mut self, command: CommandId, now: Instant) {
+    pub fn start_reading(&mut self, command: CommandId, now: Moment) {
         self.served.note(command, now + DELAY_LIFE);
         self.readers += 1;
         if self.readers == 1 && self.periods.back().is_none_or(|&(_, end)| end < now) {
@@ -97,20 +98,20 @@ impl Traffic {
     }
 
     /// Reads that no worker waits for are still in flight until `arrived_by`.
-    pub fn stop_reading(&mut self, arrived_by: Instant) {
+    pub fn stop_reading(&mut self, arrived_by: Moment) {
         self.readers = self.readers.saturating_sub(1);
         if let Some((_, end)) = self.periods.back_mut() {
             *end = arrived_by.max(*end);
         }
     }
 
-    fn was_reading(&self, from: Instant, to: Instant) -> bool {
+    fn was_reading(&self, from: Moment, to: Moment) -> bool {
         let is_open = self.readers > 0 && self.periods.back().is_some_and(|&(start, _)| start < to);
         is_open || self.periods.iter().rev().any(|&(start, end)| start < to && from < end)
     }
 
     /// Whether fpd and the traced commands have left the disk alone since then.
-    pub fn was_unused(&self, since: Instant, now: Instant) -> bool {
+    pub fn was_unused(&self, since: Moment, now: Moment) -> bool {
         !self.was_reading(since, now) && self.waiting.at(since).next().is_none()
     }
 
@@ -149,14 +150,14 @@ impl Traffic {
         }
     }
 
-    fn measured_delay(&self, now: Instant) -> Option<f64> {
+    fn measured_delay(&self, now: Moment) -> Option<f64> {
         self.delay.filter(|&(_, at)| now < at + DELAY_LIFE).map(|(seconds, _)| seconds)
     }
 
     /// How long each read queues behind those of other commands at present, without fpd.
     pub fn delay_by_others(&self) -> Duration {
         let known = self.delay.filter(|&(_, at)| self.waiting.at(at).count() > 1);
-        let is_current = |&(_, at): &(f64, Instant)| {
+        let is_current = |&(_, at): &(f64, Moment)| {
             self.periods.back().is_none_or(|&(start, _)| start < at + DELAY_LIFE)
         };
         let seconds = known.filter(is_current).map_or(0.0, |(seconds, _)| seconds);
@@ -164,7 +165,7 @@ impl Traffic {
     }
 
     /// Whether someone waits for the disk who is not the only one that fpd reads for.
-    pub fn is_shared(&self, now: Instant) -> bool {
+    pub fn is_shared(&self, now: Moment) -> bool {
         let is_bystander = |waiter| self.served.at(now).any(|served| served != waiter);
         self.has_other_work || self.waiting.at(now).any(is_bystander)
     }
@@ -175,7 +176,7 @@ impl Traffic {
     }
 
     /// When fpd may read again, unless it may now.
-    pub fn rest(&self, now: Instant) -> Option<Instant> {
+    pub fn rest(&self, now: Moment) -> Option<Moment> {
         self.resting_until.filter(|&until| now < until)
     }
 }
@@ -186,14 +187,14 @@ mod tests {
 
     const MS: Duration = Duration::from_millis(1);
 
-    fn wait(command: u64, ended: Instant, millis: u32) -> ThreadWait {
+    fn wait(command: u64, ended: Moment, millis: u32) -> ThreadWait {
         ThreadWait { command: CommandId(command), ended, length: millis * MS, missed_pages: 1 }
     }
 
     #[test]
     fn a_disk_is_shared_only_while_another_than_the_served_command_waits() {
         let (mut traffic, record) = (Traffic::default(), &mut DiskRecord::default());
-        let now = Instant::now();
+        let now = Moment::from_nanos(1 << 60);
         traffic.start_reading(CommandId(1), now);
         traffic.note_wait(wait(1, now, 1), record);
         assert!(!traffic.is_shared(now));
@@ -206,7 +207,7 @@ mod tests {
     fn only_a_wait_behind_nobody_counts_as_latency_and_others_queues_are_measured() {
         let (mut traffic, record) = (Traffic::default(), &mut DiskRecord::default());
         let at = {
-            let start = Instant::now();
+            let start = Moment::from_nanos(1 << 60);
             move |millis: u32| start + millis * MS
         };
         (3..=10).for_each(|millis| _ = traffic.note_wait(wait(1, at(millis), 2), record));

@@ -2,6 +2,8 @@
 //!
 //! This file opens and closes them, and takes in the waits. `pages` follows the pages.
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod account;
 mod commands;
 mod holdings;
@@ -15,7 +17,7 @@ mod unaided;
 mod waiting;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use foldhash::HashMap;
 
@@ -26,6 +28,7 @@ pub use totals::{JobTotal, Tally, Times, Totals};
 use super::disks::{KnownDisk, Load, Storage, ThreadWait};
 use super::outcome::InodeTag;
 use super::{CommandId, Requester, Skip};
+use crate::clock::Moment;
 use crate::engine::{Actor, LaunchId, Purpose, Request, SECOND};
 use crate::predict::FileId;
 use crate::trace::{Cause, Event, Flags, Op, Wait};
@@ -152,12 +155,11 @@ impl Ledger {
         }
     }
 
-    /// Takes in a wait that `ended` then. `launch` is that of its process, and `storage` what lies
+    /// Takes in a wait. `launch` is that of its process, and `storage` what lies
     /// under its file. If fpd has harmed the command, it leaves that disk to it, and this returns true.
     pub fn waited(
         &mut self,
         (event, wait): (&Event, &Wait),
-        ended: Instant,
         launch: Option<(LaunchId, &Actor)>,
         storage: Option<Storage>,
     ) -> bool {
@@ -167,6 +169,7 @@ impl Ledger {
             _ => self.commands.of(event.pid, span.0),
         };
         let length = Duration::from_nanos(wait.nanos);
+        let ended = Moment::from_nanos(event.ts);
         let thread = ThreadWait { command, ended, length, missed_pages: wait.missed_pages };
         if wait.cause == Cause::Exec {
             storage.iter().flatten().for_each(|disk| disk.note_latency(thread));

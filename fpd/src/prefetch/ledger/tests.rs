@@ -21,7 +21,6 @@ fn inode() -> InodeTag {
 struct World {
     ledger: Ledger,
     disk: Arc<KnownDisk>,
-    epoch: Instant,
     readahead_pages: u32,
     /// That of the latest fetch.
     latest: Option<Arc<Origin>>,
@@ -33,13 +32,7 @@ impl World {
         disk.lock().record =
             DiskRecord { latency_seconds: 0.001, bytes_per_second: 1e10, ..DiskRecord::default() };
         // With no readahead, each page is a read of its own.
-        Self {
-            ledger: Ledger::default(),
-            disk,
-            epoch: Instant::now(),
-            readahead_pages: 1,
-            latest: None,
-        }
+        Self { ledger: Ledger::default(), disk, readahead_pages: 1, latest: None }
     }
 
     fn send(&mut self, pid: u32, at: u64, op: Op) {
@@ -93,15 +86,11 @@ impl World {
         }
     }
 
-    fn instant(&self, at: u64) -> Instant {
-        self.epoch + Duration::from_nanos(at)
-    }
-
     /// fpd has reads in flight between these times.
     fn reads(&self, from: u64, to: u64) {
         let traffic = &mut self.disk.lock().traffic;
-        traffic.start_reading(CommandId(0), self.instant(from));
-        traffic.stop_reading(self.instant(to));
+        traffic.start_reading(CommandId(0), Moment::from_nanos(from));
+        traffic.stop_reading(Moment::from_nanos(to));
     }
 
     /// Returns whether fpd has harmed it.
@@ -110,7 +99,7 @@ impl World {
         let wait = Wait { nanos: to - from, thread: pid, cause: Cause::Read, missed_pages, file };
         let event = Event { pid, ..Event::system(to, Op::Tick) };
         let (launch, storage) = ((LaunchId(pid.into()), &actor(pid)), Ok(self.disk.clone()));
-        self.ledger.waited((&event, &wait), self.instant(to), Some(launch), Some(storage))
+        self.ledger.waited((&event, &wait), Some(launch), Some(storage))
     }
 
     fn statements(&mut self) -> Vec<Statement> {
@@ -295,7 +284,7 @@ fn a_bystander_that_our_reads_hold_up_gets_the_disk_until_it_has_made_up_for_tha
     assert!(world.waits(2, (SECOND + 5 * MS, SECOND + 20 * MS), 8));
 
     let mut now = SECOND + 20 * MS;
-    while world.disk.lock().traffic.rest(world.instant(now)).is_some() {
+    while world.disk.lock().traffic.rest(Moment::from_nanos(now)).is_some() {
         world.waits(2, (now, now + MS), 8);
         now += MS;
     }

@@ -3,11 +3,14 @@
 //! Pages that we read are charged to us, so the cgroup's own reclaim never takes them back. All that
 //! was lately read for a cgroup therefore counts against a share of its limit.
 
-use std::time::{Duration, Instant};
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
+use std::time::Duration;
 
 use foldhash::HashMap;
 use hashlink::LinkedHashMap;
 
+use crate::clock::Moment;
 use crate::engine::PageSet;
 use crate::predict::FileId;
 use crate::prefetch::sys::cgroup::{CgroupId, MemoryLimit};
@@ -26,7 +29,7 @@ const MAX_FILES: usize = 32_768;
 #[derive(Default)]
 pub struct MemoryShares {
     /// Oldest first. Pages that are read again were evicted meanwhile, and count once.
-    files: LinkedHashMap<(CgroupId, FileId), (PageSet, Instant)>,
+    files: LinkedHashMap<(CgroupId, FileId), (PageSet, Moment)>,
     bytes: HashMap<CgroupId, u64>,
 }
 
@@ -38,7 +41,7 @@ impl MemoryShares {
         planned_bytes: u64,
         file: FileId,
         pages: &PageSet,
-        now: Instant,
+        now: Moment,
     ) -> bool {
         self.expire(now);
         let mut changes = Vec::new();
@@ -61,9 +64,9 @@ impl MemoryShares {
         true
     }
 
-    fn expire(&mut self, now: Instant) {
+    fn expire(&mut self, now: Moment) {
         while let Some((&(cgroup, _), (pages, at))) = self.files.front()
-            && (self.files.len() > MAX_FILES || now.saturating_duration_since(*at) >= COUNTED_FOR)
+            && (self.files.len() > MAX_FILES || now - *at >= COUNTED_FOR)
         {
             let left = self.bytes.remove(&cgroup).unwrap_or(0).saturating_sub(pages.bytes());
             if left > 0 {
@@ -82,7 +85,7 @@ mod tests {
     const MIB: u64 = 1 << 20;
 
     /// How many of these files of 1 MiB a launch gets in a cgroup with room for 16.
-    fn launch(shares: &mut MemoryShares, files: std::ops::Range<u32>, now: Instant) -> usize {
+    fn launch(shares: &mut MemoryShares, files: std::ops::Range<u32>, now: Moment) -> usize {
         let limits = [MemoryLimit { room: 16 * MIB, ..MemoryLimit::default() }];
         let planned = files.len() as u64 * MIB;
         let pages = PageRange::head(256).into();
@@ -92,7 +95,7 @@ mod tests {
     #[test]
     fn the_launches_of_a_cgroup_share_half_its_room_and_a_repeat_costs_nothing() {
         let mut shares = MemoryShares::default();
-        let now = Instant::now();
+        let now = Moment::from_nanos(1 << 60);
         assert_eq!(launch(&mut shares, 0..6, now), 6);
         assert_eq!(launch(&mut shares, 10..16, now), 2);
         assert_eq!(launch(&mut shares, 0..6, now), 6);
@@ -101,6 +104,6 @@ mod tests {
 
     #[test]
     fn a_launch_that_cannot_fit_gets_only_its_start() {
-        assert_eq!(launch(&mut MemoryShares::default(), 0..64, Instant::now()), 2);
+        assert_eq!(launch(&mut MemoryShares::default(), 0..64, Moment::from_nanos(1 << 60)), 2);
     }
 }

@@ -8,7 +8,7 @@ mod memory;
 mod rate;
 
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
@@ -18,6 +18,7 @@ use super::sys::cgroup::{CgroupLimits, Hierarchies, ReadLimit, membership_of};
 use super::sys::credentials::Credentials;
 use super::sys::disk::Disk;
 use super::{Requester, Skip};
+use crate::clock::Moment;
 use crate::engine::PageSet;
 use crate::predict::FileId;
 use memory::MemoryShares;
@@ -34,13 +35,13 @@ pub struct LaunchLimits {
     /// The cgroups that it was in at its first batch.
     first_membership: OnceLock<Option<Vec<u8>>>,
     /// They are read only once the launch is found to need something.
-    last_read: Mutex<Option<(Instant, Arc<CgroupLimits>)>>,
+    last_read: Mutex<Option<(Moment, Arc<CgroupLimits>)>>,
 }
 
 pub enum Verdict {
     /// These pages may be read now. They are the first of those that were asked for.
     Read(PageSet),
-    WaitUntil(Instant),
+    WaitUntil(Moment),
 }
 
 pub struct Limiter {
@@ -88,13 +89,13 @@ impl Limiter {
         file: FileId,
         pages: &PageSet,
         bytes_per_second: u64,
+        now: Moment,
     ) -> Result<Verdict, Skip> {
-        let limits = self.limits_of(requester);
+        let limits = self.limits_of(requester, now);
         // Where the disk is not known, a limit on any disk may be meant for it.
         let applies =
             |limit: &&ReadLimit| disk.devices.is_empty() || disk.devices.contains(&limit.device);
         let reads: Vec<&ReadLimit> = limits.reads.iter().filter(applies).collect();
-        let now = Instant::now();
         let (rates, shares) = &mut *self.accounts.lock();
         if let Some(debt) = rates.debt(bytes_per_second, &reads, now) {
             return Ok(Verdict::WaitUntil(now + debt.min(REFRESH)));
@@ -109,11 +110,11 @@ impl Limiter {
         Ok(Verdict::Read(pages))
     }
 
-    fn limits_of(&self, requester: &Requester) -> Arc<CgroupLimits> {
+    fn limits_of(&self, requester: &Requester, now: Moment) -> Arc<CgroupLimits> {
         let LaunchLimits { first_membership, last_read } = &requester.limits;
         let Some(Some(first_membership)) = first_membership.get() else { return Arc::default() };
         let mut last_read = last_read.lock();
-        if let Some((_, limits)) = last_read.as_ref().filter(|(at, _)| at.elapsed() < REFRESH) {
+        if let Some((_, limits)) = last_read.as_ref().filter(|(at, _)| now - *at < REFRESH) {
             return limits.clone();
         }
         // The worker has the user's credentials, and a cgroup's folder may be closed to them.
@@ -125,7 +126,7 @@ impl Limiter {
         if let Some(of_children) = self.launchers.lock().get(&(&requester.actor).into()) {
             limits.add(of_children);
         }
-        last_read.insert((Instant::now(), Arc::new(limits))).1.clone()
+        last_read.insert((now, Arc::new(limits))).1.clone()
     }
 
     fn hierarchies(&self) -> &Hierarchies {

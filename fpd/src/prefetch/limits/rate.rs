@@ -1,9 +1,12 @@
 //! `budget.per_second`, and each cgroup's `io.max`.
 
-use std::time::{Duration, Instant};
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
+use std::time::Duration;
 
 use hashlink::LruCache;
 
+use crate::clock::Moment;
 use crate::engine::PageSet;
 use crate::prefetch::bucket::{Rate, TokenBucket};
 use crate::prefetch::sys::cgroup::{CgroupId, ReadLimit, Unit};
@@ -25,7 +28,7 @@ struct Shared {
     bucket: TokenBucket,
     /// Its own reads that have been charged, as a running total.
     charged: u64,
-    looked_at: Instant,
+    looked_at: Moment,
 }
 
 impl Default for Rates {
@@ -40,7 +43,7 @@ impl Rates {
         &mut self,
         configured: u64,
         limits: &[&ReadLimit],
-        now: Instant,
+        now: Moment,
     ) -> Option<Duration> {
         let configured = rate(configured);
         let bucket = self.configured.get_or_insert(TokenBucket::full(configured, now));
@@ -53,7 +56,7 @@ impl Rates {
                 looked_at: now,
             });
             shared.bucket.balance(rate, now);
-            if now.saturating_duration_since(shared.looked_at) < STALE {
+            if now - shared.looked_at < STALE {
                 shared.bucket.take(limit.used.saturating_sub(shared.charged) as f64);
             }
             shared.charged = shared.charged.max(limit.used);
@@ -115,7 +118,7 @@ mod tests {
     /// The pages that get through in ten seconds, while the cgroup itself reads `own` in each.
     fn pages_read(unit: Unit, per_second: u64, own: u64) -> u32 {
         let mut rates = Rates::default();
-        let start = Instant::now();
+        let start = Moment::from_nanos(1 << 60);
         let read = |millis: u64| {
             let used = 1_000_000_000 + own * millis / 1000;
             let limits = [&ReadLimit { cgroup: CgroupId(1, 1), device: 1, unit, per_second, used }];

@@ -52,17 +52,8 @@ impl Disk {
             .filter(|_| is_block)
             .or_else(|| number(&Path::new(&bdi).join("read_ahead_kb")));
         let request = queue("max_sectors_kb").filter(|_| is_block);
-        let chunk = readahead.max(request.map(|kib| kib.min(USUAL_CHUNK_KIB)));
-        let pages = |kib: Option<u32>| (kib.unwrap_or(DEFAULT_READAHEAD_KIB) / 4).max(1);
-        let mut disk = Self {
-            chunk_pages: pages(chunk.filter(|&kib| kib >= 4)).min(MAX_CHUNK_KIB / 4),
-            readahead_pages: pages(readahead),
-            request_pages: pages(request),
-            name: String::new(),
-            rotating: queue("rotational") == Some(1),
-            devices: Vec::new(),
-            members: Vec::new(),
-        };
+        let rotating = queue("rotational") == Some(1);
+        let mut disk = Self { rotating, ..Self::with_sizes(readahead, request) };
         if let Some(folder) = folder {
             disk.descend(folder, ours, 0);
         }
@@ -71,6 +62,21 @@ impl Disk {
         let names: Vec<String> = disk.members.iter().map(|folder| lasting_name(folder)).collect();
         disk.name = names.join(" + ");
         disk
+    }
+
+    /// A disk of which only its readahead and its largest request are known, in KiB, if those.
+    pub fn with_sizes(readahead: Option<u32>, request: Option<u32>) -> Self {
+        let chunk = readahead.max(request.map(|kib| kib.min(USUAL_CHUNK_KIB)));
+        let pages = |kib: Option<u32>| (kib.unwrap_or(DEFAULT_READAHEAD_KIB) / 4).max(1);
+        Self {
+            chunk_pages: pages(chunk.filter(|&kib| kib >= 4)).min(MAX_CHUNK_KIB / 4),
+            readahead_pages: pages(readahead),
+            request_pages: pages(request),
+            name: String::new(),
+            rotating: false,
+            devices: Vec::new(),
+            members: Vec::new(),
+        }
     }
 
     /// The kernel's names for the disks at the bottom, such as `vda`.

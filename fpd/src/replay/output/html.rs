@@ -7,7 +7,7 @@ use plotters::style::RGBColor;
 
 use super::plot::{Chart, colour};
 use super::tables::Table;
-use super::{charts, tables};
+use super::{charts, simulation, tables};
 use crate::predict::Spec;
 use crate::replay::{Report, Study};
 
@@ -20,6 +20,8 @@ const SECTIONS: [(Option<Study>, &str, &str); 6] = [
     (Some(Study::Sweeps), "Parameters", "Noah and Recent Popularity give up coverage for accuracy as S and J grow."),
     (Some(Study::Programs), "Programs", "An exec counts for the program that made it."),
 ];
+
+const SIMULATION: &str = "These times come from a model of the cache and the disk, and are not measured. The penalty is the time by which a cold run exceeds a warm one. A predictor runs alone, without the plan of the launch. The oracle knows the trace.";
 
 pub fn html(report: &Report) -> Result<String> {
     let mut page = String::from("<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n");
@@ -36,6 +38,14 @@ pub fn html(report: &Report) -> Result<String> {
     }
     for warning in &report.trace.warnings {
         writeln!(page, "<p class=\"warning\">Warning: {}</p>", escape(warning))?;
+    }
+    if let Some(simulated) = &report.simulation {
+        let note = escape(&simulation::notes(simulated).join(" "));
+        writeln!(page, "<h2>Simulation</h2>\n<p class=\"note\">{SIMULATION} {note}</p>")?;
+        page += "<div class=\"row\">\n";
+        simulation::charts(simulated)?.iter().try_for_each(|chart| figure(&mut page, chart))?;
+        simulation::tables(simulated).iter().try_for_each(|each| table(&mut page, each))?;
+        page += "</div>\n";
     }
     let tables = tables::all(report);
     for (study, heading, note) in SECTIONS {

@@ -3,6 +3,7 @@
 mod charts;
 mod html;
 mod plot;
+mod simulation;
 mod tables;
 
 use std::io::{self, Write};
@@ -17,7 +18,8 @@ use super::{Report, Study};
 /// Aligned tables for a terminal.
 pub fn text(report: &Report, out: &mut impl Write) -> io::Result<()> {
     writeln!(out, "{}", tables::summary(report).join("\n"))?;
-    for table in tables::all(report) {
+    let simulated = report.simulation.iter().flat_map(simulation::tables);
+    for table in tables::all(report).into_iter().chain(simulated) {
         let mut grid = comfy_table::Table::new();
         grid.load_style(presets::NOTHING).set_header(&table.header).add_rows(&table.rows);
         for (index, column) in grid.column_iter_mut().enumerate() {
@@ -29,6 +31,9 @@ pub fn text(report: &Report, out: &mut impl Write) -> io::Result<()> {
             });
         }
         writeln!(out, "\n{}\n{}", table.title, grid.trim_fmt())?;
+    }
+    if let Some(simulation) = &report.simulation {
+        writeln!(out, "\n{}", simulation::notes(simulation).join("\n"))?;
     }
     Ok(())
 }

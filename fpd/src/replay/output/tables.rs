@@ -17,7 +17,7 @@ pub struct Table {
 }
 
 impl Table {
-    fn new<H: ToString>(
+    pub fn new<H: ToString>(
         study: Option<Study>,
         title: &str,
         header: &[H],
@@ -32,11 +32,11 @@ impl Table {
     }
 }
 
-fn percent(share: impl Into<Option<f64>>) -> String {
+pub fn percent(share: impl Into<Option<f64>>) -> String {
     share.into().map_or("-".into(), |share| format!("{:.1}%", share * 100.0))
 }
 
-fn count(number: u64) -> String {
+pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 

@@ -4,15 +4,18 @@
 //! measured side by side, each with its own daemon, since their launches mostly wait.
 
 mod report;
+mod simulated;
 mod workloads;
 
 use std::fs;
+use std::path::Path;
 use std::thread::sleep;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
 pub use self::report::markdown;
+use self::simulated::Figures;
 pub use self::workloads::Workload;
 use self::workloads::{CHOICE, Job, Scenario, Start};
 use super::image::Image;
@@ -51,6 +54,8 @@ pub struct Cell {
     warm: Vec<Sample>,
     /// The waiting that `fpd why` reports of a cold launch, in the cells that ask it.
     why_milliseconds: Vec<f64>,
+    /// What `fpd replay --disk` makes of a warm recording.
+    simulated: Option<Figures>,
 }
 
 impl Cell {
@@ -64,6 +69,7 @@ impl Cell {
             fpd: Vec::new(),
             warm: Vec::new(),
             why_milliseconds: Vec::new(),
+            simulated: None,
         }
     }
 }
@@ -138,7 +144,37 @@ impl Runner<'_> {
                 cell.why_milliseconds.extend(self.why(scenario, round)?);
             }
         }
+        // A later start would need what fpd learns from the one before.
+        if let Some((start, cell)) = scenario.starts.first().zip(cells.first_mut()) {
+            let is_repeat = start.jobs.len() == 1 && start.choice == scenario.training.choice;
+            cell.simulated = self.simulate(start, (!is_repeat).then_some(&trained))?;
+        }
         Ok(cells)
+    }
+
+    /// None if this fpd has no simulation. The recording is kept with the results.
+    fn simulate(&self, start: &Start, state: Option<&Path>) -> Result<Option<Figures>> {
+        let rig = self.rig;
+        if !rig.fpd.command(&["help", "replay"]).read()?.contains("--disk") {
+            return Ok(None);
+        }
+        let trace = rig.scratch.join("warm.fpd");
+        rig.reset_fpd(None, IDLE_OFF)?;
+        rig.mounted(&self.drive, || {
+            self.launch(start)?;
+            let record = ["--dry-run", "--record", &trace.display().to_string()];
+            let daemon = rig.fpd.start(&rig.scope, &record)?;
+            self.launch(start)?;
+            daemon.stop().map(drop)
+        })?;
+        let kept = self.options.out().join("recordings");
+        fs::create_dir_all(&kept)?;
+        let title = format!("{}-{}", name(&self.disk), start.name);
+        fs::copy(&trace, kept.join(format!("{title}.fpd")))?;
+        if let Some(state) = state {
+            fs::copy(state.join("model"), kept.join(format!("{title}.model")))?;
+        }
+        Figures::simulate(&rig.fpd, &trace, self.disk, state)
     }
 
     /// Cold, and then warm.

@@ -38,6 +38,7 @@ pub fn markdown(cells: &[Cell]) -> Vec<String> {
         tally(cells.iter().map(Cell::is_claim_true)),
         tally(cells.iter().map(Cell::is_why_true)),
     ));
+    parts.extend(super::simulated::markdown(cells));
     parts
 }
 
@@ -136,6 +137,7 @@ mod tests {
             fpd: vec![Sample { claimed_milliseconds, ..sample(fpd) }],
             warm: Vec::new(),
             why_milliseconds: Vec::new(),
+            simulated: None,
         }
     }
 
