@@ -17,19 +17,19 @@ const READY_TIMEOUT: Duration = Duration::from_secs(300);
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct ReadyArgs {
-    /// The launch is over when CMD prints this text
+    /// CMD is ready when it prints this text
     #[arg(long, value_name = "TEXT", group = "sign", requires = "command", value_parser = NonEmptyStringValueParser::new())]
     ready: Option<String>,
-    /// The launch is over when CMD listens on this TCP port
+    /// CMD is ready when it listens on this TCP port
     #[arg(long, value_name = "N", group = "sign", requires = "command", value_parser = clap::value_parser!(u16).range(1..))]
     ready_port: Option<u16>,
-    /// The launch is over at the first 2xx answer to a GET of this http:// URL
+    /// CMD is ready at the first 2xx answer to a GET of this http:// URL
     #[arg(long, value_name = "URL", group = "sign", requires = "command")]
     ready_http: Option<Url>,
-    /// The launch is over once this shell command succeeds; it is run over and over
+    /// CMD is ready once this shell command succeeds; it is run over and over
     #[arg(long, value_name = "CHECK", group = "sign", requires = "command", value_parser = NonEmptyStringValueParser::new())]
     ready_cmd: Option<String>,
-    /// The launch is over at CMD's last read before a second without any
+    /// CMD is ready at its last read before a second without any
     #[arg(long, group = "sign", requires = "command")]
     ready_quiet: bool,
     /// Fail if a run takes longer [default: 5m with a --ready option, else no limit]

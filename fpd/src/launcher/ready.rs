@@ -1,4 +1,4 @@
-//! The signs that a launch is over, for commands that never exit.
+//! The signs that a command is ready, for those that never exit.
 
 use std::ffi::OsString;
 use std::fmt;
