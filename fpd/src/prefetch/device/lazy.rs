@@ -3,25 +3,31 @@
 //! A snapshotter answers a read from its cache at once, or after a round trip to the registry, or
 //! after downloading and unpacking megabytes. No one latency and bandwidth describe that. So each
 //! unit is priced by the time that its first read took, less the share that it lost to fpd's other
-//! fetches.
+//! fetches. Small files of one folder lie side by side in a layer, and so share their downloads.
 
 #![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use hashlink::LruCache;
+
 use crate::clock::Moment;
+use crate::text::parent;
 
 /// The bytes in flight for each processor: one unit that is being unpacked and one on its way. More
 /// only delay the first, which the launch needs soonest.
 const WINDOW_PER_PROCESSOR: u64 = 8 << 20;
 const MAX_WINDOW: u64 = 64 << 20;
-/// A unit of up to this size costs a round trip, and next to nothing to download and unpack.
+/// A unit of up to this size costs a round trip, and next to nothing to download and unpack. It is
+/// about what the 50 KB of stargz's smallest download unpack to.
 const SMALL_UNIT: u64 = 128 << 10;
 /// A read that is quicker was answered from the snapshotter's cache.
 const CACHE_HIT: Duration = Duration::from_millis(2);
 /// The round trip is the median of so many of the latest.
 const ROUND_TRIPS: usize = 31;
+/// So many folders are remembered to have had a download.
+const FOLDERS: usize = 1024;
 
 /// The fetches in flight for one image.
 pub struct Fetches {
@@ -31,10 +37,13 @@ pub struct Fetches {
     /// A clock that runs as fast as a large unit advances, and when it was last set.
     progress: (Duration, Moment),
     round_trips: VecDeque<Duration>,
+    folders: LruCache<Box<[u8]>, ()>,
 }
 
 pub struct Fetch {
     is_large: bool,
+    /// The part of a download that a small unit accounts for.
+    share: f64,
     began: Moment,
     progress: Duration,
 }
@@ -42,7 +51,13 @@ pub struct Fetch {
 impl Fetches {
     pub fn new(processors: usize, now: Moment) -> Self {
         let progress = (Duration::ZERO, now);
-        Self { processors, large_in_flight: 0, progress, round_trips: VecDeque::new() }
+        Self {
+            processors,
+            large_in_flight: 0,
+            progress,
+            round_trips: VecDeque::new(),
+            folders: LruCache::new(FOLDERS),
+        }
     }
 
     /// How many bytes may be in flight.
@@ -50,11 +65,13 @@ impl Fetches {
         (WINDOW_PER_PROCESSOR * self.processors as u64).min(MAX_WINDOW)
     }
 
-    pub fn begin(&mut self, unit_bytes: u64, now: Moment) -> Fetch {
+    pub fn begin(&mut self, path: &[u8], unit_bytes: u64, now: Moment) -> Fetch {
         let is_large = unit_bytes > SMALL_UNIT;
         let progress = self.advance(now);
         self.large_in_flight += usize::from(is_large);
-        Fetch { is_large, began: now, progress }
+        let has_neighbours = !is_large && self.folders.insert(parent(path).into(), ()).is_some();
+        let share = if has_neighbours { unit_bytes as f64 / SMALL_UNIT as f64 } else { 1.0 };
+        Fetch { is_large, share, began: now, progress }
     }
 
     /// Returns what the unit would have taken alone, given that its first read `took` this long.
@@ -67,7 +84,7 @@ impl Fetches {
         }
         let waiting = took.min(self.round_trip());
         if !fetch.is_large {
-            return if took > CACHE_HIT { waiting } else { took };
+            return if took > CACHE_HIT { self.round_trip().mul_f64(fetch.share) } else { took };
         }
         let speed = progress.div_duration_f64(now - fetch.began).min(1.0);
         waiting + (took - waiting).mul_f64(speed)
@@ -97,7 +114,7 @@ mod tests {
     /// The price of each of so many units that are fetched side by side on two processors.
     fn price(fetches: &mut Fetches, count: usize, bytes: u64, took: Duration) -> u128 {
         let now = fetches.progress.1;
-        let begun: Vec<_> = (0..count).map(|_| fetches.begin(bytes, now)).collect();
+        let begun: Vec<_> = (0..count).map(|_| fetches.begin(b"/lib/file", bytes, now)).collect();
         let prices = begun.into_iter().map(|fetch| fetches.end(fetch, took, now + took));
         (prices.sum::<Duration>() / count as u32).as_millis()
     }
@@ -105,9 +122,10 @@ mod tests {
     #[test]
     fn a_unit_is_priced_at_what_it_would_have_taken_alone() {
         let fetches = &mut Fetches::new(2, Moment::from_nanos(1 << 60));
-        assert_eq!(price(fetches, 16, 4096, 30 * MS), 30);
+        assert_eq!(price(fetches, 1, 4096, 30 * MS), 30, "the first of its folder");
+        assert_eq!(price(fetches, 16, SMALL_UNIT / 3 + 1, 30 * MS), 10, "three share a download");
         assert_eq!(price(fetches, 1, 4096, MS), 1);
-        assert_eq!(price(fetches, 1, 4096, 200 * MS), 30);
+        assert_eq!(price(fetches, 1, SMALL_UNIT, 200 * MS), 30);
         // Each takes a round trip and 80 ms of a processor.
         for (count, took) in [(1, 110), (2, 110), (8, 350)] {
             assert_eq!(price(fetches, count, 4 << 20, took * MS), 110, "{count}");

@@ -274,9 +274,8 @@ impl Pacer {
             let is_small = batch.load.bytes <= SMALLEST_READ;
             if batch.first && is_small && (batch.is_only_reader || record.latency_samples == 0) {
                 record.note_latency(took);
-            } else if record.latency_samples == 0 {
-                // It includes the time of the transfer, so it only stands in until a small read is seen.
-                record.latency_seconds = self.round_trip.as_secs_f64();
+            } else if record.latency().is_zero() || self.round_trip < record.latency() {
+                record.note_rough_latency(self.round_trip);
             }
             self.adapt(&batch, queued, record);
         }

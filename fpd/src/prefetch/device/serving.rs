@@ -12,17 +12,21 @@ use super::lazy::Fetch;
 use super::queue::{DeviceQueue, Held};
 use super::units::{self, Entry, UnitKey};
 use crate::clock::Moment;
-use crate::engine::{PageSet, Purpose, pages_for};
-use crate::prefetch::disks::Load;
+use crate::engine::{Need, PageSet, Purpose, pages_for};
+use crate::prefetch::disks::{DiskState, LONG_RUN_PAGES, Load};
 use crate::prefetch::limits::Verdict;
 use crate::prefetch::outcome::{Fetched, InodeTag, Origin};
+use crate::prefetch::sys::cache::HUGE_PAGES;
 use crate::prefetch::sys::snapshotter::Snapshotter;
 use crate::prefetch::{Outcome, Requester, Skip};
 use crate::trace::PAGE;
 
 /// Reads are widened to whole blocks only on a disk that transfers this much in the time of one
 /// request. On a default cloud volume, with 41 KB, the further bytes would cost more than they save.
-const SMALLEST_BLOCK: u64 = 128 << 10;
+const SMALLEST_BLOCK_PAGES: u64 = 32;
+/// A readahead keeps a disk busy if it takes this many round trips to transfer. At about 1, as on a
+/// default cloud volume, prefetching still takes a third off a large file's time.
+const SATURATING_READAHEAD: f64 = 1.5;
 
 pub struct Serving {
     queue: Arc<DeviceQueue>,
@@ -115,15 +119,34 @@ impl Serving {
         self.queue.shared.report(Outcome::Priced { origin, price });
     }
 
-    /// Where requests are scarce, scattered pages are cheaper to read together with those between
-    /// them. A block is never more than the kernel itself reads around a fault.
+    /// Where requests are dear, scattered pages are cheaper to read together with those between them.
+    /// They are on a disk with a low cap, and may be on any whose readahead was made large. A block is
+    /// never more than the kernel itself reads around a fault.
     fn block_pages(&self) -> u32 {
-        let disk = &self.work.route.disk;
-        let most: u32 = 1 << disk.readahead_pages.min(disk.chunk_pages).ilog2();
-        match self.queue.disk.record().bytes_per_request().min(u64::from(most) * PAGE) {
-            bytes @ SMALLEST_BLOCK.. => (bytes / PAGE).next_power_of_two() as u32,
+        let (disk, record) = (&self.work.route.disk, self.queue.disk.record());
+        let mut pages = record.bytes_per_request() / PAGE;
+        if disk.readahead_pages >= HUGE_PAGES {
+            let is_long =
+                matches!(&self.work.request.need, Need::Pages { pages, .. } if has_long_run(pages));
+            pages =
+                pages.max(if is_long { HUGE_PAGES.into() } else { record.pages_per_read() as u64 });
+        }
+        let most = 1 << disk.readahead_pages.clamp(1, HUGE_PAGES).ilog2();
+        match pages.min(most) {
+            pages @ SMALLEST_BLOCK_PAGES.. => pages.next_power_of_two() as u32,
             _ => 1,
         }
+    }
+
+    /// Whether a program is reading the file in order, and the kernel's readahead alone keeps the disk
+    /// busy with it. Reads of fpd's would then gain nothing, and would cut the kernel's into pieces.
+    fn is_left_to_the_kernel(&self, missing: &Missing) -> bool {
+        let DiskState { record, traffic, .. } = &*self.queue.disk.lock();
+        let readahead = f64::from(self.work.route.disk.readahead_pages);
+        has_long_run(&missing.pages)
+            && record.latency_samples > 0
+            && readahead >= SATURATING_READAHEAD * record.pages_per_read()
+            && traffic.streams.contains(missing.ino, self.queue.now())
     }
 
     /// The path has been resolved, which read `load` and `took` so long.
@@ -145,6 +168,9 @@ impl Serving {
     pub fn approve(&mut self, missing: Missing, observable: bool) -> Result<Option<Grant>, Skip> {
         let (queue, requester) = (&self.queue.clone(), &self.requester.clone());
         queue.shared.admits(requester, self.work.request.key)?;
+        if self.is_left_to_the_kernel(&missing) {
+            return Ok(None);
+        }
         self.work.missing_pages = missing.pages.count();
         if let Some(position) = missing.position {
             self.work.position = position;
@@ -232,7 +258,10 @@ impl Serving {
         if let Some(fetches) = self.queue.fetches.as_ref().filter(|_| self.unit.is_some()) {
             let bytes =
                 u64::from(units::unit_of(pages, missing.unit_pages, missing.size).count()) * PAGE;
-            self.fetch = Some((fetches.lock().begin(bytes, self.queue.now()), origin.clone()));
+            self.fetch = Some((
+                fetches.lock().begin(&request.path, bytes, self.queue.now()),
+                origin.clone(),
+            ));
         }
         self.queue.shared.report(Outcome::Fetched(Fetched {
             origin,
@@ -246,4 +275,8 @@ impl Serving {
         }));
         piece
     }
+}
+
+fn has_long_run(pages: &PageSet) -> bool {
+    pages.ranges().iter().any(|range| range.count() >= LONG_RUN_PAGES)
 }

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod record;
+mod streams;
 mod traffic;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use hashlink::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
 pub use record::{DiskRecord, Load};
+pub use streams::LONG_RUN_PAGES;
 pub use traffic::{Circumstances, ThreadWait, Traffic};
 
 use super::Skip;

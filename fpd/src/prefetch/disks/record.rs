@@ -110,6 +110,14 @@ impl DiskRecord {
         self.latency_seconds += error / f64::from(self.latency_samples);
     }
 
+    /// A larger read took this long. That includes its transfer, so it counts only until a small one is seen.
+    pub fn note_rough_latency(&mut self, took: Duration) {
+        let (known, new) = (self.latency_seconds, took.as_secs_f64());
+        if self.latency_samples == 0 {
+            self.latency_seconds = if known > 0.0 { (3.0 * known + new) / 4.0 } else { new };
+        }
+    }
+
     /// The disk has delivered `load` in `time`, so it can do at least that much. If requests queued
     /// all the while, it was `saturated` and can do no more.
     pub fn note_delivery(&mut self, load: Load, time: Duration, saturated: bool) {

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::record::{DiskRecord, Load};
+use super::streams::Streams;
 use crate::clock::Moment;
 use crate::prefetch::CommandId;
 use crate::trace::PAGE;
@@ -28,6 +29,8 @@ pub struct ThreadWait {
     pub length: Duration,
     /// The pages that it had asked for itself.
     pub missed_pages: u32,
+    /// The inode of the file, if the thread was in a `read` of one.
+    pub reading: Option<u64>,
 }
 
 impl ThreadWait {
@@ -81,6 +84,7 @@ pub struct Traffic {
     /// By how many seconds reads exceed their price while fpd is not reading, and as of when.
     delay: Option<(f64, Moment)>,
     resting_until: Option<Moment>,
+    pub streams: Streams,
     /// Work that is not traced keeps the disk busy.
     pub has_other_work: bool,
 }
@@ -117,7 +121,10 @@ impl Traffic {
 
     /// Learns from the wait what it can: the disk's latency, and the delay that others cause.
     pub fn note_wait(&mut self, wait: ThreadWait, record: &mut DiskRecord) -> Circumstances {
-        let ThreadWait { command, ended, length, missed_pages } = wait;
+        let ThreadWait { command, ended, length, missed_pages, reading } = wait;
+        if let Some(ino) = reading {
+            self.streams.note(ino, missed_pages, wait.began(), wait.presence_until());
+        }
         let began = wait.began();
         let during_prefetch = self.was_reading(began, ended);
         self.note_latency(wait, record);
@@ -139,14 +146,15 @@ impl Traffic {
         }
     }
 
-    /// A small read that waited behind nobody shows the disk's latency.
+    /// A read that waited behind nobody shows the disk's latency.
     pub fn note_latency(&self, wait: ThreadWait, record: &mut DiskRecord) {
         let began = wait.began();
-        if (1..=SMALL_READ_PAGES).contains(&wait.missed_pages)
-            && !self.was_reading(began, wait.ended)
-            && self.waiting.at(began).all(|other| other == wait.command)
-        {
-            record.note_latency(wait.length);
+        let is_alone = !self.was_reading(began, wait.ended)
+            && self.waiting.at(began).all(|other| other == wait.command);
+        match wait.missed_pages {
+            1..=SMALL_READ_PAGES if is_alone => record.note_latency(wait.length),
+            1.. if is_alone => record.note_rough_latency(wait.length),
+            _ => {}
         }
     }
 
@@ -188,7 +196,13 @@ mod tests {
     const MS: Duration = Duration::from_millis(1);
 
     fn wait(command: u64, ended: Moment, millis: u32) -> ThreadWait {
-        ThreadWait { command: CommandId(command), ended, length: millis * MS, missed_pages: 1 }
+        ThreadWait {
+            command: CommandId(command),
+            ended,
+            length: millis * MS,
+            missed_pages: 1,
+            reading: None,
+        }
     }
 
     #[test]

@@ -170,7 +170,9 @@ impl Ledger {
         };
         let length = Duration::from_nanos(wait.nanos);
         let ended = Moment::from_nanos(event.ts);
-        let thread = ThreadWait { command, ended, length, missed_pages: wait.missed_pages };
+        let reading = (wait.cause == Cause::Read).then_some(wait.file.ino);
+        let thread =
+            ThreadWait { command, ended, length, missed_pages: wait.missed_pages, reading };
         if wait.cause == Cause::Exec {
             storage.iter().flatten().for_each(|disk| disk.note_latency(thread));
             self.commands.note_exec_wait(event.pid, span);

@@ -13,7 +13,7 @@ const SYS_CACHESTAT: libc::c_long = 451;
 /// `_IOWR('f', 11, struct fiemap)`.
 const FS_IOC_FIEMAP: u32 = 0xc020_660b;
 /// The size of a huge page, where pages have 4 KiB.
-const HUGE_PAGES: u32 = 512;
+pub const HUGE_PAGES: u32 = 512;
 
 /// Those of the pages that are neither cached nor on their way.
 ///
