@@ -9,6 +9,7 @@ mod clock;
 mod container_names;
 mod daemon;
 mod engine;
+mod guess;
 mod install;
 #[cfg(feature = "internals")]
 #[doc(hidden)]

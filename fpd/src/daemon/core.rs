@@ -13,6 +13,7 @@ use crate::clock::{self, Moment};
 use crate::daemon::output::recorder::Recorder;
 use crate::daemon::output::subscribers::{Item, Subscribers};
 use crate::engine::{Action, Actor, Batch, Engine, Policy, Purpose};
+use crate::guess::Guesser;
 use crate::prefetch::{BackOff, Budget, Ledger, Outcome, Prefetcher, Skip, Storage};
 use crate::trace::{Event, File, Flags, Op, Prefetch, Wait};
 
@@ -22,6 +23,7 @@ const WINDOW_SHARE: u64 = 4;
 pub struct Core {
     pub config: Config,
     pub engine: Engine,
+    pub guesser: Guesser,
     pub prefetcher: Prefetcher,
     pub image_models: ImageModels,
     pub ledger: Ledger,
@@ -55,6 +57,7 @@ impl Core {
     pub fn simulated(config: Config, engine: Engine, prefetcher: Prefetcher) -> Self {
         Self {
             is_on_host: false,
+            guesser: Guesser::new(config.guess, config.settings()),
             image_models: ImageModels::new(prefetcher.folder_reader()),
             prefetcher,
             config,
@@ -83,6 +86,9 @@ impl Core {
     pub fn configure(&mut self, config: Config) {
         self.engine.configure(config.settings());
         self.prefetcher.configure(config.limits());
+        for launch in self.guesser.configure(config.guess, config.settings(), self.now()) {
+            self.prefetcher.drop_guesses(launch);
+        }
         if config.guard != self.config.guard {
             self.guard = Guard::default();
         }
@@ -93,10 +99,18 @@ impl Core {
     pub fn feed(&mut self, events: &mut [Event]) {
         self.take_image_models();
         self.collect();
+        // Guesses go by what workers find, and a trace holds no listings and no contents.
+        let guesses = self.is_on_host && !self.config.dry_run;
         for event in events.iter_mut() {
             self.subscribers.mark_routine(event, &self.engine);
             self.observe(event);
             self.carry_out(event, |engine, out| engine.handle(event, out));
+            if guesses {
+                self.guesser.observe(event, &self.engine);
+            }
+        }
+        if guesses {
+            self.send_guesses(self.now());
         }
         if let Some(recorder) = &mut self.recorder {
             recorder.record(events);
@@ -151,10 +165,12 @@ impl Core {
         }
     }
 
-    fn storage_of(&self, event: &Event, file: &File) -> Option<Storage> {
+    fn storage_of(&mut self, event: &Event, file: &File) -> Option<Storage> {
         let foreign = file.flags.contains(Flags::FOREIGN);
         let actor = || Actor { pid: event.pid, foreign, ..Actor::default() };
-        self.prefetcher.storage(file.dev, &file.path, actor)
+        let storage = self.prefetcher.storage(file.dev, &file.path, actor);
+        storage.iter().flatten().for_each(|disk| self.guesser.note_disk(file.dev, disk.record()));
+        storage
     }
 
     /// Carries out the actions that `change` puts out.
@@ -181,7 +197,10 @@ impl Core {
     fn act(&mut self, action: Action, cause: &Event) {
         let Event { ts, pid, .. } = *cause;
         match action {
-            Action::Fetch(batch) => self.submit(batch, Budget::new(self.config.launch_bytes())),
+            Action::Fetch(batch) => {
+                self.guesser.note_plan(batch.launch, &batch.requests);
+                self.submit(batch, Budget::new(self.config.launch_bytes()))
+            }
             Action::Unknown(actor) => {
                 self.wake_requests.insert(WakeRequest::of(&actor, Reason::New));
             }
@@ -199,6 +218,7 @@ impl Core {
             }
             Action::End(launch) => {
                 self.prefetcher.end(launch);
+                self.guesser.end(launch, ts);
                 self.back_off.end(launch);
                 self.ledger.ended(launch, cause.op != Op::Tick, ts);
             }
@@ -234,12 +254,13 @@ impl Core {
     /// Books what the workers have reported, and closes the accounts that are due.
     pub fn collect(&mut self) {
         for outcome in self.prefetcher.collect() {
+            self.tell_guesser(&outcome, self.now());
             self.book(outcome);
         }
         let now = self.now();
         for statement in self.ledger.settle(now) {
             let actor = statement.actor.clone();
-            self.back_off.judge(&actor, statement.tally, statement.helped);
+            self.back_off.judge(&actor, statement.planned, statement.helped);
             if !statement.saved.is_zero() {
                 self.engine.credit(actor.job, statement.saved, statement.helped);
             }
@@ -257,7 +278,7 @@ impl Core {
                     self.helped.insert(requester.actor.pid);
                 }
                 // Only awake probes can tell whether the launch uses what was read for it.
-                if bytes > 0 && requester.purpose == Purpose::Launch {
+                if bytes > 0 && requester.purpose.serves_a_launch() {
                     self.wake_requests.insert(WakeRequest::of(&requester.actor, Reason::Cold));
                 }
                 if let Some(bytes) = fetched.request_bytes.filter(|_| bytes > 0) {
@@ -281,6 +302,7 @@ impl Core {
             Outcome::Hindered { requester, reason } => {
                 self.ledger.hindered(requester.command, reason)
             }
+            Outcome::Answered { launch, answer } => self.guesser.note_answer(launch, answer),
             Outcome::Postponed { requester, request } => {
                 self.prefetcher.postpone(requester, request)
             }

@@ -36,6 +36,8 @@ impl EventLoop {
     pub fn start(mut core: Core, probes: Probes) -> Result<Arc<Mutex<Self>>> {
         let mut waiter = probes.waiter()?;
         core.image_models.wake_with(waiter.nudge());
+        let nudge = waiter.nudge();
+        core.prefetcher.announce_answers_with(move || nudge.send());
         core.prefetcher.count_leases_with(probes.lease_counter());
         let event_loop = Arc::new(Mutex::new(Self {
             core,

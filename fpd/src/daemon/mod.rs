@@ -7,6 +7,7 @@ pub mod config;
 pub mod core;
 pub mod event_loop;
 mod guard;
+mod guessing;
 mod heap;
 pub mod host_root;
 mod idle;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::config::Config;
 use super::core::Core;
 use super::event_loop::EventLoop;
-use crate::engine::{Engine, PageSet};
+use crate::engine::{Engine, PageSet, Source};
 use crate::launcher::{Launcher, ReadOn, Timing};
 use crate::prefetch::{self, MountRules};
 use crate::probe::{Probes, Scope, now};
@@ -43,6 +43,8 @@ pub struct Round {
     pub prefetched: Timing,
     pub warm: Timing,
     pub prefetched_bytes: u64,
+    /// The part of them that no job had asked for.
+    pub guessed_bytes: u64,
     /// The files of which some pages could not be evicted, and how many bytes.
     pub stayed: Vec<(Vec<u8>, u64)>,
 }
@@ -98,11 +100,26 @@ impl Trial {
         let cold = self.untraced()?;
         starting("prefetched");
         prefetch::evict(&self.files, &self.mounts);
-        let before = self.event_loop.lock().core.ledger.totals.bytes.prefetched;
+        let before = self.bytes_read();
         let prefetched = self.traced()?;
-        let prefetched_bytes = self.event_loop.lock().core.ledger.totals.bytes.prefetched - before;
+        let after = self.bytes_read();
+        let (prefetched_bytes, guessed_bytes) =
+            (after.0 - before.0, after.1.saturating_sub(before.1));
         starting("warm");
-        Ok(Round { cold, prefetched, warm: self.untraced()?, prefetched_bytes, stayed })
+        Ok(Round {
+            cold,
+            prefetched,
+            warm: self.untraced()?,
+            prefetched_bytes,
+            guessed_bytes,
+            stayed,
+        })
+    }
+
+    /// All that has been prefetched, and the part of it that was guessed.
+    fn bytes_read(&self) -> (u64, u64) {
+        let totals = &self.event_loop.lock().core.ledger.totals;
+        (totals.bytes.prefetched, totals.sources.peek(&Source::Guess).map_or(0, |it| it.prefetched))
     }
 
     fn traced(&mut self) -> Result<Timing> {

@@ -32,11 +32,14 @@ pub use model::{
     JobId, JobKind, PageRange, PageSet, Revision, SavedJob, SavedRun, Savings, digest, main_folder,
     pages_for,
 };
+pub use plan::file_id_of;
 pub use plan::{
-    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Source,
+    Action, Actor, Ancestors, Batch, Decision, Inspection, LaunchId, Need, Purpose, Request,
+    RequestKey, Source,
 };
 pub use settings::{Policy, Rule, Settings, is_under};
 pub use tuning::SECOND;
+pub use tuning::profile::SMALL_FILE;
 
 use crate::trace::{Event, Op};
 use live::{Boot, Context, Live};
@@ -226,6 +229,12 @@ impl Engine {
     /// The launch that a process belongs to at present.
     pub fn launch_of(&self, pid: u32) -> Option<(LaunchId, &Actor)> {
         self.live.launch_of(pid).map(|launch| (launch.id, &launch.actor))
+    }
+
+    /// The pages that jobs use of this same file at any path, as far as they may serve the user.
+    pub fn pages_used_of(&self, file: &crate::trace::File, uid: u32) -> Option<PageSet> {
+        let stamp = model::Stamp::of(file.size, file.mtime);
+        self.vote.files.pages_used_of(crate::text::base_name(&file.path), stamp, uid)
     }
 
     /// The program of a process that only goes round the same files. An open of its that is flagged

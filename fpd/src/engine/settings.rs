@@ -45,11 +45,11 @@ impl Settings {
         Self { model_bytes: usize::MAX / 4, ..self }
     }
 
-    pub(super) fn plans_launches(&self) -> bool {
+    pub fn plans_launches(&self) -> bool {
         self.planner && self.policy == Policy::Lookahead
     }
 
-    pub(super) fn covers_path(&self, path: &[u8]) -> bool {
+    pub fn covers_path(&self, path: &[u8]) -> bool {
         // A typed or imported path could slip past a rule with `..`.
         self.paths == Rule::default()
             || is_plain(path) && self.paths.allows(|folder| is_under(path, folder))

@@ -139,6 +139,12 @@ fn round_trip(events: &[Event], writer: fn(Shared) -> Writer) -> Vec<u8> {
     stored
 }
 
+/// An ELF file, which any user can have the guesser inspect.
+pub fn elf(bytes: &[u8]) {
+    let (_, read) = crate::prefetch::linking_of(bytes);
+    assert!(read <= crate::prefetch::MOST_BYTES_READ);
+}
+
 #[derive(Clone, Default)]
 struct Shared(Arc<Mutex<Vec<u8>>>);
 
@@ -164,6 +170,7 @@ mod tests {
             ("records", records),
             ("model", model),
             ("request", request),
+            ("elf", elf),
         ];
         for (name, target) in targets {
             for seed in seeds.join(name).read_dir().unwrap() {

@@ -9,6 +9,7 @@
 //! | `ledger` | the event loop | Books the waiting, and what became of the pages |
 //! | `bulk`, `cached` | | Read a whole boot at once, and find what one has read |
 //! | `folder` | its caller's thread | Reads the model files under a container's root |
+//! | `inspect` | the workers | Finds out for the guesser what a path is |
 //! | `sys` | | Asks the kernel |
 
 mod admission;
@@ -19,6 +20,7 @@ mod command;
 mod device;
 mod disks;
 mod folder;
+mod inspect;
 mod ledger;
 mod limits;
 mod outcome;
@@ -41,6 +43,9 @@ pub use device::isolated::serve as serve_isolated;
 pub use device::simulated::{Geometry, Inode, ModelledKernel, SimulatedWorkers, Stall};
 pub use disks::{DiskRecord, Disks, Load, Storage};
 pub use folder::{FolderReader, serve_once};
+#[cfg(feature = "internals")]
+pub use inspect::elf::{MOST_BYTES_READ, linking_of};
+pub use inspect::{Answer, Found, Name, elf::Linking};
 pub use ledger::{JobTotal, Ledger, Statement, Tally, Times};
 pub use outcome::Outcome;
 pub use requester::{Budget, Requester};
@@ -64,6 +69,8 @@ pub struct Prefetcher {
     router: SyncSender<Message>,
     admission: Admission,
     idle: Vec<Weak<Requester>>,
+    /// By the launch that they are for.
+    guesses: BTreeMap<LaunchId, Arc<Requester>>,
     /// What a pause has refused to launches that may still want it.
     postponed: Vec<(Arc<Requester>, Request)>,
 }
@@ -76,7 +83,14 @@ impl Prefetcher {
 
     fn sending_to(router: SyncSender<Message>, shared: Arc<Shared>) -> Self {
         let admission = Admission::default();
-        Self { shared, router, admission, idle: Vec::new(), postponed: Vec::new() }
+        Self {
+            shared,
+            router,
+            admission,
+            idle: Vec::new(),
+            guesses: BTreeMap::new(),
+            postponed: Vec::new(),
+        }
     }
 
     /// By the clock that it was given.
@@ -131,10 +145,22 @@ impl Prefetcher {
         self.shared.leases.list();
     }
 
+    /// `wake` is called whenever a worker has an answer for the guesser.
+    pub fn announce_answers_with(&self, wake: impl Fn() + Send + Sync + 'static) {
+        let _ = self.shared.on_answer.set(Box::new(wake));
+    }
+
     /// The budget of a launch is that of its first batch.
     pub fn submit(&mut self, batch: Batch, command: CommandId, budget: Budget) {
         if batch.purpose == Purpose::Launch {
             let (requester, requests) = self.admission.admit(batch, command, budget, self.now());
+            return self.send(requester, requests);
+        }
+        if batch.purpose == Purpose::Guess {
+            let Batch { launch, purpose, actor, requests, .. } = batch;
+            let new =
+                || Arc::new(Requester::new(launch.guesses(), command, purpose, actor, budget));
+            let requester = self.guesses.entry(launch).or_insert_with(new).clone();
             return self.send(requester, requests);
         }
         let requester =
@@ -157,7 +183,12 @@ impl Prefetcher {
         self.admission.cancel(launch, keys);
     }
 
+    pub fn drop_guesses(&mut self, launch: LaunchId) {
+        self.guesses.remove(&launch).into_iter().for_each(|requester| requester.end());
+    }
+
     pub fn end(&mut self, launch: LaunchId) {
+        self.drop_guesses(launch);
         self.admission.end(launch, self.now());
     }
 

@@ -8,7 +8,7 @@ use foldhash::fast::FixedState;
 
 use super::CommandId;
 use super::disks::{KnownDisk, Load};
-use super::{Requester, Skip};
+use super::{Answer, Requester, Skip};
 use crate::engine::{LaunchId, PageSet, Request, Source};
 use crate::predict::FileId;
 
@@ -35,6 +35,11 @@ pub enum Outcome {
     Hindered {
         requester: Arc<Requester>,
         reason: Skip,
+    },
+    /// A request for one of the launch's guesses is done with.
+    Answered {
+        launch: LaunchId,
+        answer: Answer,
     },
     /// A pause has refused it. It is to be asked for again afterwards.
     Postponed {

@@ -96,8 +96,12 @@ impl Requester {
         }
     }
 
+    /// Guesses count as a plan with no end, so that they leave most of a memory limit to real plans.
     pub fn planned_bytes(&self) -> u64 {
-        self.planned_bytes.load(Ordering::Relaxed)
+        match self.purpose {
+            Purpose::Guess => u64::MAX,
+            _ => self.planned_bytes.load(Ordering::Relaxed),
+        }
     }
 
     pub fn has_ended(&self) -> bool {

@@ -1,8 +1,8 @@
 //! The state that the event loop, the router and the workers share.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -11,7 +11,7 @@ use super::disks::Disks;
 use super::limits::Limiter;
 use super::sys::leases::Leases;
 use super::sys::mounts::MountRules;
-use super::{Outcome, Requester, Skip};
+use super::{Answer, Outcome, Requester, Skip};
 use crate::clock::Clock;
 use crate::engine::{Need, Purpose, Request, RequestKey};
 
@@ -27,10 +27,11 @@ pub struct Shared {
     pub limits: Mutex<Arc<Limits>>,
     pub paused: AtomicBool,
     /// By [`Purpose`].
-    pub queued: [AtomicU64; 4],
+    pub queued: [AtomicU64; 5],
     /// The threads of all disks.
     pub workers: AtomicUsize,
     pub outcomes: Mutex<Vec<Outcome>>,
+    pub on_answer: OnceLock<Box<dyn Fn() + Send + Sync>>,
     pub skipped: Mutex<BTreeMap<Skip, u64>>,
     /// The names of the disks that are known to spin.
     pub awake: Mutex<Vec<String>>,
@@ -49,6 +50,7 @@ impl Shared {
             queued: Default::default(),
             workers: AtomicUsize::new(0),
             outcomes: Mutex::default(),
+            on_answer: OnceLock::new(),
             skipped: Mutex::default(),
             awake: Mutex::default(),
             leases: Leases::default(),
@@ -77,6 +79,13 @@ impl Shared {
         self.outcomes.lock().push(outcome);
     }
 
+    pub fn answer(&self, requester: &Requester, answer: Answer) {
+        if requester.purpose == Purpose::Guess {
+            self.report(Outcome::Answered { launch: requester.launch.guessed_for(), answer });
+            self.on_answer.get().into_iter().for_each(|wake| wake());
+        }
+    }
+
     pub fn done(&self, purpose: Purpose, requests: usize) {
         self.queued[purpose as usize].fetch_sub(requests as u64, Ordering::AcqRel);
     }
@@ -89,6 +98,11 @@ impl Shared {
 
     /// The same for one request, whose launch's account is told why.
     pub fn refuse_request(&self, requester: &Arc<Requester>, reason: Skip, request: Request) {
+        if requester.purpose == Purpose::Guess {
+            // That a guess was wrong or was refused says nothing of why the launch waits.
+            self.answer(requester, Answer { key: request.key, disk: None, found: Err(reason) });
+            return self.done(requester.purpose, 1);
+        }
         if matches!(request.need, Need::Pages { .. }) && reason.leaves_pages_unread() {
             self.hinder(requester, reason);
         }

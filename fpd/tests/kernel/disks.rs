@@ -96,7 +96,7 @@ fn a_launchs_own_read_finds_little_of_ours_ahead_of_it_on_a_disk_of_low_bandwidt
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn the_time_saved_follows_the_disks_latency_and_is_nothing_for_a_warm_launch() -> Result<()> {
-    let lab = Lab::running(&[])?;
+    let lab = Lab::running(&["guess = 'never'"])?;
     let files = Files { folder: "content", count: 50 }.make(&lab, 8192)?.at("slow");
     let _slow = SlowVolume::new(&lab, Speed::TWENTY_MILLISECONDS)?;
     lab.run(&*files.script("app"))?;

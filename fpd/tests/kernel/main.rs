@@ -12,6 +12,7 @@ mod exporter;
 mod faults;
 mod filesystems;
 mod guards;
+mod guessing;
 mod identity;
 mod idle;
 mod image_models;

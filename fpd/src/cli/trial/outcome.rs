@@ -30,6 +30,7 @@ pub struct Outcome {
     files: usize,
     used_bytes: u64,
     prefetched_bytes: u64,
+    guessed_bytes: u64,
     not_evicted: Vec<Stayed>,
     /// What the command read after it was called ready, or 0 if that was little.
     read_after_ready_bytes: u64,
@@ -78,6 +79,7 @@ impl Outcome {
             files: trial.files.len(),
             used_bytes,
             prefetched_bytes: median(rounds.iter().map(|round| round.prefetched_bytes)),
+            guessed_bytes: median(rounds.iter().map(|round| round.guessed_bytes)),
             not_evicted,
             read_after_ready_bytes: trial.read_on.map_or(0, |it| it.bytes),
         }
@@ -141,6 +143,9 @@ impl Outcome {
             count(self.files, "file"),
             size(self.prefetched_bytes)
         )?;
+        if self.guessed_bytes > 0 {
+            writeln!(out, "Of that, it guessed {}.", size(self.guessed_bytes))?;
+        }
         if !self.not_evicted.is_empty() {
             let bytes = size(self.not_evicted.iter().map(|file| file.bytes).sum());
             let files = count(self.not_evicted.len(), "file");

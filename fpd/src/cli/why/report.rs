@@ -10,6 +10,7 @@ use serde::{Serialize, Serializer};
 use super::advice::advise;
 use super::launches::{self, Launch, Span};
 use crate::cli::table::{count, seconds, table};
+use crate::engine::Source;
 use crate::text::{escape, size};
 use crate::trace::{Cause, PAGE};
 
@@ -25,6 +26,8 @@ pub struct Report {
     /// The time in which at least one thread waited for storage.
     pub waited_seconds: f64,
     pub prefetched_bytes: u64,
+    /// The part of them that no job had asked for.
+    pub guessed_bytes: u64,
     /// Longest wait first, as are the files.
     pub causes: Vec<CauseRow>,
     pub files: Vec<FileRow>,
@@ -125,6 +128,11 @@ impl Report {
             seconds: launches::seconds(launch.end - launch.start),
             cpu_seconds: cpu.map(|cpu| cpu.as_secs_f64()),
             waited_seconds: all.total().waited_seconds,
+            guessed_bytes: launch
+                .prefetches
+                .iter()
+                .filter(|it| *it.source == *Source::Guess.name())
+                .fold(0, |sum, it| sum.saturating_add(it.bytes)),
             prefetched_bytes: launch
                 .prefetches
                 .iter()
@@ -147,6 +155,9 @@ impl Report {
         }
         if self.prefetched_bytes > 0 {
             write!(out, " fpd read {} ahead.", size(self.prefetched_bytes))?;
+        }
+        if self.guessed_bytes > 0 {
+            write!(out, " Of that, it guessed {}.", size(self.guessed_bytes))?;
         }
         writeln!(out)?;
         if !self.files.is_empty() {

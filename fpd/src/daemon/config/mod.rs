@@ -20,6 +20,7 @@ pub use values::User;
 
 use super::sleep::ProbeMode;
 use crate::engine::{Policy, Rule, Settings};
+use crate::guess::GuessMode;
 use crate::predict::Spec;
 use crate::prefetch::{Limits, MountRules};
 use crate::probe::{OpenHook, PageHook};
@@ -39,6 +40,7 @@ pub struct Config {
     version: i64,
     pub policy: Policy,
     pub planner: bool,
+    pub guess: GuessMode,
     #[serde(deserialize_with = "values::predictors")]
     pub predictors: Vec<Spec>,
     pub dry_run: bool,
@@ -152,6 +154,7 @@ impl Default for Config {
             version: VERSION,
             policy: Policy::default(),
             planner: true,
+            guess: GuessMode::default(),
             predictors: ["context", "composite", "pulns:2"]
                 .iter()
                 .flat_map(|spec| spec.parse())

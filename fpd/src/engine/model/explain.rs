@@ -132,7 +132,7 @@ impl FileSummary {
     fn add(&mut self, need: &Need, at_exec: bool) {
         self.at_exec |= at_exec;
         match need {
-            Need::Lookup => {}
+            Need::Lookup | Need::Inspect(_) => {}
             Need::List => self.need = "list".into(),
             Need::Pages { pages, .. } => {
                 self.pages.add(pages);

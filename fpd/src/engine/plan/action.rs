@@ -50,6 +50,20 @@ pub enum Action {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LaunchId(pub u64);
 
+impl LaunchId {
+    const GUESSES: u64 = 1 << 62;
+
+    /// Stands for the launch's guesses, which queue apart from its plan.
+    pub fn guesses(self) -> Self {
+        Self(self.0 | Self::GUESSES)
+    }
+
+    /// The inverse of [`Self::guesses`].
+    pub fn guessed_for(self) -> Self {
+        Self(self.0 & !Self::GUESSES)
+    }
+}
+
 /// The launch that started this one, and those before it as far as they fit.
 pub type Ancestors = [Option<LaunchId>; 4];
 
@@ -101,7 +115,15 @@ pub enum Purpose {
     Launch,
     Manual,
     Boot,
+    Guess,
     Idle,
+}
+
+impl Purpose {
+    /// Whether a running launch is to use what is read. The others warm files for a later one.
+    pub fn serves_a_launch(self) -> bool {
+        matches!(self, Self::Launch | Self::Guess)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -130,6 +152,7 @@ pub enum Source {
     Planner,
     /// By its spec.
     Predictor(Arc<str>),
+    Guess,
     Manual,
     Boot,
     Idle,
@@ -140,6 +163,7 @@ impl Source {
         match self {
             Self::Planner => "planner",
             Self::Predictor(spec) => spec,
+            Self::Guess => "guess",
             Self::Manual => "manual",
             Self::Boot => "boot",
             Self::Idle => "idle",
@@ -153,6 +177,7 @@ impl From<Purpose> for Source {
             Purpose::Launch => Self::Planner,
             Purpose::Manual => Self::Manual,
             Purpose::Boot => Self::Boot,
+            Purpose::Guess => Self::Guess,
             Purpose::Idle => Self::Idle,
         }
     }
@@ -166,6 +191,18 @@ pub enum Need {
     List,
     /// These pages, if the file still has this stamp.
     Pages { pages: PageSet, stamp: Stamp, fallback: Fallback },
+    /// The worker is to tell the guesser what it finds.
+    Inspect(Inspection),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Inspection {
+    /// Whether it is a regular file, and how large.
+    Inode,
+    /// The names in a folder.
+    Names,
+    /// The libraries that an ELF file needs. These pages of it have been asked for.
+    Linking { requested: PageSet },
 }
 
 /// What to read of a file that has changed since its pages were learned.
@@ -179,10 +216,16 @@ pub struct Fallback {
 }
 
 impl Need {
+    /// These pages, whatever the file's stamp.
+    pub fn pages_as_they_are(pages: PageSet) -> Self {
+        let fallback = Fallback { on_change: OnChange::KeepsMap, ..Fallback::default() };
+        Self::Pages { pages, stamp: Stamp::default(), fallback }
+    }
+
     pub fn bytes(&self) -> u64 {
         match self {
             Self::Pages { pages, .. } => pages.bytes(),
-            Self::Lookup | Self::List => 0,
+            Self::Lookup | Self::List | Self::Inspect(_) => 0,
         }
     }
 

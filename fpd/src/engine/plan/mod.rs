@@ -12,11 +12,12 @@ mod walk;
 mod warming;
 
 pub use action::{
-    Action, Actor, Ancestors, Batch, Decision, LaunchId, Need, Purpose, Request, RequestKey, Source,
+    Action, Actor, Ancestors, Batch, Decision, Inspection, LaunchId, Need, Purpose, Request,
+    RequestKey, Source,
 };
 pub use matching::{Matcher, Sought};
 pub use planner::Planner;
-pub use recent_files::{RecentFiles, file_id};
+pub use recent_files::{RecentFiles, file_id, file_id_of};
 pub use requests::{Amount, Basis, Wanted};
 pub use vote::{Ballots, Vote, Voter};
 pub use warming::{preview, warm, with_children};

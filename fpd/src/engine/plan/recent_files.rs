@@ -3,8 +3,9 @@
 use hashlink::LruCache;
 use smallvec::SmallVec;
 
-use crate::engine::model::{Entry, EntryKind, FileKey, Identity, Traits};
+use crate::engine::model::{Entry, EntryKind, FileKey, Identity, PageSet, Stamp, Traits};
 use crate::predict::FileId;
+use crate::text::base_name;
 
 /// How many users of a file are remembered.
 const READERS: usize = 4;
@@ -40,7 +41,11 @@ pub struct RecentFiles {
 
 /// The id under which the predictors know an entry. To them, a child is its program.
 pub fn file_id(entry: &Entry) -> FileId {
-    FileKey::of(&entry.path, entry.has(Traits::FOREIGN)).id()
+    file_id_of(&entry.path, entry.has(Traits::FOREIGN))
+}
+
+pub fn file_id_of(path: &[u8], foreign: bool) -> FileId {
+    FileKey::of(path, foreign).id()
 }
 
 impl RecentFiles {
@@ -54,6 +59,16 @@ impl RecentFiles {
 
     pub fn get(&self, id: FileId) -> Option<&RecentFile> {
         self.files.peek(&id)
+    }
+
+    /// The pages that a job is expected to use of a file with this name and stamp, in any folder.
+    pub fn pages_used_of(&self, name: &[u8], stamp: Stamp, uid: u32) -> Option<PageSet> {
+        let same = self.files.iter().rev().map(|(_, file)| file).filter(|file| {
+            let entry = &file.entry;
+            entry.stamp == stamp && base_name(&entry.path) == name && file.is_shared_with(uid)
+        });
+        let maps = same.map(|file| file.entry.expected_extents().map(|it| it.pages).collect());
+        maps.into_iter().find(|pages: &PageSet| !pages.is_empty())
     }
 
     /// A process has opened it. What jobs have taught about its pages holds while it is unchanged.

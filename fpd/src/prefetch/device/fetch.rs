@@ -14,6 +14,7 @@ use super::payoff::Trial;
 use super::units;
 use crate::engine::{Need, PageRange, PageSet, pages_for};
 use crate::prefetch::Skip;
+use crate::prefetch::inspect::{Found, inspect};
 use crate::prefetch::sys::cache;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;
@@ -81,14 +82,14 @@ impl Task {
             found => found?,
         };
         match &self.need {
-            Need::Lookup => return Ok(None),
+            Need::Lookup | Need::Inspect(_) => return Ok(None),
             Need::List => return list(&found.open(FileType::Directory, &[])?).map(|()| None),
             Need::Pages { .. } => {}
         }
         let (ino, size) = (found.stat.stx_ino, found.stat.stx_size);
         let wanted = self.wanted(size, found.stat.stx_mtime.tv_sec);
         // Even an open would show, through inotify, that another tenant has a file of this name.
-        if wanted.is_empty() && FileType::from_raw_mode(found.stat.stx_mode.into()).is_file() {
+        if wanted.is_empty() && found.kind().is_file() {
             return Ok(None);
         }
         let file = found.open(FileType::RegularFile, &self.leased)?;
@@ -122,6 +123,11 @@ impl Task {
         let all =
             last_page.filter(|_| wait).map(|page| time_read(&file, page, start)).transpose()?;
         Ok(first_read.or(all))
+    }
+
+    pub fn inspect(&self) -> Result<Found, Skip> {
+        let Need::Inspect(inspection) = &self.need else { return Ok(Found::Nothing) };
+        inspect(&self.place, &self.path, inspection, &self.leased)
     }
 
     /// Finds out whether a page that we read is of any use to whoever opens the file next.

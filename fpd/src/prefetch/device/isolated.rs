@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::fetch::{Grant, Missing, Task};
 use super::payoff::Trial;
-use crate::prefetch::Skip;
+use crate::prefetch::{Found, Skip};
 
 const MAX_MESSAGE: u32 = 4 << 20;
 
@@ -21,6 +21,8 @@ enum Operation {
     Serve,
     /// The answer is a `Result<Trial, Skip>`.
     Trial,
+    /// The answer is a `Result<Found, Skip>`.
+    Inspect,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,6 +58,14 @@ impl Reader {
     pub fn trial(&mut self, task: &Task) -> Result<Trial, Skip> {
         self.exchange(|input, output| {
             send(input, &(Operation::Trial, task))?;
+            receive(output)
+        })
+    }
+
+    /// Like [`Task::inspect`].
+    pub fn inspect(&mut self, task: &Task) -> Result<Found, Skip> {
+        self.exchange(|input, output| {
+            send(input, &(Operation::Inspect, task))?;
             receive(output)
         })
     }
@@ -102,6 +112,7 @@ pub fn serve() -> io::Result<()> {
     while let Ok((operation, task)) = receive::<(Operation, Task)>(&mut input) {
         match operation {
             Operation::Trial => send(&mut output, &task.trial())?,
+            Operation::Inspect => send(&mut output, &task.inspect())?,
             Operation::Serve => {
                 let result = task.serve(|missing| {
                     send(&mut output, &Reply::Missing(missing))

@@ -214,7 +214,7 @@ impl Router {
             credentials: view.credentials.clone(),
             mount: mount.clone(),
         });
-        let sweeps = disk.rotating && remote.is_none() && requester.purpose != Purpose::Launch;
+        let sweeps = disk.rotating && remote.is_none() && !requester.purpose.serves_a_launch();
         Ok(MountBatch {
             route: Arc::new(Route { place, disk, layers, sweeps }),
             _hold: sweeps.then(|| queue.hold_sweep()),

@@ -9,10 +9,10 @@ use super::isolated::Reader;
 use super::payoff::Cache;
 use super::queue::{DeviceQueue, Held, Turn};
 use super::serving::Serving;
-use crate::engine::{Need, Purpose};
+use crate::engine::{Inspection, Need, Purpose};
 use crate::prefetch::disks::Load;
 use crate::prefetch::sys::thread::{DiskUsage, set_idle_priority};
-use crate::prefetch::{Outcome, Skip};
+use crate::prefetch::{Answer, Found, Outcome, Skip};
 
 pub fn run(queue: &Arc<DeviceQueue>) {
     let mut reader = Reader::default();
@@ -31,20 +31,27 @@ pub fn run(queue: &Arc<DeviceQueue>) {
                     set_idle_priority(idle);
                 }
                 let mut serving = Serving::new(queue.clone(), requester, work, held);
-                let result = serve(queue, &mut serving, &mut reader);
+                let found = serve(queue, &mut serving, &mut reader);
+                let result = found.map(|found| answer(queue, &serving, found));
                 serving.end(result)
             }
         };
     }
 }
 
-fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Result<(), Skip> {
-    let Some(mut task) = serving.begin()? else { return Ok(()) };
+fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Result<Found, Skip> {
+    let Some(mut task) = serving.begin()? else { return Ok(Found::Nothing) };
     let route = serving.work.route.clone();
     // Only a file that is opened for its pages can have a lease, and asking takes a call.
     let opens = matches!(task.need, Need::Pages { .. });
-    if opens {
+    if opens || matches!(task.need, Need::Inspect(Inspection::Linking { .. })) {
         task.leased = queue.shared.leases.list().on(&route.place.mount, &route.layers);
+    }
+    if matches!(task.need, Need::Inspect(_)) {
+        let before = Some((DiskUsage::now(), Instant::now()));
+        let found = if queue.remote.is_some() { reader.inspect(&task) } else { task.inspect() };
+        report_lookup(serving, before);
+        return found;
     }
     let took = match &queue.remote {
         None => {
@@ -70,7 +77,15 @@ fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Res
         }
     };
     serving.note_served(took, || route.disk.totals());
-    Ok(())
+    Ok(Found::Nothing)
+}
+
+/// Tells the guesser of a request of its own, unless further turns follow.
+fn answer(queue: &DeviceQueue, Serving { requester, work, .. }: &Serving, found: Found) {
+    if requester.purpose == Purpose::Guess && !work.is_read() {
+        let disk = Some((work.route.place.mount.dev, queue.disk.record()));
+        queue.shared.answer(requester, Answer { key: work.request.key, disk, found: Ok(found) });
+    }
 }
 
 /// `before` is from the start of the lookup, unless that has been reported already.

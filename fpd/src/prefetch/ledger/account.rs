@@ -23,6 +23,8 @@ pub struct Statement {
     pub actor: Actor,
     pub duration: Duration,
     pub tally: Tally,
+    /// The part of it that was not guessed.
+    pub planned: Tally,
     pub waited: Duration,
     /// One of these two is zero.
     pub saved: Duration,
@@ -58,6 +60,8 @@ pub struct Account {
     /// A launch has ended by falling silent, and its process may use its pages at any later time.
     pub lives_on: bool,
     pub tally: Tally,
+    /// The part of it that was not guessed.
+    pub planned: Tally,
     pub keys: Vec<Key>,
     pub waiting: Waiting,
     pub unaided: Unaided,
@@ -79,6 +83,7 @@ impl Account {
             blind: false,
             lives_on: false,
             tally: Tally::default(),
+            planned: Tally::default(),
             keys: Vec::new(),
             waiting: Waiting::default(),
             unaided: Unaided::default(),
@@ -98,7 +103,7 @@ impl Account {
 
     /// `None` if it was warm, or was not a launch. `seen` is false if the probes missed a part of it.
     pub fn statement(self, seen: bool) -> Option<Statement> {
-        let Self { tally, waiting, reasons, .. } = self;
+        let Self { tally, planned, waiting, reasons, .. } = self;
         // Whether a lookup was needed cannot be seen. It is taken to be as likely as for a page.
         let needed = 1.0 - tally.wasted as f64 / tally.prefetched.max(1) as f64;
         let balance = waiting.balance(needed, seen);
@@ -109,11 +114,13 @@ impl Account {
         let helped = !saved.is_zero() && saved >= real;
         let has_waited = waited >= NOTICEABLE.max(real) || self.cold && !helped;
         let is_of_note = tally.prefetched > 0 || !saved.is_zero() || has_waited;
-        let plan_was_right = waiting.is_served && needed >= 0.5;
+        let plan_was_right =
+            waiting.is_served && needed >= 0.5 && planned.prefetched >= tally.prefetched / 2;
         Some(Statement {
             actor: self.lead.filter(|_| is_of_note && self.purpose == Purpose::Launch)?.actor,
             duration: Duration::from_nanos(self.active.saturating_sub(self.started)),
             tally,
+            planned,
             waited,
             saved,
             lost,

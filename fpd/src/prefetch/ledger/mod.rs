@@ -137,11 +137,12 @@ impl Ledger {
 
     /// So many bytes were read for the requester, which may make its launch lead its command.
     fn note_read_for(&mut self, requester: &Requester, bytes: u64) {
-        if let Some(launch) = self.launches.get_mut(&requester.launch)
+        let id = requester.launch.guessed_for();
+        if let Some(launch) = self.launches.get_mut(&id)
             && let Some(account) = self.accounts.get_mut(&launch.command)
         {
             launch.prefetched += bytes;
-            account.propose_lead(requester.launch, &launch.actor, (launch.prefetched, launch.cold));
+            account.propose_lead(id, &launch.actor, (launch.prefetched, launch.cold));
         }
     }
 
@@ -296,6 +297,7 @@ impl Ledger {
     /// Warming has no account until its first read, and a launch's may have closed by its last.
     fn account_for(&mut self, requester: &Requester, now: u64) -> &mut Account {
         let Requester { launch, command, purpose, ref actor, .. } = *requester;
+        let purpose = if purpose.serves_a_launch() { Purpose::Launch } else { purpose };
         let life = if purpose == Purpose::Launch { GRACE } else { WARMED_LIFE };
         let account = self.open(command, purpose, now, now + life);
         if account.lead.is_none() {

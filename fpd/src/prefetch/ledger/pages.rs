@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::account::Account;
 use super::holdings::{Holding, Taken};
 use super::{GRACE, Ledger, Tally};
-use crate::engine::{LaunchId, PageRange, PageSet, Purpose, SECOND};
+use crate::engine::{LaunchId, PageRange, PageSet, Purpose, SECOND, Source};
 use crate::predict::FileId;
 use crate::prefetch::disks::Load;
 use crate::prefetch::outcome::{Fetched, InodeTag, LazyUnit, Origin};
@@ -88,7 +88,7 @@ impl Ledger {
                     self.credit(&held, pid, now);
                 }
             }
-            let is_warmed = |holding: &Holding| holding.origin.requester.purpose != Purpose::Launch;
+            let is_warmed = |holding: &Holding| !holding.origin.requester.purpose.serves_a_launch();
             let warmed = self.holdings.take(file, PageRange::ALL, is_warmed);
             self.book_all(warmed, Fate::Unobserved);
         }
@@ -162,7 +162,7 @@ impl Ledger {
     fn credit(&mut self, taken: &Taken, pid: u32, now: u64) {
         let Origin { requester, disk: Some(disk), .. } = &*taken.origin else { return };
         let user = self.commands.known(pid).filter(|id| self.accounts.contains_key(id));
-        let Some(id) = user.or((requester.purpose == Purpose::Launch).then_some(requester.command))
+        let Some(id) = user.or(requester.purpose.serves_a_launch().then_some(requester.command))
         else {
             return;
         };
@@ -227,6 +227,9 @@ impl Ledger {
         let Some(account) = self.accounts.get_mut(&origin.requester.command) else { return };
         if entry != Tally::default() {
             account.tally += entry;
+            if origin.source != Source::Guess {
+                account.planned += entry;
+            }
             self.totals.warmed +=
                 if account.purpose == Purpose::Launch { 0 } else { entry.prefetched };
             self.totals.add_bytes(origin, entry);

@@ -102,9 +102,17 @@ fn describe(handle: &OwnedFd) -> Result<Statx, Errno> {
 }
 
 impl Resolved {
+    pub fn kind(&self) -> FileType {
+        FileType::from_raw_mode(self.stat.stx_mode.into())
+    }
+
+    pub fn link_target(&self) -> Result<Vec<u8>, Skip> {
+        Ok(rustix::fs::readlinkat(&self.handle, c"", Vec::new())?.into_bytes())
+    }
+
     /// Opens the very inode that was found, if it is of this type, leaving its atime alone.
     pub fn open(&self, wanted: FileType, leased: &[u64]) -> Result<OwnedFd, Skip> {
-        if FileType::from_raw_mode(self.stat.stx_mode.into()) != wanted {
+        if self.kind() != wanted {
             return Err(Skip::NotAFile);
         }
         if leased.binary_search(&self.stat.stx_ino).is_ok() {
