@@ -14,6 +14,7 @@ use super::capture::{Capture, follow};
 use super::ready::{self, ReadyArgs};
 use super::run_as::RunAs;
 use super::table::count;
+use crate::clock;
 use crate::daemon::config::{Config, Level};
 use crate::daemon::output::logging;
 use crate::daemon::output::recorder::FLUSH_EVERY;
@@ -99,7 +100,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
             needs_stdout: to_stdout,
             duration: *duration,
         };
-        capture.run(probes, sink).map(|ending| ending.exit_code)
+        capture.run(probes, sink).and_then(|ending| {
+            // A command that outlasts the duration has used more than the trace shows.
+            let cpu = duration.is_none().then(|| Op::Cpu { nanos: clock::nanos(ending.cpu) });
+            let at = ending.ready_at.unwrap_or_else(now);
+            sink(cpu.map(|op| Event::system(at, op)).as_slice())?;
+            Ok(ending.exit_code)
+        })
     };
     // The trace of a launch that failed is kept too.
     let summary = trace.finish();

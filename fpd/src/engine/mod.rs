@@ -142,7 +142,7 @@ impl Engine {
                 live.end_boot(event.ts, context.model);
                 live.boot = Some(Boot::new(*id, event.ts, context.model.settings.boot_nanos));
             }
-            Op::Tick | Op::Wait(_) | Op::Prefetch(_) => {}
+            Op::Tick | Op::Wait(_) | Op::Prefetch(_) | Op::Cpu { .. } => {}
         }
         live.launches.fit(context);
         if matches!(event.op, Op::Boot { .. }) {

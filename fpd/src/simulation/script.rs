@@ -80,7 +80,9 @@ impl Script {
                 assumptions.has_gaps = true;
                 false
             }
-            Op::Probes { .. } | Op::Tick | Op::Boot { .. } | Op::Prefetch(_) => false,
+            Op::Probes { .. } | Op::Tick | Op::Boot { .. } | Op::Prefetch(_) | Op::Cpu { .. } => {
+                false
+            }
             _ => true,
         });
         let start = put_in_order(&mut events, &mut assumptions);

@@ -69,6 +69,10 @@ pub enum Op {
     Lost {
         count: u64,
     },
+    /// The command that was recorded has used this much processor time, with all that it started.
+    Cpu {
+        nanos: u64,
+    },
     /// Time passed without an event.
     Tick,
     /// The machine is starting. `id` differs from boot to boot.

@@ -117,6 +117,7 @@ pub fn write(event: &Event, out: &mut impl Write) -> io::Result<()> {
         }
         Op::Probes { awake } => (if *awake { "wake" } else { "sleep" }, Line::default()),
         Op::Lost { count } => ("lost", Line { count: Some(*count), ..Line::default() }),
+        Op::Cpu { nanos } => ("cpu", Line { nanos: Some(*nanos), ..Line::default() }),
         Op::Tick => ("tick", Line::default()),
         Op::Boot { id } => ("boot", Line { id: Some(*id), ..Line::default() }),
     };
@@ -241,12 +242,15 @@ impl<'a> Line<'a> {
             "sleep" => Op::Probes { awake: false },
             "wake" => Op::Probes { awake: true },
             "lost" => Op::Lost { count: self.count.unwrap_or(1) },
+            "cpu" => Op::Cpu { nanos: self.nanos.ok_or("has no nanos")? },
             "tick" => Op::Tick,
             "boot" => Op::Boot { id: self.id.unwrap_or(0) },
             _ => return Err("has an unknown op"),
         };
-        let of_no_process =
-            matches!(op, Op::Lost { .. } | Op::Tick | Op::Boot { .. } | Op::Probes { .. });
+        let of_no_process = matches!(
+            op,
+            Op::Lost { .. } | Op::Cpu { .. } | Op::Tick | Op::Boot { .. } | Op::Probes { .. }
+        );
         let pid = self.pid.or(of_no_process.then_some(0)).ok_or("has no pid")?;
         let comm = unspell(&self.comm, &self.comm_hex)?.map(|name| Comm::new(&name));
         Ok(Event {

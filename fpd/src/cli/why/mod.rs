@@ -135,10 +135,13 @@ fn from_recording(trace: &Path, args: &Args) -> Result<Subject> {
         };
         wanted.as_ref().is_none_or(is_named)
     });
-    let mut has_waits = false;
+    let (mut has_waits, mut cpu) = (false, None);
     for event in &mut reader {
         let event = event?;
         has_waits |= matches!(event.op, Op::Wait(_));
+        if let Op::Cpu { nanos } = event.op {
+            cpu = Some(Duration::from_nanos(nanos));
+        }
         sorter.add(&event);
     }
     reading::warn(&reader);
@@ -164,7 +167,9 @@ fn from_recording(trace: &Path, args: &Args) -> Result<Subject> {
         let advice = if wanted.is_none() { "; --program chooses another" } else { "" };
         eprintln!("fpd: of {found} launches, this one waited longest{advice}");
     }
-    Ok(Subject { launch, cpu: None, exit_code: 0 })
+    // The time is that of the whole recording.
+    let cpu = cpu.filter(|_| found == 1 && wanted.is_none());
+    Ok(Subject { launch, cpu, exit_code: 0 })
 }
 
 /// Warns of what is missing.

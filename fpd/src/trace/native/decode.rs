@@ -176,6 +176,7 @@ impl State {
             tag::EXIT => Op::Exit,
             tag::TOUCH => Op::Touch(self.touch(new, data)?),
             tag::LOST => Op::Lost { count: number(data)? },
+            tag::CPU => Op::Cpu { nanos: number(data)? },
             tag::TICK => Op::Tick,
             tag::BOOT => Op::Boot { id: number(data)? },
             tag::COMMAND => Op::Command(command(data, new)?),

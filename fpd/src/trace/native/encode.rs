@@ -131,6 +131,7 @@ impl Encoder {
                 tag::PREFETCH | self.file(&prefetch.file)
             }
             Op::Exit => tag::EXIT,
+            Op::Cpu { nanos } => with_number(tag::CPU, *nanos),
             Op::Tick => tag::TICK,
             Op::Touch(touch) => {
                 let known = put_known(out, &mut self.known.inodes, &(touch.dev, touch.ino));

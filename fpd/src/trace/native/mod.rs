@@ -61,6 +61,7 @@ mod tag {
     pub const WAIT: u8 = 14;
     pub const RESET: u8 = 15;
     pub const PREFETCH: u8 = 0x80;
+    pub const CPU: u8 = 0x81;
     pub const OP: u8 = 0x8f;
 
     pub const SAME_PROCESS: u8 = 1 << 4;

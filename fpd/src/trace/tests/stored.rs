@@ -73,7 +73,8 @@ fn waits_and_prefetches() -> Vec<Event> {
     let read = Prefetch { file: File::named(b"/srv/input"), bytes: 8192, source: "pulns:2".into() };
     let ops =
         waits.map(|wait| Op::Wait(wait.into())).into_iter().chain([Op::Prefetch(read.into())]);
-    ops.map(|op| Event { pid: 40, ..Event::system(2, op) }).collect()
+    let cpu = Event::system(3, Op::Cpu { nanos: 873_000_000 });
+    ops.map(|op| Event { pid: 40, ..Event::system(2, op) }).chain([cpu]).collect()
 }
 
 pub fn written(name: &str, events: &[Event]) -> Vec<u8> {

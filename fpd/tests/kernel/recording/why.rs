@@ -76,6 +76,20 @@ fn the_command_runs_once_as_the_user_and_keeps_its_output_and_exit_status() -> R
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn a_commands_recording_tells_its_cpu_time_apart_from_its_sleep() -> Result<()> {
+    let lab = Lab::new()?;
+    let mut record = lab.fpd.command(&["record", "-o", "trace", "--", "sleep", "0.5"]);
+    record.current_dir(lab.path("")).read()?;
+
+    let report = json(&mut why(&lab, "--json trace"))?;
+
+    let cpu = number(&report["cpu_seconds"]);
+    assert!(0.0 < cpu && cpu < number(&report["seconds"]) / 2.0, "{report}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn a_daemons_recording_shows_a_launchs_waits_beside_fpds_reads() -> Result<()> {
     let mut lab = Lab::running(&["probes = \"always\""])?;
     lab.files("content/new known")?;
