@@ -222,7 +222,10 @@ impl Core {
                 self.back_off.end(launch);
                 self.ledger.ended(launch, cause.op != Op::Tick, ts);
             }
-            Action::Used { file, pages } => self.ledger.used(file, pages, pid, ts),
+            Action::Used { file, pages } => {
+                self.ledger.used(file, pages, pid, ts);
+                self.prefetcher.note_use(|| Some(self.engine.launch_of(pid)?.0), file, pages);
+            }
             Action::Opened { file } => self.ledger.opened(file, pid, ts),
             Action::Missed { file, pages } => self.ledger.missed(file, pages, ts),
             Action::Tell(actor, decision) => {
@@ -303,8 +306,8 @@ impl Core {
                 self.ledger.hindered(requester.command, reason)
             }
             Outcome::Answered { launch, answer } => self.guesser.note_answer(launch, answer),
-            Outcome::Postponed { requester, request } => {
-                self.prefetcher.postpone(requester, request)
+            Outcome::Postponed { requester, request, reason } => {
+                self.prefetcher.postpone(requester, request, reason)
             }
         }
     }

@@ -56,9 +56,11 @@ pub use sys::cgroup::own_memory_limits;
 pub use sys::mounts::MountRules;
 
 use crate::clock::{Clock, Moment};
-use crate::engine::{Actor, Batch, LaunchId, Purpose, Request, RequestKey};
+use crate::engine::{Actor, Batch, LaunchId, PageRange, Purpose, Request, RequestKey};
+use crate::predict::FileId;
 use admission::Admission;
 use device::router::{self, Message};
+use limits::Refused;
 use shared::Shared;
 
 /// The most requests that wait for workers.
@@ -73,6 +75,8 @@ pub struct Prefetcher {
     guesses: BTreeMap<LaunchId, Arc<Requester>>,
     /// What a pause has refused to launches that may still want it.
     postponed: Vec<(Arc<Requester>, Request)>,
+    /// What memory limits have refused to launches that outgrow them.
+    refused: BTreeMap<LaunchId, (Arc<Requester>, Refused)>,
 }
 
 impl Prefetcher {
@@ -90,6 +94,7 @@ impl Prefetcher {
             idle: Vec::new(),
             guesses: BTreeMap::new(),
             postponed: Vec::new(),
+            refused: BTreeMap::new(),
         }
     }
 
@@ -189,6 +194,7 @@ impl Prefetcher {
 
     pub fn end(&mut self, launch: LaunchId) {
         self.drop_guesses(launch);
+        self.refused.remove(&launch);
         self.admission.end(launch, self.now());
     }
 
@@ -213,10 +219,32 @@ impl Prefetcher {
         outcomes
     }
 
-    /// Keeps a request that a pause has refused, if a launch waits for it. Other work has its own times.
-    pub fn postpone(&mut self, requester: Arc<Requester>, request: Request) {
-        if requester.purpose == Purpose::Launch && self.postponed.len() < MAX_QUEUED as usize {
+    /// Keeps a request that a pause or a memory limit has refused, if a launch waits for it. Other
+    /// work has its own times.
+    pub fn postpone(&mut self, requester: Arc<Requester>, request: Request, reason: Skip) {
+        if requester.purpose != Purpose::Launch || requester.has_ended() {
+            return;
+        }
+        if reason == Skip::MemoryLimit {
+            let new = || (requester.clone(), Refused::default());
+            self.refused.entry(requester.launch).or_insert_with(new).1.push(request);
+        } else if self.postponed.len() < MAX_QUEUED as usize {
             self.postponed.push((requester, request));
+        }
+    }
+
+    /// A launch uses these pages, which moves its window on if a memory limit bounds that.
+    pub fn note_use(
+        &mut self,
+        launch: impl FnOnce() -> Option<LaunchId>,
+        file: FileId,
+        pages: PageRange,
+    ) {
+        let launch = (!self.refused.is_empty()).then(launch).flatten();
+        if let Some((requester, refused)) = launch.and_then(|it| self.refused.get_mut(&it)) {
+            *requester.limits.in_use.lock() = Some((file, pages));
+            let (requester, due) = (requester.clone(), refused.advance(file, pages));
+            self.send(requester, due);
         }
     }
 

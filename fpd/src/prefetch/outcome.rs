@@ -41,10 +41,11 @@ pub enum Outcome {
         launch: LaunchId,
         answer: Answer,
     },
-    /// A pause has refused it. It is to be asked for again afterwards.
+    /// A pause or a memory limit has refused it. It is to be asked for again later.
     Postponed {
         requester: Arc<Requester>,
         request: Request,
+        reason: Skip,
     },
 }
 

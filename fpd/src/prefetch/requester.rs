@@ -104,6 +104,11 @@ impl Requester {
         }
     }
 
+    /// Whether it has planned more than the memory of one of its cgroups holds.
+    pub fn outgrows_its_memory(&self) -> bool {
+        !self.limits.too_small_for(self.planned_bytes()).is_empty()
+    }
+
     pub fn has_ended(&self) -> bool {
         self.ended.load(Ordering::Relaxed)
     }

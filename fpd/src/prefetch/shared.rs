@@ -106,8 +106,9 @@ impl Shared {
         if matches!(request.need, Need::Pages { .. }) && reason.leaves_pages_unread() {
             self.hinder(requester, reason);
         }
-        if reason == Skip::Paused {
-            self.report(Outcome::Postponed { requester: requester.clone(), request });
+        if reason == Skip::Paused || reason == Skip::MemoryLimit && requester.outgrows_its_memory()
+        {
+            self.report(Outcome::Postponed { requester: requester.clone(), request, reason });
         }
         self.refuse(requester, reason, 1);
     }

@@ -110,6 +110,46 @@ fn a_launch_that_outgrows_its_memory_limit_gets_little_and_one_that_fits_gets_al
 
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
+fn a_checkpoint_larger_than_the_limit_streams_ahead_of_its_reader_and_is_read_once() -> Result<()> {
+    const SHARDS: u64 = 104;
+    const RACED_FOR: u64 = 16;
+    let lab = Lab::running(&[])?;
+    let files = Files { folder: "data", count: SHARDS }.make(&lab, MIB)?;
+    let steps = (0..SHARDS).map(|shard| format!(" pause read data/{shard}"));
+    let script = format!("app{} pause", String::from_iter(steps));
+    lab.run(&*script)?;
+    let limited = Limited::memory(&lab.scope, 96 * MIB)?;
+
+    for start in ["the first start", "a restart"] {
+        files.evict(&lab)?;
+        let before = lab.volume.disk.reads()?.bytes;
+        let mut loader = limited.start(&lab, &script)?;
+        lab.settle()?;
+        // The window is smaller than what the workers race for at the start.
+        for _ in 0..RACED_FOR {
+            loader.advance()?;
+            lab.settle()?;
+        }
+        let (cached, mut ready) = (files.cached(&lab)?, Vec::new());
+        for shard in RACED_FOR..SHARDS {
+            ready.push(lab.cached(format!("data/{shard}"))?);
+            loader.advance()?;
+            lab.settle()?;
+            assert!(files.cached(&lab)? <= cached + 14 * MIB, "{start}, at shard {shard}");
+        }
+        loader.finish()?;
+
+        let least = (SHARDS - RACED_FOR - 3) * MIB;
+        assert!(ready.iter().sum::<u64>() >= least, "{start} had these bytes ready: {ready:?}");
+        let read = lab.volume.disk.reads()?.bytes - before;
+        assert!(read <= (SHARDS + 3) * MIB, "{start} read {read} bytes");
+        lab.settle()?;
+    }
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
 fn the_launches_of_a_cgroup_get_half_its_memory_limit_between_them() -> Result<()> {
     let lab = Lab::running(&[])?;
     let names = ["a", "b", "c", "d"];

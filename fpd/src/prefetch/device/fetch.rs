@@ -15,6 +15,7 @@ use super::units;
 use crate::engine::{Need, PageRange, PageSet, pages_for};
 use crate::prefetch::Skip;
 use crate::prefetch::inspect::{Found, inspect};
+use crate::prefetch::limits::WindowPiece;
 use crate::prefetch::sys::cache;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;
@@ -209,11 +210,25 @@ pub fn missing_now(
     pages: &PageSet,
     leased: &[u64],
 ) -> Result<PageSet, Skip> {
+    Ok(cache::missing(&open_again(place, path, ino, leased)?, &place.mount, pages))
+}
+
+/// Drops the piece from the cache, and returns the pages that are gone. Mapped and dirty ones stay.
+pub fn drop_piece(piece: &WindowPiece, leased: &[u64]) -> Result<PageSet, Skip> {
+    let file = open_again(&piece.place, &piece.path, piece.ino, leased)?;
+    for range in piece.pages.ranges() {
+        let length = NonZeroU64::new(offset(range.count()));
+        fadvise(&file, offset(range.start), length, Advice::DontNeed)?;
+    }
+    Ok(cache::missing(&file, &piece.place.mount, &piece.pages))
+}
+
+fn open_again(place: &Place, path: &[u8], ino: u64, leased: &[u64]) -> Result<OwnedFd, Skip> {
     let found = place.find(path)?;
     if found.stat.stx_ino != ino {
         return Err(Skip::Missing);
     }
-    Ok(cache::missing(&found.open(FileType::RegularFile, leased)?, &place.mount, pages))
+    found.open(FileType::RegularFile, leased)
 }
 
 fn list(folder: &OwnedFd) -> Result<(), Skip> {

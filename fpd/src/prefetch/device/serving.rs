@@ -14,7 +14,7 @@ use super::units::{self, Entry, UnitKey};
 use crate::clock::Moment;
 use crate::engine::{Need, PageSet, Purpose, pages_for};
 use crate::prefetch::disks::{DiskState, LONG_RUN_PAGES, Load};
-use crate::prefetch::limits::Verdict;
+use crate::prefetch::limits::{Verdict, WindowPiece};
 use crate::prefetch::outcome::{Fetched, InodeTag, Origin};
 use crate::prefetch::sys::cache::HUGE_PAGES;
 use crate::prefetch::sys::snapshotter::Snapshotter;
@@ -243,6 +243,18 @@ impl Serving {
             arrived_by: self.queue.now(),
             waiting: Arc::downgrade(waiting),
         });
+        if let Some(piece) = piece.as_ref().filter(|_| self.requester.outgrows_its_memory()) {
+            self.queue.shared.limiter.window.lock().push(WindowPiece {
+                cgroups: self.requester.limits.with_memory_limits(),
+                place: route.place.clone(),
+                layers: route.layers.clone(),
+                file: piece.file,
+                path: piece.path.clone(),
+                ino: piece.ino,
+                pages: pages.clone(),
+                waiting: piece.waiting.clone(),
+            });
+        }
         let origin = Arc::new(Origin {
             requester: self.requester.clone(),
             source: request.source.clone(),

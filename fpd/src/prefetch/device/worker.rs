@@ -11,8 +11,9 @@ use super::queue::{DeviceQueue, Held, Turn};
 use super::serving::Serving;
 use crate::engine::{Inspection, Need, Purpose};
 use crate::prefetch::disks::Load;
+use crate::prefetch::shared::Shared;
 use crate::prefetch::sys::thread::{DiskUsage, set_idle_priority};
-use crate::prefetch::{Answer, Found, Outcome, Skip};
+use crate::prefetch::{Answer, Found, Outcome, Requester, Skip};
 
 pub fn run(queue: &Arc<DeviceQueue>) {
     let mut reader = Reader::default();
@@ -55,6 +56,7 @@ fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Res
     }
     let took = match &queue.remote {
         None => {
+            make_room(queue, &serving.requester, task.need.bytes());
             let observable = !task.place.mount.bypasses_page_cache();
             let mut before = Some((DiskUsage::now(), Instant::now()));
             let served = task.serve(|missing| {
@@ -85,6 +87,21 @@ fn answer(queue: &DeviceQueue, Serving { requester, work, .. }: &Serving, found:
     if requester.purpose == Purpose::Guess && !work.is_read() {
         let disk = Some((work.route.place.mount.dev, queue.disk.record()));
         queue.shared.answer(requester, Answer { key: work.request.key, disk, found: Ok(found) });
+    }
+}
+
+/// Drops about so many bytes behind a launch that reads more than its cgroup's memory holds.
+fn make_room(queue: &DeviceQueue, requester: &Requester, mut bytes: u64) {
+    let Shared { limiter, leases, .. } = &*queue.shared;
+    let cgroups = requester.limits.too_small_for(requester.planned_bytes());
+    while bytes > 0 && !cgroups.is_empty() {
+        let in_use = *requester.limits.in_use.lock();
+        let Some(piece) = limiter.window.lock().take_used(&cgroups, in_use) else { return };
+        bytes = bytes.saturating_sub(piece.pages.bytes());
+        let leased = leases.list().on(&piece.place.mount, &piece.layers);
+        if let Ok(gone) = fetch::drop_piece(&piece, &leased) {
+            limiter.release(&piece, &gone);
+        }
     }
 }
 

@@ -19,7 +19,7 @@ use crate::prefetch::sys::cgroup::{CgroupId, MemoryLimit};
 /// allocate, and for what it reads itself.
 const SHARE: u64 = 2;
 /// A launch that plans more than there is room for fills its limit by itself, and what we add would
-/// come on top. It gets only its start.
+/// come on top. It gets only a small [window](super::window).
 const SHARE_IF_TOO_LARGE: u64 = 8;
 /// Pages count for this long. Nothing tells when they are evicted.
 const COUNTED_FOR: Duration = Duration::from_secs(600);
@@ -64,6 +64,18 @@ impl MemoryShares {
         true
     }
 
+    /// These pages have left the cache.
+    pub fn release(&mut self, cgroups: &[CgroupId], file: FileId, gone: &PageSet) {
+        for &cgroup in cgroups {
+            if let Some((pages, _)) = self.files.get_mut(&(cgroup, file)) {
+                let before = pages.bytes();
+                gone.ranges().iter().for_each(|&range| _ = pages.remove(range));
+                let freed = before - pages.bytes();
+                self.bytes.entry(cgroup).and_modify(|bytes| *bytes = bytes.saturating_sub(freed));
+            }
+        }
+    }
+
     fn expire(&mut self, now: Moment) {
         while let Some((&(cgroup, _), (pages, at))) = self.files.front()
             && (self.files.len() > MAX_FILES || now - *at >= COUNTED_FOR)
@@ -103,7 +115,10 @@ mod tests {
     }
 
     #[test]
-    fn a_launch_that_cannot_fit_gets_only_its_start() {
-        assert_eq!(launch(&mut MemoryShares::default(), 0..64, Moment::from_nanos(1 << 60)), 2);
+    fn a_launch_that_cannot_fit_gets_its_start_and_then_as_much_as_it_leaves_behind() {
+        let (shares, now) = (&mut MemoryShares::default(), Moment::from_nanos(1 << 60));
+        assert_eq!(launch(shares, 0..64, now), 2);
+        shares.release(&[CgroupId::default()], FileId(0), &PageRange::head(256).into());
+        assert_eq!(launch(shares, 2..64, now), 1);
     }
 }

@@ -6,6 +6,7 @@
 
 mod memory;
 mod rate;
+mod window;
 
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -14,15 +15,17 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::admission::JobOfUser;
-use super::sys::cgroup::{CgroupLimits, Hierarchies, ReadLimit, membership_of};
+use super::sys::cgroup::{CgroupId, CgroupLimits, Hierarchies, ReadLimit, membership_of};
 use super::sys::credentials::Credentials;
 use super::sys::disk::Disk;
 use super::{Requester, Skip};
 use crate::clock::Moment;
-use crate::engine::PageSet;
+use crate::engine::{PageRange, PageSet};
 use crate::predict::FileId;
 use memory::MemoryShares;
 use rate::Rates;
+use window::WindowPieces;
+pub use window::{Refused, WindowPiece};
 
 /// A launch's cgroups are read again after this long: limits change, and processes are moved.
 const REFRESH: Duration = Duration::from_millis(100);
@@ -36,6 +39,22 @@ pub struct LaunchLimits {
     first_membership: OnceLock<Option<Vec<u8>>>,
     /// They are read only once the launch is found to need something.
     last_read: Mutex<Option<(Moment, Arc<CgroupLimits>)>>,
+    /// Its latest use of pages, from when a memory limit first refused it some.
+    pub in_use: Mutex<Option<(FileId, PageRange)>>,
+}
+
+impl LaunchLimits {
+    /// Those of its cgroups whose memory cannot hold so many bytes, as of the latest reading.
+    pub fn too_small_for(&self, bytes: u64) -> Vec<CgroupId> {
+        let last_read = self.last_read.lock();
+        let limits = last_read.iter().flat_map(|(_, limits)| &limits.memory);
+        limits.filter(|limit| bytes > limit.room).map(|limit| limit.cgroup).collect()
+    }
+
+    /// All that have a memory limit.
+    pub fn with_memory_limits(&self) -> Vec<CgroupId> {
+        self.too_small_for(u64::MAX)
+    }
 }
 
 pub enum Verdict {
@@ -47,6 +66,7 @@ pub enum Verdict {
 pub struct Limiter {
     hierarchies: OnceLock<Hierarchies>,
     accounts: Mutex<(Rates, MemoryShares)>,
+    pub window: Mutex<WindowPieces>,
     /// For each job that starts programs in other cgroups than its own, their latest limits.
     launchers: Mutex<LruCache<JobOfUser, CgroupLimits>>,
 }
@@ -56,6 +76,7 @@ impl Default for Limiter {
         Self {
             hierarchies: OnceLock::new(),
             accounts: Mutex::default(),
+            window: Mutex::default(),
             launchers: Mutex::new(LruCache::new(LAUNCHERS)),
         }
     }
@@ -110,8 +131,13 @@ impl Limiter {
         Ok(Verdict::Read(pages))
     }
 
+    /// These pages of the piece have left the cache, and no longer count against its cgroups.
+    pub fn release(&self, piece: &WindowPiece, gone: &PageSet) {
+        self.accounts.lock().1.release(&piece.cgroups, piece.file, gone);
+    }
+
     fn limits_of(&self, requester: &Requester, now: Moment) -> Arc<CgroupLimits> {
-        let LaunchLimits { first_membership, last_read } = &requester.limits;
+        let LaunchLimits { first_membership, last_read, .. } = &requester.limits;
         let Some(Some(first_membership)) = first_membership.get() else { return Arc::default() };
         let mut last_read = last_read.lock();
         if let Some((_, limits)) = last_read.as_ref().filter(|(at, _)| now - *at < REFRESH) {
