@@ -20,6 +20,7 @@ mod prefetch;
 mod probe;
 mod replay;
 mod simulation;
+mod sudo_caller;
 mod text;
 mod trace;
 

@@ -9,10 +9,10 @@ use clap::ValueEnum;
 
 use super::reading::{self, Progress};
 use super::{decisions, simulate};
-use crate::launcher::sudo::give_to_caller;
 use crate::predict::Spec;
 use crate::replay::{self, Options, Report, Scoring, Study, output};
 use crate::simulation;
+use crate::sudo_caller::give_to_caller;
 use crate::text::escape_path;
 
 /// Score predictors on a trace, or time it on a modelled disk, offline and without root

@@ -37,7 +37,10 @@ impl RunAs {
 
     /// Under sudo, says as whom and how often the command will run.
     pub fn announce(&self, identity: &Identity, command: &[std::ffi::OsString], how_often: &str) {
-        let (Some((caller, _)), Some(program)) = (sudo::caller(), command.first()) else { return };
+        let (Some((caller, _)), Some(program)) = (crate::sudo_caller::caller(), command.first())
+        else {
+            return;
+        };
         let advice = if identity.uid == 0 && self.user.is_none() {
             format!("; start fpd without sudo to run it as {}", names::user(caller))
         } else {

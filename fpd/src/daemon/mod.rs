@@ -3,6 +3,7 @@
 //! One thread runs the event loop. The main thread runs the socket, the timers and the signals.
 
 pub mod boot;
+mod boot_start;
 pub mod config;
 pub mod core;
 pub mod event_loop;
@@ -14,13 +15,17 @@ mod idle;
 pub mod image_models;
 mod imports;
 mod main_loop;
+mod model_requests;
+mod monitors;
 pub mod output;
 mod pending_users;
 pub mod schedule;
+mod server;
 mod service;
 pub mod sleep;
 pub mod socket;
 pub mod state;
+mod status;
 pub mod trial;
 
 use std::path::PathBuf;
@@ -39,8 +44,8 @@ use config::Config;
 use event_loop::EventLoop;
 use output::logging;
 use output::recorder::Recorder;
+use server::Socket;
 use service::Service;
-use socket::server::Socket;
 use state::store::{Claim, Store};
 
 /// The flags of `fpd run`. They override the file, also after a reload.
@@ -103,14 +108,14 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
     let report = (options.scope == Scope::System).then(boot::Report::take).flatten();
     // The first boot is learned from as early as can be. Later ones need the CPU more than we do.
     let known = report.as_ref().is_some_and(|report| report.known);
-    let early = !known || boot::wait_for_free_cpu(&socket).await?;
+    let early = !known || boot_start::wait_for_free_cpu(&socket).await?;
     let engine = store.load(&config.settings())?;
     let folder_watch = imports::FolderWatch::new(&store, options.image_models.clone());
     let saved = engine.revision();
     let programs = engine.size().programs;
     let mut core = Core::new(config.clone(), engine)?;
     // The boot's reads need not wait for the probes, which take a while to load.
-    let mut boot = boot::event(&config, &options.scope);
+    let mut boot = boot_start::event(&config, &options.scope);
     core.feed(boot.as_mut_slice());
     let probes = Probes::start(&options.scope, config.open_hook, config.page_hook)?;
     core.ledger.totals.warmed += report.as_ref().map_or(0, |report| report.read_bytes);
@@ -127,7 +132,7 @@ async fn serve(options: &Options, config: Config) -> Result<()> {
         event_loop.lock().sleep.hold_until(crate::clock::from_monotonic(0) + config.boot.window);
     }
     if let Some(boot) = boot.filter(|_| report.is_some()) {
-        boot::note_cached_files(&event_loop, &config, &boot, early);
+        boot_start::note_cached_files(&event_loop, &config, &boot, early);
     }
     heap::trim();
 

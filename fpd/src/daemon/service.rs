@@ -15,7 +15,7 @@ use super::idle::Idle;
 use super::imports::FolderWatch;
 use super::socket::protocol::Request;
 use crate::clock;
-use crate::daemon::guard::monitor::{DiskMonitor, OwnMemoryLimit};
+use crate::daemon::monitors::{DiskMonitor, OwnMemoryLimit};
 use crate::daemon::output::status::Status;
 use crate::daemon::output::subscribers::{Feed, Filter};
 use crate::daemon::state::store::Store;

@@ -6,6 +6,7 @@
 
 #![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
 
+mod explain;
 mod importing;
 mod live;
 mod model;
@@ -21,11 +22,11 @@ use std::time::Duration;
 use anyhow::Result;
 use foldhash::HashSet;
 
+pub use explain::Explanation;
 pub use live::CachedFile;
 pub use model::exchange::{
     Difference, ExpectedFile, Import, Imported, JobDifference, JobReport, JobSet, Likeness, PathMap,
 };
-pub use model::explain::Explanation;
 pub use model::selection::Selection;
 pub use model::{ImageId, ImageModel, RootId};
 pub use model::{
@@ -254,7 +255,7 @@ impl Engine {
 
     /// With `reader`, only the files that this user's own jobs opened with that user's rights are shown.
     pub fn explain(&self, ids: &[JobId], reader: Option<u32>) -> Explanation {
-        model::explain::explain(&self.model, ids, reader)
+        explain::explain(&self.model, ids, reader)
     }
 
     /// Every file that any job's latest launch read, whether or not it would be prefetched.

@@ -33,7 +33,7 @@ const PACKAGE_UNITS: [&str; 2] =
 const PACKAGE_BINARY: &str = "/usr/bin/fpd";
 const SHARE: &str = "/usr/local/share";
 pub const BINARY: &str = "/usr/local/bin/fpd";
-pub const CONFIG: &str = "/etc/fpd/fpd.toml";
+pub const CONFIG: &str = crate::daemon::config::DEFAULT_FILE;
 const STATE: &str = "/var/lib/fpd";
 
 /// When the service first runs.

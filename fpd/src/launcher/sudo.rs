@@ -5,18 +5,19 @@
 //! its [`Identity`] to root's fpd over a socket in a private folder. It may not signal sudo, so
 //! the socket then carries its signals too, a byte for each.
 
-use std::fs::{File, Permissions};
+use std::fs::Permissions;
 use std::io::{self, BufRead, BufReader, ErrorKind, IsTerminal, Read, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use rustix::process::{Pid, Signal, geteuid, getpid, kill_process};
+use rustix::process::{Pid, Signal, getpid, kill_process};
 
 use super::{Identity, StopSignals, exit_code};
+use crate::sudo_caller::caller;
 use crate::text::escape_path;
 
 /// The hidden option that tells root's fpd where the socket is.
@@ -104,27 +105,4 @@ pub fn receive_caller(socket: &Path) -> Result<Identity> {
         let _ = kill_process(getpid(), Signal::TERM);
     });
     Ok(identity)
-}
-
-/// The uid and gid of the user for whom sudo has made us root.
-pub fn caller() -> Option<(u32, u32)> {
-    let id = |name| std::env::var(name).ok()?.parse().ok();
-    id("SUDO_UID").zip(id("SUDO_GID")).filter(|&(uid, _)| uid != 0 && geteuid().is_root())
-}
-
-/// Under sudo, makes a result belong to the caller. `file` was opened as `path`.
-///
-/// A file that also has another name keeps its owner: root may have been lured to it by a link.
-pub fn give_to_caller(file: &File, path: &Path) {
-    let Some((uid, gid)) = caller() else { return };
-    let (Ok(opened), Ok(named)) = (file.metadata(), path.symlink_metadata()) else { return };
-    let same = (opened.dev(), opened.ino()) == (named.dev(), named.ino());
-    if same
-        && opened.is_file()
-        && opened.nlink() == 1
-        && opened.uid() != uid
-        && let Err(error) = std::os::unix::fs::fchown(file, Some(uid), Some(gid))
-    {
-        eprintln!("fpd: warning: cannot give {} to user {uid}: {error}", escape_path(path));
-    }
 }

@@ -24,6 +24,7 @@ mod inspect;
 mod ledger;
 mod limits;
 mod outcome;
+mod payoff;
 mod requester;
 mod shared;
 mod skip;

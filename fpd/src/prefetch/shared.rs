@@ -6,9 +6,9 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::device::payoff::Payoffs;
 use super::disks::Disks;
 use super::limits::Limiter;
+use super::payoff::Payoffs;
 use super::sys::leases::Leases;
 use super::sys::mounts::MountRules;
 use super::{Answer, Outcome, Requester, Skip};

@@ -7,6 +7,7 @@ mod baseline;
 mod memory;
 pub mod output;
 mod paths;
+mod ratio;
 mod report;
 mod scorer;
 mod streams;

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::ratio::ratio;
 use super::scorer::{ALPHAS, Scorer, Tally};
 use super::studies::{CacheRow, ListRow, ProgramRow, SuccessorRow, Sweep};
 use super::{Scoring, Study};
@@ -82,10 +83,6 @@ pub struct Score {
     pub correct_vs_ls: Option<f64>,
     pub incorrect_vs_ls: Option<f64>,
     pub misses_vs_ls: Option<f64>,
-}
-
-pub fn ratio(part: u64, whole: u64) -> Option<f64> {
-    (whole > 0).then(|| part as f64 / whole as f64)
 }
 
 impl Score {

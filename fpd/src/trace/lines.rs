@@ -7,8 +7,12 @@ use anyhow::{Result, bail, ensure};
 
 use super::formats::{FORMATS, Format, Parser, Skip};
 use super::input::Input;
-use super::scan::without_colours;
-use super::{Event, fatrace_json, jsonl, strace};
+use super::scan::{logged_text, without_colours};
+use super::{Event, fatrace_json, jsonl};
+
+/// How to record a trace of strace that can be read.
+pub const STRACE_ADVICE: &str =
+    "record with `strace -f -y -e trace=%file,%process,fchdir -o FILE CMD`";
 
 /// The longest line, in bytes.
 const MAX_LINE: usize = 1 << 20;
@@ -164,7 +168,7 @@ impl Text {
                 && !is_of(&jsonl::FORMAT, &plain)
                 && !is_of(&fatrace_json::FORMAT, &plain);
             if wrapped {
-                plain = strace::unwrap(line);
+                plain = logged_text(line);
             }
             if let Some(format) = FORMATS.iter().find(|format| is_of(format, plain.trim_ascii())) {
                 let parser = (format.parser)();
@@ -182,7 +186,7 @@ impl Text {
             ensure!(
                 !line.starts_with(b"% time") || !line.ends_with(b"syscall"),
                 "it is the summary of `strace -c`, which names no files; {}",
-                strace::ADVICE
+                STRACE_ADVICE
             );
             if !line.is_empty() && !is_banner(&plain) {
                 first.get_or_insert_with(|| excerpt(line));
@@ -203,7 +207,7 @@ impl Text {
 
     fn parse(&mut self) {
         let line = self.lines.current();
-        let line = if self.wrapped { strace::unwrap(line) } else { without_colours(line) };
+        let line = if self.wrapped { logged_text(line) } else { without_colours(line) };
         if !line.trim_ascii().is_empty()
             && let Err(reason) =
                 self.parser.line(line.trim_ascii(), self.lines.whole, &mut self.events)

@@ -80,7 +80,7 @@ impl Reader {
         let advice = match &self.source {
             Source::Native(_) => None,
             Source::Text(text) => text.parser.advice(),
-            Source::Folder(_) => Some(strace::ADVICE),
+            Source::Folder(_) => Some(super::lines::STRACE_ADVICE),
         };
         let warnings: String =
             self.warnings().iter().map(|warning| format!("; {warning}")).collect();

@@ -111,3 +111,17 @@ pub fn resolve(base: &[u8], path: &[u8]) -> Vec<u8> {
         (false, joined) => joined,
     }
 }
+
+/// The line without colours, and without the JSON in which Docker or the journal keeps it.
+pub fn logged_text(text: &[u8]) -> Cow<'_, [u8]> {
+    #[derive(serde::Deserialize)]
+    struct Entry {
+        #[serde(alias = "MESSAGE", alias = "message")]
+        log: String,
+    }
+    let entry = text.starts_with(b"{").then(|| serde_json::from_slice::<Entry>(text).ok());
+    match entry.flatten() {
+        Some(entry) => without_colours(entry.log.as_bytes()).into_owned().into(),
+        None => without_colours(text),
+    }
+}

@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::{Event, MAX_PATH, Op, jsonl, native};
-use crate::launcher::sudo::give_to_caller;
+use crate::sudo_caller::give_to_caller;
 use crate::text::escape_path;
 
 type Output = BufWriter<Box<dyn Write + Send>>;

@@ -11,7 +11,7 @@ use super::mapping::Mapping;
 use crate::daemon::config::Config;
 use crate::daemon::state::model_file::{self, Source};
 use crate::engine::{JobSet, SavedJob, Settings};
-use crate::launcher::sudo::give_to_caller;
+use crate::sudo_caller::give_to_caller;
 use crate::text::{escape_path, size};
 
 /// The mode of a model file. It tells what everyone has launched.

@@ -7,14 +7,12 @@
 mod early;
 mod reader;
 mod report;
-mod start;
 
 use std::time::Duration;
 
 pub use early::SWITCH as INITRAMFS_SWITCH;
 pub use reader::read_ahead;
 pub use report::Report;
-pub use start::{event, note_cached_files, wait_for_free_cpu};
 
 use super::config::Config;
 use crate::prefetch::DiskRecord;

@@ -29,7 +29,7 @@ use errors::explain;
 use users::Listed;
 use values::{Absolute, Name, OptIn, Percent, Size};
 
-pub const DEFAULT_FILE: &str = crate::install::CONFIG;
+pub const DEFAULT_FILE: &str = "/etc/fpd/fpd.toml";
 const VERSION: i64 = 1;
 const MAX_BYTES: u64 = 1 << 20;
 const MIB: u64 = 1 << 20;

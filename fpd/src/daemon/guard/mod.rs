@@ -5,7 +5,6 @@
 
 mod latch;
 pub mod machine;
-pub mod monitor;
 #[cfg(test)]
 mod tests;
 

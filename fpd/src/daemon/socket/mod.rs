@@ -1,7 +1,4 @@
 //! The control socket.
 
 pub mod client;
-mod client_limits;
-mod model_requests;
 pub mod protocol;
-pub(super) mod server;

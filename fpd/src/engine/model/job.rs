@@ -11,10 +11,10 @@ use smallvec::SmallVec;
 
 use super::arguments::Arguments;
 use super::entry::{Entry, EntryKind, Traits};
-use super::exchange::Provenance;
 use super::images::RootId;
 use super::paths::{FileKey, Stamp, digest, main_folder};
 use super::profile::{PackedProfile, Profile};
+use super::provenance::Provenance;
 use crate::engine::settings::is_under;
 use crate::engine::tuning::profile::PAGES_PER_FILE;
 use crate::engine::tuning::retention::BULK_PAGES;

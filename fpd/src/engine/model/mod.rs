@@ -4,7 +4,6 @@ mod arguments;
 mod comparison;
 mod entry;
 pub mod exchange;
-pub mod explain;
 mod images;
 mod job;
 mod jobs;
@@ -16,10 +15,12 @@ mod page_map;
 mod pages;
 mod paths;
 mod profile;
+mod provenance;
 mod recurrence;
 mod retention;
 pub mod selection;
 mod snapshot;
+pub mod summary;
 
 use std::sync::Arc;
 
@@ -140,7 +141,7 @@ impl Model {
             job.usage.repeat(&launch.usage);
             job.usage.weight = (old.usage.weight + 1.0).min(MAX_WEIGHT);
             job.savings = old.savings;
-            job.provenance = old.provenance.as_ref().map(exchange::Provenance::after_launch);
+            job.provenance = old.provenance.as_ref().map(provenance::Provenance::after_launch);
             job.cut_short &= old.cut_short;
         } else if lighter {
             job.usage.weight = LOW_WEIGHT;

@@ -10,12 +10,12 @@ use rustix::fs::{Advice, FileType, RawDir, fadvise};
 use rustix::io::pread;
 use serde::{Deserialize, Serialize};
 
-use super::payoff::Trial;
 use super::units;
 use crate::engine::{Need, PageRange, PageSet, pages_for};
 use crate::prefetch::Skip;
 use crate::prefetch::inspect::{Found, inspect};
 use crate::prefetch::limits::WindowPiece;
+use crate::prefetch::payoff::Trial;
 use crate::prefetch::sys::cache;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;

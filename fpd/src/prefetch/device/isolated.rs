@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::fetch::{Grant, Missing, Task};
-use super::payoff::Trial;
+use crate::prefetch::payoff::Trial;
 use crate::prefetch::{Found, Skip};
 
 const MAX_MESSAGE: u32 = 4 << 20;

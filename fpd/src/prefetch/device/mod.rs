@@ -12,7 +12,6 @@ pub mod isolated;
 mod lazy;
 mod meter;
 mod pacer;
-pub mod payoff;
 mod pool;
 mod queue;
 mod recent;

@@ -1,6 +1,7 @@
 //! A report as tables for people, which the terminal and the page both show.
 
-use crate::replay::report::{Report, Score, ratio};
+use crate::replay::ratio::ratio;
+use crate::replay::report::{Report, Score};
 use crate::replay::studies::{CACHE_SIZES, CacheRow, ListRow, ProgramRow, SuccessorRow};
 use crate::replay::{Scoring, Study};
 use crate::text;

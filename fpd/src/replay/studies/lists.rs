@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::entry;
 use crate::predict::{FileId, History};
-use crate::replay::report::ratio;
+use crate::replay::ratio::ratio;
 
 const LONGEST: usize = 10;
 

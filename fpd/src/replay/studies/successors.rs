@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 
 use crate::predict::{Context, FileId, ProgramId};
-use crate::replay::report::ratio;
+use crate::replay::ratio::ratio;
 
 const COUNTS: [u64; 11] = [1, 2, 3, 4, 5, 6, 10, 20, 50, 100, 1000];
 

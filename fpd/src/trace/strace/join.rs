@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::call::{self, Call};
 use super::line::{self, Body, Line, Time};
-use super::prefix::{self, Prefixes};
+use super::prefix::Prefixes;
 use crate::trace::Comm;
 use crate::trace::formats::{MAX_PROCESSES, Skip};
 use crate::trace::scan::{DAY, unwrap_time};
@@ -55,7 +55,7 @@ impl Joiner {
     }
 
     pub fn line(&mut self, text: &[u8], whole: bool) -> Result<(), Skip> {
-        self.read(prefix::unwrap(text).trim_ascii())?;
+        self.read(logged_text(text).trim_ascii())?;
         if !whole && self.broken.is_some() { Err("has no result") } else { Ok(()) }
     }
 

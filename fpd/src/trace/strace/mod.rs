@@ -17,10 +17,11 @@ mod tasks;
 use std::collections::VecDeque;
 
 pub use folder::Folder;
-pub use prefix::unwrap;
 
 use super::Event;
 use super::formats::{Format, Parser, Skip};
+use super::lines::STRACE_ADVICE;
+use super::scan::logged_text;
 use join::Joiner;
 use line::Line;
 use order::Order;
@@ -28,10 +29,8 @@ use order::Order;
 pub const FORMAT: Format =
     Format { name: "strace", recognises, parser: || Box::<Strace>::default() };
 
-pub const ADVICE: &str = "record with `strace -f -y -e trace=%file,%process,fchdir -o FILE CMD`";
-
 fn recognises(text: &[u8]) -> bool {
-    let text = prefix::unwrap(text);
+    let text = logged_text(text);
     let (text, notice) = line::split_notice(text.trim_ascii());
     let line = || prefix::search(text).map(|(_, line)| line).or_else(|| Line::find(text));
     notice.is_some() || line().is_some_and(|line| line.is_complete())
@@ -61,6 +60,6 @@ impl Parser for Strace {
     }
 
     fn advice(&self) -> Option<&'static str> {
-        Some(ADVICE)
+        Some(STRACE_ADVICE)
     }
 }

@@ -3,13 +3,9 @@
 //! There is no end to such prefixes, so none is matched as such. strace's text begins at the first
 //! word from which the rest of the line parses.
 
-use std::borrow::Cow;
-
-use serde::Deserialize;
-
 use super::call;
 use super::line::{self, Body, Line};
-use crate::trace::scan::{number, without_colours};
+use crate::trace::scan::number;
 
 /// The longest prefix, in bytes.
 const MAX_PREFIX: usize = 512;
@@ -127,20 +123,6 @@ fn starts_word(text: &[u8], at: usize) -> bool {
         // `grep -n` marks the lines around a match so.
         [number @ .., b'-'] => number.iter().all(u8::is_ascii_digit),
         _ => false,
-    }
-}
-
-/// The line without colours, and without the JSON in which Docker or the journal keeps it.
-pub fn unwrap(text: &[u8]) -> Cow<'_, [u8]> {
-    #[derive(Deserialize)]
-    struct Entry {
-        #[serde(alias = "MESSAGE", alias = "message")]
-        log: String,
-    }
-    let entry = text.starts_with(b"{").then(|| serde_json::from_slice::<Entry>(text).ok());
-    match entry.flatten() {
-        Some(entry) => without_colours(entry.log.as_bytes()).into_owned().into(),
-        None => without_colours(text),
     }
 }
 

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::combination::{self, Mode};
 use super::report::expected_files;
-use super::{JobSet, Provenance, is_boot, pairing, unpack};
+use super::{JobSet, is_boot, pairing, unpack};
+use crate::engine::model::provenance::Provenance;
 use crate::engine::model::{Job, JobId, Model, SavedJob, Savings, retention};
 use crate::engine::tuning::memory::STORED_SHARE;
 

@@ -12,7 +12,6 @@ mod report;
 use std::collections::BTreeMap;
 
 use foldhash::HashSet;
-use serde::{Deserialize, Serialize};
 
 pub use import::{Import, Imported};
 pub use path_map::PathMap;
@@ -21,22 +20,6 @@ pub use report::{Difference, ExpectedFile, JobDifference, JobReport, Likeness};
 use super::job::Family;
 use super::{Job, JobId, JobKind, Model, Profile, SavedJob, digest};
 use combination::Mode;
-
-/// Which model a job was imported from.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Provenance {
-    /// The model's path, or the name that it was given. It is escaped.
-    pub model: String,
-    /// Launches on this machine have taught the job too.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub learned_here: bool,
-}
-
-impl Provenance {
-    pub fn after_launch(&self) -> Self {
-        Self { learned_here: true, ..self.clone() }
-    }
-}
 
 /// The jobs of one model, without the tables that planning needs.
 #[derive(Default)]

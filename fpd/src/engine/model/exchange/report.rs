@@ -7,8 +7,8 @@ use foldhash::{HashMap, HashSet};
 use serde::Serialize;
 
 use super::{JobSet, pairing, unpack};
-use crate::engine::model::explain::{JobSummary, summarise};
 use crate::engine::model::job::Family;
+use crate::engine::model::summary::{JobSummary, summarise};
 use crate::engine::model::{
     Entry, Job, OnChange, PageRange, PageSet, Profile, Stamp, Traits, is_similar_length, pages_for,
 };

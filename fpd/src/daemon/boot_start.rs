@@ -15,7 +15,7 @@ use crate::daemon::config::Config;
 use crate::daemon::event_loop::EventLoop;
 use crate::daemon::guard::machine;
 use crate::daemon::main_loop;
-use crate::daemon::socket::server::Socket;
+use crate::daemon::server::Socket;
 use crate::engine::SECOND;
 use crate::prefetch::cached;
 use crate::probe::{self, Scope};

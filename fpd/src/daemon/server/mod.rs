@@ -1,5 +1,7 @@
 //! Listens on the socket, and serves each client on its own task.
 
+mod client_limits;
+
 use std::io::ErrorKind;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -15,10 +17,10 @@ use tokio::io::{AsyncWriteExt, Interest};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::client_limits::{ClientLimits, Connections};
-use super::protocol::{Reply, Request};
 use crate::daemon::output::subscribers::{Feed, Filter};
 use crate::daemon::service::Service;
+use crate::daemon::socket::protocol::{Reply, Request};
+use client_limits::{ClientLimits, Connections};
 
 /// How long a client may take to send its request, and to read the reply.
 const PATIENCE: Duration = Duration::from_secs(5);
