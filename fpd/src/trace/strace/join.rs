@@ -7,7 +7,7 @@ use super::line::{self, Body, Line, Time};
 use super::prefix::Prefixes;
 use crate::trace::Comm;
 use crate::trace::formats::{MAX_PROCESSES, Skip};
-use crate::trace::scan::{DAY, unwrap_time};
+use crate::trace::scan::{DAY, logged_text, unwrap_time};
 
 const NOT_STRACE: Skip = "is not from strace";
 
