@@ -23,6 +23,7 @@ mod simulation;
 mod sudo_caller;
 mod text;
 mod trace;
+mod tuning;
 
 /// Runs the command line, and returns the exit status.
 #[doc(hidden)]

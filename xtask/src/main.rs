@@ -17,6 +17,8 @@ enum Task {
     Bench(Box<xtask::bench::Options>),
     /// Measure a container's first start from a lazily loaded image
     BenchContainer(xtask::bench::container::Options),
+    /// Turn off each of the policy's mechanisms in a simulation, and print what it is worth
+    Price(xtask::bench::price::Options),
     /// Build and start the daemon, through sudo when not root
     #[command(disable_help_flag = true)]
     Run {
@@ -66,6 +68,7 @@ impl Task {
         match self {
             Self::Bench(options) => xtask::bench::run(&options),
             Self::BenchContainer(options) => xtask::bench::container::run(&options),
+            Self::Price(options) => xtask::bench::price::run(&options),
             Self::Run { args } => tasks::run(&args),
             Self::Test { args } => tasks::test(&args),
             Self::Prepare => tasks::prepare(),

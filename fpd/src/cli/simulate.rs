@@ -12,6 +12,7 @@ use crate::daemon::state::store;
 use crate::engine::SavedJob;
 use crate::simulation::{DiskModel, MAX_EVENTS, Options};
 use crate::trace::Event;
+use crate::tuning::Tuning;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -23,13 +24,21 @@ pub struct Args {
     /// Start from this exported model, and show what it misses [default: one that is trained on the trace]
     #[arg(long, value_name = "FILE", requires = "disk", conflicts_with = "state_dir")]
     model: Option<PathBuf>,
+    /// For developers: change one of the policy's numbers; repeat it for several. The keys may change with any release
+    #[arg(long, value_name = "KEY=VALUE", requires = "disk", value_parser = setting)]
+    tune: Vec<String>,
+}
+
+fn setting(text: &str) -> Result<String> {
+    Tuning::default().set(text).map(|()| text.into())
 }
 
 impl Args {
     /// None without `--disk`.
     pub fn options(&self, daemon: &decisions::Args, sweep: bool) -> Result<Option<Options>> {
         let Some(disk) = self.disk else { return Ok(None) };
-        let config = daemon.config()?;
+        let mut config = daemon.config()?;
+        self.tune.iter().try_for_each(|setting| config.tuning.set(setting))?;
         let model = match (&self.model, &daemon.state_dir) {
             (Some(file), _) => Some(read_model(file, &config)?),
             (_, Some(folder)) => {

@@ -241,7 +241,7 @@ impl Engine {
     /// The program of a process that only goes round the same files. An open of its that is flagged
     /// as routine gets no prediction, unless it ends the loop.
     pub fn looping_program(&self, pid: u32) -> Option<&Arc<[u8]>> {
-        self.live.looping_program(pid)
+        self.live.looping_program(pid, &self.model.settings)
     }
 
     pub fn select(&self, selection: &Selection) -> Vec<JobId> {

@@ -4,6 +4,7 @@ use serde::Deserialize;
 
 use crate::predict::Spec;
 use crate::text::base_name;
+use crate::tuning::Tuning;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -37,6 +38,7 @@ pub struct Settings {
     pub paths: Rule<Vec<u8>>,
     pub programs: Rule<Vec<u8>>,
     pub users: Rule<u32>,
+    pub tuning: Tuning,
 }
 
 impl Settings {

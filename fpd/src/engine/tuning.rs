@@ -1,5 +1,5 @@
-//! The engine's policy in numbers. Times are nanoseconds and sizes are pages, unless a name says
-//! otherwise.
+//! The engine's limits, and the numbers by which it learns and matches. Those of its trade-offs are
+//! in [`crate::tuning`]. Times are nanoseconds and sizes are pages, unless a name says otherwise.
 
 pub const SECOND: u64 = 1_000_000_000;
 const MINUTE: u64 = 60 * SECOND;
@@ -46,12 +46,9 @@ pub mod live {
     pub const YOUTH: u64 = MINUTE;
     /// How many new files are remembered for that.
     pub const YOUNG_FILES: usize = 4096;
-    /// A routine launch is planned like any other from this age, or from this many opens.
-    pub const DEFERRAL: u64 = SECOND / 5;
+    /// A routine launch is planned like any other from this many opens.
     pub const DEFERRED_OPENS: usize = 1024;
-    /// A launch is in a loop after this many opens in a row of files that it has opened often.
-    pub const LOOP_OPENS: usize = 1024;
-    /// How many earlier opens of a file count as often.
+    /// How many earlier opens of a file count as often, for a loop.
     pub const OFTEN: u8 = 5;
 }
 
@@ -218,41 +215,22 @@ pub mod matching {
 
 /// What is requested.
 pub mod plan {
-    use super::{MIB, SECOND};
+    use super::MIB;
 
-    /// A file is requested once it is this likely to be needed.
-    pub const WANTED: f32 = 0.6;
-    /// Its requests are cancelled once it is less likely than this.
-    pub const UNWANTED: f32 = 0.2;
     /// The most pages in one request, so that workers share a large file and can drop its rest.
     pub const REQUEST_PAGES: u32 = 256;
-    /// How far a plan runs ahead of its launch: in requests, and in bytes until the daemon says.
-    pub const WINDOW_REQUESTS: u64 = 8192;
+    /// How far a plan runs ahead of its launch, until the daemon says.
     pub const WINDOW_BYTES: u64 = 1024 * MIB;
     pub const LEAST_WINDOW_BYTES: u64 = 8 * MIB;
     /// A plan goes on once its launch has used this share of the window.
     pub const REFILL: f32 = 0.25;
-    /// The window of a job that is on trial starts small, and grows with each file that the job gets
-    /// right, as in TCP's slow start.
-    pub const TRIAL_REQUESTS: u64 = 16;
-    pub const TRIAL_REQUESTS_PER_HIT: u64 = 8;
-    pub const TRIAL_BYTES_PER_HIT: u64 = MIB;
     /// A plan that turns to a job before it has had this many files starts at that job's beginning.
     pub const EARLY_HITS: u32 = 128;
     /// How often a launch's plan may start over. Each time goes through a whole window.
     pub const MAX_RESTARTS: u32 = 48;
     /// How many entries that are too unlikely one pass may skip, which bounds an event's cost.
     pub const MAX_DOUBTFUL: u32 = 2048;
-    /// Through how many generations of children a plan goes.
-    pub const MAX_DEPTH: usize = 8;
-    /// Under lookahead, a ballot below this weight is ignored.
-    pub const LEAST_BALLOT: f32 = 0.1;
-    /// A ballot below this weight gets a single request.
-    pub const FULL_BALLOT: f32 = 0.4;
-    /// A heavier one gets this many. A plan takes over once the file has shown which job it is.
-    pub const VOTE_REQUESTS: u64 = 8;
-    /// A file that was opened or voted for this recently is taken to be cached still.
-    pub const FRESH: u64 = SECOND / 4;
+    /// For so many files a launch remembers when it last opened or voted for them.
     pub const FRESH_FILES: usize = 2048;
     /// The predictors are rebuilt from at most this many references, the most recent ones.
     pub const TRAINING: usize = 32_768;

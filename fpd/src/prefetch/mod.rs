@@ -59,6 +59,7 @@ pub use sys::mounts::MountRules;
 use crate::clock::{Clock, Moment};
 use crate::engine::{Actor, Batch, LaunchId, PageRange, Purpose, Request, RequestKey};
 use crate::predict::FileId;
+use crate::tuning::Tuning;
 use admission::Admission;
 use device::router::{self, Message};
 use limits::Refused;
@@ -82,12 +83,12 @@ pub struct Prefetcher {
 
 impl Prefetcher {
     pub fn start(limits: Limits) -> Result<Self> {
-        let shared = Arc::new(Shared::new(limits, Clock::System));
+        let shared = Arc::new(Shared::new(limits, Clock::System, Tuning::DEFAULT));
         Ok(Self::sending_to(router::start(shared.clone())?, shared))
     }
 
     fn sending_to(router: SyncSender<Message>, shared: Arc<Shared>) -> Self {
-        let admission = Admission::default();
+        let admission = Admission::new(&shared.tuning);
         Self {
             shared,
             router,

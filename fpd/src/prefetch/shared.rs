@@ -14,6 +14,7 @@ use super::sys::mounts::MountRules;
 use super::{Answer, Outcome, Requester, Skip};
 use crate::clock::Clock;
 use crate::engine::{Need, Purpose, Request, RequestKey};
+use crate::tuning::Tuning;
 
 /// What the configuration allows.
 #[derive(Clone, Debug)]
@@ -24,6 +25,7 @@ pub struct Limits {
 
 pub struct Shared {
     pub clock: Clock,
+    pub tuning: Tuning,
     pub limits: Mutex<Arc<Limits>>,
     pub paused: AtomicBool,
     /// By [`Purpose`].
@@ -42,9 +44,10 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(limits: Limits, clock: Clock) -> Self {
+    pub fn new(limits: Limits, clock: Clock, tuning: Tuning) -> Self {
         Self {
             clock,
+            tuning,
             limits: Mutex::new(Arc::new(limits)),
             paused: AtomicBool::new(false),
             queued: Default::default(),

@@ -45,6 +45,7 @@ pub struct Effort {
     /// Each is a lookup, and mostly an open and a read too.
     pub worker_turns: u64,
     pub events: u64,
+    pub votes: u64,
     pub time_awake: Duration,
     /// All that went to the workers, by path.
     pub requested: HashMap<Arc<[u8]>, Vec<Need>>,
@@ -57,8 +58,12 @@ impl Daemon {
         clock.set(now);
         let geometry =
             Geometry { readahead_pages: disk.readahead_pages(), request_pages: REQUEST_PAGES };
-        let (prefetcher, workers) =
-            SimulatedWorkers::start(config.limits(), clock.clone(), disk.record(), geometry);
+        let (prefetcher, workers) = SimulatedWorkers::start(
+            (config.limits(), config.tuning),
+            clock.clone(),
+            disk.record(),
+            geometry,
+        );
         Self {
             core: Core::simulated(config, engine, prefetcher),
             clock,
@@ -151,6 +156,7 @@ impl Daemon {
             prefetched_bytes: self.workers.read_bytes,
             worker_turns: self.workers.turns,
             events: self.core.events,
+            votes: self.core.engine.predictions().0,
             time_awake: self.sleep.time_awake(now),
             requested: self.workers.requested,
         }

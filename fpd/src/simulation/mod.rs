@@ -33,7 +33,7 @@ pub use report::Simulation;
 pub use script::MAX_EVENTS;
 
 use crate::daemon::config::Config;
-use crate::engine::{Engine, Policy, SavedJob};
+use crate::engine::{Engine, Policy, SavedJob, UsedFile};
 use crate::text::escape;
 use crate::trace::Event;
 use daemon::{Daemon, Effort};
@@ -146,16 +146,19 @@ impl Simulator<'_> {
         let cold = Run::new(script, Some(cold_kernel()), None).finish();
         let mut policies = Vec::new();
         for (name, config) in &self.contenders {
-            let mut daemon = Daemon::new(config.clone(), self.engine(config)?, disk, script.start);
+            let engine = self.engine(config)?;
+            let judged = model.take().map(|model| (model, engine.used_files()));
+            let mut daemon = Daemon::new(config.clone(), engine, disk, script.start);
             let outcome = Run::new(script, Some(cold_kernel()), Some(&mut daemon)).finish();
             let effort = daemon.finish();
-            if let Some(model) = model.take() {
-                *model = Some(self.misses(&self.engine(config)?, &outcome, &effort));
+            if let Some((model, files)) = judged {
+                *model = Some(self.misses(files, &outcome, &effort));
             }
             policies.push(PolicyResult {
                 prefetched_bytes: effort.prefetched_bytes,
                 worker_turns: effort.worker_turns,
                 events: effort.events,
+                votes: effort.votes,
                 awake_seconds: effort.time_awake.as_secs_f64(),
                 ..self.result(name, &outcome, &cold)
             });
@@ -190,12 +193,13 @@ impl Simulator<'_> {
             prefetched_bytes: 0,
             worker_turns: 0,
             events: 0,
+            votes: 0,
             awake_seconds: 0.0,
         }
     }
 
-    fn misses(&self, model: &Engine, outcome: &Outcome, effort: &Effort) -> ModelResult {
-        let known: HashSet<_> = model.used_files().into_iter().map(|file| file.path).collect();
+    fn misses(&self, known: Vec<UsedFile>, outcome: &Outcome, effort: &Effort) -> ModelResult {
+        let known: HashSet<_> = known.into_iter().map(|file| file.path).collect();
         let mut misses = Vec::from_iter(&outcome.misses);
         misses.sort_unstable_by_key(|&(id, miss)| (Reverse(miss.waited), id));
         let named = misses.iter().take(NAMED_MISSES).map(|&(&id, miss)| {
@@ -217,7 +221,7 @@ impl Simulator<'_> {
             }
         });
         ModelResult {
-            jobs: model.size().jobs,
+            jobs: self.jobs.len(),
             missed_files: misses.len(),
             waited_seconds: misses
                 .iter()

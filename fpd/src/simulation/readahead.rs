@@ -10,8 +10,8 @@ use crate::clock::Moment;
 use crate::engine::PageRange;
 use crate::prefetch::Stall;
 
-/// A fault maps so many cached pages around it. A trace shows them all, and not which one was
-/// needed, so that is taken to be the one in the middle.
+/// A fault maps so many cached pages around it. A trace shows them all, and not which were needed.
+/// They are all taken to be, the one in the middle first.
 const FAULT_AROUND: u32 = 16;
 
 #[derive(Clone, Copy, Default)]
@@ -92,22 +92,26 @@ impl Readahead {
         pages: PageRange,
         now: Moment,
     ) -> (u32, Moment) {
-        let end = pages.start.saturating_add(FAULT_AROUND).min(pages.end);
-        let page = pages.start.midpoint(end);
-        if kernel.read_holding(id, page).is_none() {
-            let (start, size) = (page.saturating_sub(self.most_pages / 2), self.most_pages);
-            self.start_window(
-                kernel,
-                id,
-                (start, size),
-                start.saturating_add(size - size / 4),
-                now,
-            );
-        } else if pages.start == self.files[id].next {
-            // Only a process that goes through the file in order is sure to meet the trigger.
-            self.read_on(kernel, id, PageRange { start: pages.start, end }, now);
+        let used =
+            PageRange { end: pages.start.saturating_add(FAULT_AROUND), ..pages }.within(pages);
+        for page in [used.start.midpoint(used.end)].into_iter().chain(used.start..used.end) {
+            if kernel.read_holding(id, page).is_none() {
+                // Recent kernels read code from the fault on, and other mappings around it. A page
+                // that is used alone is one that was written to, so it is no code.
+                let size = self.most_pages;
+                let start = if used.count() > 1 { page } else { page.saturating_sub(size / 2) };
+                let trigger = start.saturating_add(size - size / 4);
+                self.start_window(kernel, id, (start, size), trigger, now);
+            }
+            if let Some((_, arrival)) = kernel.read_holding(id, page).filter(|it| it.1 > now) {
+                return (used.end, arrival);
+            }
         }
-        (end, kernel.read_holding(id, page).map_or(now, |(_, arrival)| arrival))
+        // Only a process that goes through the file in order is sure to meet the trigger.
+        if used.start == self.files[id].next {
+            self.read_on(kernel, id, used, now);
+        }
+        (used.end, now)
     }
 
     /// Starts the next window if the latest one's trigger is among the `used` pages.

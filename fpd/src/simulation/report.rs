@@ -38,6 +38,7 @@ pub struct PolicyResult {
     /// What the daemon's CPU time grows with.
     pub worker_turns: u64,
     pub events: u64,
+    pub votes: u64,
     pub awake_seconds: f64,
 }
 

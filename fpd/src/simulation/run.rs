@@ -180,7 +180,12 @@ impl<'a> Run<'a> {
             cause: if matches!(op, Op::Exec(_) | Op::Load(_)) { Cause::Exec } else { cause },
             missed_pages: u32::try_from(stall.load.bytes / PAGE).unwrap_or(u32::MAX),
             // Device 0 stands for one that is not known.
-            file: File { path: node.path.clone(), dev: node.dev.max(1), ..File::default() },
+            file: File {
+                path: node.path.clone(),
+                dev: node.dev.max(1),
+                ino: node.ino,
+                ..File::default()
+            },
         });
     }
 }

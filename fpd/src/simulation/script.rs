@@ -143,8 +143,9 @@ fn list_files(events: &mut [Event], assumptions: &mut Assumptions) -> Files {
     for event in events {
         let is_program = !matches!(event.op, Op::Open(_));
         match &mut event.op {
-            Op::Open(file) | Op::Exec(file) | Op::Load(file) | Op::Running(file) => {
-                if (file.size, file.ino) == (0, 0) && !file.flags.contains(Flags::DIRECTORY) {
+            Op::Open(file) | Op::Exec(file) | Op::Load(file) => {
+                let has_no_data = file.flags.intersects(Flags::DIRECTORY | Flags::TEMPORARY);
+                if (file.size, file.dev, file.ino) == (0, 0, 0) && !has_no_data {
                     file.size = ASSUMED_SIZE;
                     assumptions.unsized_files.insert(files.add(file));
                 }
@@ -156,8 +157,9 @@ fn list_files(events: &mut [Event], assumptions: &mut Assumptions) -> Files {
                 let Some((id, read_to)) = opened.get_mut(&(touch.dev, touch.ino)) else { continue };
                 let node = &mut files.nodes[*id];
                 node.has_touches = true;
-                node.is_mapped |= touch.first > *read_to && touch.count >= FAULT_PAGES;
-                *read_to = touch.first.saturating_add(touch.count).max(*read_to);
+                let is_in_order = touch.first == 0 || touch.first.abs_diff(*read_to) <= 1;
+                node.is_mapped |= !is_in_order && touch.count >= FAULT_PAGES;
+                *read_to = touch.first.saturating_add(touch.count);
             }
             _ => {}
         }
@@ -255,12 +257,11 @@ impl Writer {
     fn access(&mut self, op: &Op) -> Option<Access> {
         let files = &self.script.files;
         match op {
-            Op::Open(file) | Op::Exec(file) | Op::Load(file) | Op::Running(file) => {
+            Op::Open(file) | Op::Exec(file) | Op::Load(file) => {
                 let id = files.get(&file.path, file.flags.contains(Flags::FOREIGN))?;
                 self.opened.insert((file.dev, file.ino), id);
                 let node = &files.nodes[id];
                 Some(match op {
-                    Op::Running(_) => return None,
                     _ if file.flags.contains(Flags::HANDLE) => Access::Name(id),
                     _ if node.is_folder => Access::Entries(id),
                     Op::Open(_) => Access::Name(id),

@@ -152,6 +152,18 @@ fn a_file_that_is_read_in_order_has_two_windows_in_flight_and_one_read_at_random
 }
 
 #[test]
+fn a_library_is_read_around_each_fault_in_whatever_order_its_pages_are_used() {
+    for firsts in [[100, 500, 900], [900, 500, 100]] {
+        let mut trace = Trace::default();
+        trace.exec(1).add(1, Op::Open(file(1, 1000))).touch(1, 1, 999, 1);
+        firsts.into_iter().for_each(|first| _ = trace.touch(1, 1, first, 16));
+        let unaided = trace.pass(1).on("1ms,1GB/s");
+        let start = Trace::launch([]).on("1ms,1GB/s").cold_read_bytes;
+        assert_eq!((unaided.cold_read_bytes - start) / PAGE, 17 + 3 * (32 + 8));
+    }
+}
+
+#[test]
 fn a_model_is_told_what_it_misses_and_pays_for_what_it_reads_in_vain() {
     let simulation = Trace::launch(1..=45)
         .simulate("10ms,1GB/s", Some(&Trace::launch((1..=40).chain(100..110))));
@@ -184,6 +196,27 @@ fn a_trace_of_bare_opens_is_simulated_and_says_what_was_assumed() {
         assert!(said.contains(part), "{said}");
     }
     assert!(policy(&simulation, "lookahead").share_removed > Some(0.5));
+}
+
+#[test]
+fn any_number_of_the_policy_can_be_set_to_either_end_and_a_narrow_window_costs_time() {
+    let seconds = |setting: &str| {
+        let mut config = Config::default();
+        config.tuning.set(setting).unwrap();
+        let (disk, only) = ("10ms,1GB/s".parse().unwrap(), Some(Policy::Lookahead));
+        let options = Options { disk, config, model: None, only, sweep: false };
+        run(Trace::launch(1..=30).events, options).unwrap().policies[0].seconds
+    };
+    assert!(seconds("window_requests=1") > 2.0 * seconds("window_requests=100"));
+    let fields = serde_json::to_value(Config::default().tuning).unwrap();
+    for (key, value) in fields.as_object().unwrap() {
+        for end in [0, if value.is_f64() { 1 } else { u32::MAX }] {
+            assert!((0.03..0.5).contains(&seconds(&format!("{key}={end}"))), "{key}={end}");
+        }
+    }
+    for wrong in ["window_requests", "window_requests=-1", "wanted_chance=2", "nothing=1"] {
+        assert!(Config::default().tuning.set(wrong).is_err(), "{wrong}");
+    }
 }
 
 #[test]

@@ -34,15 +34,20 @@ pub struct DiskCheck {
 }
 
 pub fn measure(disk: &Disk) -> Result<DiskCheck> {
-    let alone = load(disk, 1, PAGE)?;
+    let latency = latency(disk)?;
     let small = load(disk, PARALLEL_READERS, PAGE)?;
     let large = load(disk, PARALLEL_READERS, LARGE_READ)?;
     Ok(DiskCheck {
-        latency_milliseconds: 1e3 / alone.requests_per_second,
+        latency_milliseconds: latency.as_secs_f64() * 1e3,
         requests_per_second: small.requests_per_second,
         bytes_per_second: large.requests_per_second * LARGE_READ as f64,
         server_cores: small.server_cores.max(large.server_cores),
     })
+}
+
+/// Of a page that is read alone, with what our own serving adds.
+pub fn latency(disk: &Disk) -> Result<Duration> {
+    Ok(Duration::try_from_secs_f64(1.0 / load(disk, 1, PAGE)?.requests_per_second)?)
 }
 
 struct Load {

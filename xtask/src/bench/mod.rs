@@ -31,6 +31,7 @@ mod made_up_jobs;
 mod matrix;
 mod options;
 mod preload;
+pub mod price;
 mod programs;
 mod race;
 mod report;

@@ -25,6 +25,7 @@ use crate::predict::Spec;
 use crate::prefetch::{Limits, MountRules};
 use crate::probe::{OpenHook, PageHook};
 use crate::text::{escape_path, read_saved};
+use crate::tuning::Tuning;
 use errors::explain;
 use users::Listed;
 use values::{Absolute, Name, OptIn, Percent, Size};
@@ -60,6 +61,9 @@ pub struct Config {
     pub idle: Idle,
     pub log: Log,
     pub metrics: Metrics,
+    /// No key sets it: only a simulation has another than the default.
+    #[serde(skip)]
+    pub tuning: Tuning,
     #[serde(skip)]
     warnings: Vec<String>,
 }
@@ -178,6 +182,7 @@ impl Default for Config {
             idle: Idle::default(),
             log: Log::default(),
             metrics: Metrics::default(),
+            tuning: Tuning::default(),
             warnings: Vec::new(),
         }
     }
@@ -287,6 +292,7 @@ impl Config {
                 name.0.clone().into_bytes()
             }),
             users: self.user_rule(),
+            tuning: self.tuning,
         }
     }
 

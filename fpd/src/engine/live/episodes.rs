@@ -53,7 +53,7 @@ impl Live {
         episode.coverage.start = !self.asleep;
         episode.coverage.end = !self.asleep;
         episode.coverage.lookups = file.flags.is_watched();
-        self.launches.insert(episode, false);
+        self.launches.insert(episode, false, &context.model.settings.tuning);
         self.launches.note_parent(id, service);
         process.launch = Some(id);
         process.launch

@@ -53,7 +53,7 @@ impl Live {
         // It reads nothing itself, so there is nothing to learn from it.
         launch.abandon_recording();
         launch.catch_up(model, context.out);
-        self.launches.insert(launch, false);
+        self.launches.insert(launch, false, &context.model.settings.tuning);
         self.roots.note_stand_in(root, id);
     }
 }

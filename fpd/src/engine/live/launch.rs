@@ -5,6 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::recording::Recording;
+use crate::clock::nanos;
 use crate::engine::model::{
     ChildCommand, Coverage, Entry, EntryKind, FileKey, Identity, JobId, JobKind, Model,
     Observation, PageRange, Traits, Usage, own_name,
@@ -16,10 +17,11 @@ use crate::engine::plan::{
 use crate::engine::settings::Policy;
 use crate::engine::tuning::live::*;
 use crate::engine::tuning::memory::{LAUNCH_PART, LIVE_SHARE};
-use crate::engine::tuning::plan::{FRESH, FRESH_FILES, FULL_BALLOT, LEAST_BALLOT, VOTE_REQUESTS};
+use crate::engine::tuning::plan::FRESH_FILES;
 use crate::engine::tuning::profile::CHILDREN_PER_PROGRAM;
 use crate::predict::FileId;
 use crate::trace::{File, Flags, Touch};
+use crate::tuning::millis;
 
 /// Shared by a process, those of its children that do not exec, and its siblings with the same
 /// command line.
@@ -345,12 +347,15 @@ impl Launch {
             self.fresh.clear();
         }
         self.fresh.insert(current, now);
+        let fresh_for = nanos(millis(model.settings.tuning.fresh_millis));
         let is_named = |file| ballots.candidates().any(|candidate| candidate.file == file);
         self.planner.requests.settle_votes(current, is_named);
         for (voter, candidate) in ballots.signed(vote) {
             self.planner.requests.source = Source::Predictor(voter);
-            let is_fresh =
-                self.fresh.get(&candidate.file).is_some_and(|&at| now.saturating_sub(at) < FRESH);
+            let is_fresh = self
+                .fresh
+                .get(&candidate.file)
+                .is_some_and(|&at| now.saturating_sub(at) < fresh_for);
             if let Some(known) = vote.files.get(candidate.file).filter(|_| !is_fresh)
                 && self.request_voted(&known.entry, candidate.weight, model)
             {
@@ -371,6 +376,7 @@ impl Launch {
             self.planner.requests.add(wanted, limit, settings);
             return true;
         }
+        let tuning = &settings.tuning;
         let key = FileKey::of(&known.path, self.actor.foreign);
         let own = self.recording.entry(key).filter(|own| own.kind != EntryKind::Name);
         let named = known.argument.is_none_or(|it| self.planner.sought.digests.contains(it));
@@ -378,9 +384,9 @@ impl Launch {
         let likely = named && known.is_expected() && !may_be_input;
         let unwanted = match own {
             Some(own) => own.has(Traits::DISCARDED),
-            None => !likely || self.planner.covers(key.id(), known.is_large_data()),
+            None => !likely || self.planner.covers(key.id(), known.is_large_data(), tuning),
         };
-        if weight < LEAST_BALLOT || unwanted {
+        if weight < tuning.least_ballot_weight || unwanted {
             return false;
         }
         // A file that it opens again is wanted only as far as it has been used.
@@ -388,7 +394,7 @@ impl Launch {
         if let Some(own) = own.filter(|own| own.map.pages() > 0) {
             wanted.pages = own.map.extents().iter().map(|extent| extent.pages).collect();
         }
-        let requests = if weight < FULL_BALLOT { 1 } else { VOTE_REQUESTS };
+        let requests = tuning.vote_requests.into();
         self.planner.requests.add(wanted, Amount { requests, ..Amount::UNLIMITED }, settings);
         true
     }

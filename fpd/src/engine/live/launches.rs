@@ -5,11 +5,13 @@ use std::collections::{BTreeMap, BinaryHeap};
 use super::Context;
 use super::launch::Launch;
 use super::siblings::Siblings;
+use crate::clock::nanos;
 use crate::engine::model::Identity;
 use crate::engine::model::{JobKind, RootId};
 use crate::engine::plan::{Action, LaunchId};
-use crate::engine::tuning::live::{DEFERRAL, START_UP};
+use crate::engine::tuning::live::START_UP;
 use crate::engine::tuning::memory::LIVE_SHARE;
+use crate::tuning::{Tuning, millis};
 
 #[derive(Default)]
 pub struct Launches {
@@ -43,10 +45,13 @@ impl Launches {
         self.live.get(&id?).map(Box::as_ref)
     }
 
-    pub fn insert(&mut self, mut launch: Launch, deferred: bool) {
+    pub fn insert(&mut self, mut launch: Launch, deferred: bool, tuning: &Tuning) {
         launch.deferred = deferred;
         if deferred {
-            self.deferred.insert(launch.id, launch.started.saturating_add(DEFERRAL));
+            self.deferred.insert(
+                launch.id,
+                launch.started.saturating_add(nanos(millis(tuning.deferral_millis))),
+            );
         }
         self.bytes += launch.bytes();
         self.live.insert(launch.id, Box::new(launch));

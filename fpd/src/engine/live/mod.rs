@@ -160,7 +160,7 @@ impl Live {
             && self.boot.is_none()
             && launch.planner.matcher.best_mergeable().is_some();
         self.insert(event.pid, process, context);
-        self.launches.insert(launch, deferred || nameless);
+        self.launches.insert(launch, deferred || nameless, &context.model.settings.tuning);
         self.launches.note_parent(id, parent_service);
         if nameless {
             // It has no first file to set its plan going.
@@ -285,8 +285,8 @@ impl Live {
         }
         self.record(launch_id, event, entry, file, context);
         // In a loop, a vote costs about as much as the open and names nothing that needs reading.
-        let in_loop =
-            file.flags.contains(Flags::ROUTINE) && self.looping_program(event.pid).is_some();
+        let in_loop = file.flags.contains(Flags::ROUTINE)
+            && self.looping_program(event.pid, &context.model.settings).is_some();
         let Some(process) = self.processes.get_mut(&event.pid) else { return };
         process.latest = file.path.clone();
         if deferred || in_loop {
@@ -393,12 +393,12 @@ impl Live {
         self.launches.get(self.processes.get(&pid)?.launch)
     }
 
-    pub fn looping_program(&self, pid: u32) -> Option<&Arc<[u8]>> {
+    pub fn looping_program(&self, pid: u32, settings: &Settings) -> Option<&Arc<[u8]>> {
         let process = self.processes.get(&pid)?;
         self.launches
             .get(process.launch)?
             .recording
-            .is_looping()
+            .is_looping(settings.tuning.loop_opens)
             .then_some(&process.identity.program)
     }
 }

@@ -59,7 +59,8 @@ pub fn predict(
             known.is_shared_with(event.uid) && model.settings.covers_path(&known.entry.path)
         })
     };
-    let (ballots, winner) = vote.hold(process.context(event.uid), allowed);
+    let (ballots, winner) =
+        vote.hold(process.context(event.uid), model.settings.tuning.least_ballot_weight, allowed);
     let actor = launches.update(process.launch, |launch| {
         launch.follow_vote(event.pid, current, (&ballots, vote), model, out);
         winner.as_ref().map(|_| Actor { pid: event.pid, comm: event.comm, ..launch.actor.clone() })

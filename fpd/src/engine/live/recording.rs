@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use crate::engine::model::{
     Entry, EntryKind, Extent, FileKey, Observed, PageRange, Recurrence, Sight, Traits,
 };
-use crate::engine::tuning::live::{LOOP_OPENS, OFTEN};
+use crate::engine::tuning::live::OFTEN;
 use crate::engine::tuning::profile::*;
 use crate::trace::{File, Flags, Touch};
 
@@ -71,8 +71,8 @@ impl Recording {
     }
 
     /// Whether it only goes round files that it has opened often, and need not wait for.
-    pub fn is_looping(&self) -> bool {
-        self.repeats > LOOP_OPENS
+    pub fn is_looping(&self, loop_opens: u32) -> bool {
+        self.repeats > loop_opens as usize
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {

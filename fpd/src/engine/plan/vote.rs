@@ -8,14 +8,11 @@ use smallvec::SmallVec;
 use super::recent_files::{RecentFiles, file_id};
 use crate::engine::model::{Entry, EntryKind, Job, JobKind, Model};
 use crate::engine::tuning::memory::{PREDICTORS_SHARE, RECENT_FILES_SHARE};
-use crate::engine::tuning::plan::{LEAST_BALLOT, TRAINING};
+use crate::engine::tuning::plan::TRAINING;
 use crate::predict::{Candidate, Context, FileId, History, Predictor, ProgramId, Spec};
 
 /// How many of one predictor's candidates count.
 const CANDIDATES: usize = 4;
-/// What a wrong prediction costs, in misses: the price at which the lightest ballot that is followed
-/// breaks even. At any price, the composite is silent after a file for which it lacks confidence.
-const WRONG_VOTE_COST: f32 = LEAST_BALLOT / (1.0 - LEAST_BALLOT);
 
 pub struct Voter {
     pub name: Arc<str>,
@@ -101,13 +98,17 @@ impl Vote {
     pub fn hold(
         &mut self,
         context: Context<'_>,
+        least_weight: f32,
         allowed: impl Fn(&RecentFiles, FileId) -> bool,
     ) -> (Ballots, Option<(Arc<str>, Candidate)>) {
+        // What a wrong prediction costs, in misses: the price at which the lightest ballot that is
+        // followed breaks even. At any price, the composite is silent where it lacks confidence.
+        let wrong_cost = least_weight / (1.0 - least_weight);
         let mut ballots = Ballots::default();
         for (number, voter) in self.voters.iter_mut().enumerate() {
             let before = ballots.0.len();
             let prediction = voter.predictor.predict(context);
-            if !prediction.offered(WRONG_VOTE_COST) {
+            if !prediction.offered(wrong_cost) {
                 continue;
             }
             let named = prediction.files.into_iter().take(CANDIDATES);

@@ -9,8 +9,8 @@ use super::sharing::Sharing;
 use crate::engine::model::{
     Entry, EntryKind, FileKey, Fit, Identity, Job, JobId, JobKind, Model, Traits, Visit,
 };
-use crate::engine::tuning::plan::*;
 use crate::predict::FileId;
+use crate::tuning::Tuning;
 
 /// What a walk leaves out beyond the usual.
 #[derive(Clone, Copy, Default)]
@@ -61,8 +61,9 @@ impl View<'_> {
     }
 
     /// Whether too few of the jobs that the launch may be have this file.
-    pub fn doubts(&self, entry: &Entry) -> bool {
-        self.hypothesis.share < WANTED && self.matcher.support(telling_id(entry)) < WANTED
+    pub fn doubts(&self, entry: &Entry, tuning: &Tuning) -> bool {
+        self.hypothesis.share < tuning.wanted_chance
+            && self.matcher.support(telling_id(entry)) < tuning.wanted_chance
     }
 
     pub fn current_path(&self, entry: &Entry) -> Arc<[u8]> {
@@ -72,14 +73,17 @@ impl View<'_> {
 
     /// How far ahead of the launch this job is trusted.
     pub fn window(&self, model: &Model) -> Amount {
-        let whole = Amount { requests: WINDOW_REQUESTS, bytes: model.window_bytes };
+        let tuning = &model.settings.tuning;
+        let whole = Amount { requests: tuning.window_requests.into(), bytes: model.window_bytes };
         if self.hypothesis.trusted {
             return whole;
         }
         let hits = u64::from(self.hypothesis.hits);
         Amount {
-            requests: whole.requests.min(TRIAL_REQUESTS + hits * TRIAL_REQUESTS_PER_HIT),
-            bytes: whole.bytes.min((hits + 1) * TRIAL_BYTES_PER_HIT),
+            requests: whole.requests.min(
+                u64::from(tuning.trial_requests) + hits * u64::from(tuning.trial_requests_per_hit),
+            ),
+            bytes: whole.bytes.min((hits + 1) * u64::from(tuning.trial_bytes_per_hit)),
         }
     }
 
@@ -100,7 +104,7 @@ pub struct Walk<'a> {
     restrictions: Restrictions,
     /// The children's jobs that it has been through, and how many of them it is inside of.
     followed: Vec<JobId>,
-    depth: usize,
+    depth: u32,
 }
 
 impl<'a> Walk<'a> {
@@ -128,7 +132,10 @@ impl<'a> Walk<'a> {
             if amount.reaches(limit) || self.is_spent() {
                 break;
             }
-            if view.expects(visit.entry) && !view.doubts(visit.entry) && !is_left_out(visit.entry) {
+            if view.expects(visit.entry)
+                && !view.doubts(visit.entry, &self.model.settings.tuning)
+                && !is_left_out(visit.entry)
+            {
                 let basis = basis.unwrap_or_else(|| view.basis(visit.entry));
                 amount = amount.plus(self.visit(view, &visit, limit.minus(amount), basis));
             }
@@ -162,7 +169,8 @@ impl<'a> Walk<'a> {
         limit: Amount,
         basis: Basis,
     ) -> Option<Amount> {
-        let command = entry.child.as_ref().filter(|_| self.depth < MAX_DEPTH)?;
+        let tuning = &self.model.settings.tuning;
+        let command = entry.child.as_ref().filter(|_| self.depth < tuning.child_generations)?;
         let launch = &parent.sought.identity;
         let identity = Identity {
             kind: JobKind::Launch,
@@ -177,7 +185,8 @@ impl<'a> Walk<'a> {
             foreseen: true,
         };
         let matcher = Matcher::at_exec(self.model, &sought);
-        let hypothesis = matcher.hypotheses.first().filter(|_| matcher.confidence() >= WANTED)?;
+        let hypothesis =
+            matcher.hypotheses.first().filter(|_| matcher.confidence() >= tuning.wanted_chance)?;
         let job =
             self.model.jobs.get(hypothesis.job).filter(|job| !self.followed.contains(&job.id))?;
         let settings = &self.model.settings;

@@ -1,7 +1,11 @@
 //! Launches that the probes call routine.
 
 use super::*;
-use crate::engine::tuning::live::{DEFERRAL, DEFERRED_OPENS, LOOP_OPENS};
+use crate::engine::tuning::live::DEFERRED_OPENS;
+use crate::tuning::Tuning;
+
+const DEFERRAL: u64 = Tuning::DEFAULT.deferral_millis as u64 * SECOND / 1000;
+const LOOP_OPENS: usize = Tuning::DEFAULT.loop_opens as usize;
 
 /// A world that has seen `/bin/cc` read `/lib/0` to `/lib/9` twice.
 fn taught() -> (World, Vec<String>) {

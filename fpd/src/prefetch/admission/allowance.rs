@@ -7,37 +7,45 @@ use hashlink::LruCache;
 use super::JobOfUser;
 use crate::clock::Moment;
 use crate::prefetch::bucket::{Rate, TokenBucket};
+use crate::tuning::{Tuning, millis};
 
-/// Requests at once, and per second: for each job and user, and for all together.
-const EACH: Rate = Rate { burst: 2048.0, per_second: 16.0 };
-const ALL: Rate = Rate { burst: 16_384.0, per_second: 256.0 };
+/// All jobs together have so many times the allowance of one: at once, and in the long run.
+const ALL_BURSTS: f64 = 8.0;
+const ALL_RATES: f64 = 16.0;
 /// Fewer than this are not worth waking a worker for, unless they are all that is asked.
 const LEAST: usize = 16;
-/// A job that was warm is taken to be so for this long.
-const WARMTH: Duration = Duration::from_secs(60);
 const JOBS: usize = 1024;
 
 pub struct Allowances {
+    /// Of requests: for each job and user, and for all together.
+    each_rate: Rate,
+    all_rate: Rate,
+    warmth: Duration,
     each: LruCache<JobOfUser, TokenBucket>,
     all: TokenBucket,
     warm: LruCache<JobOfUser, Moment>,
 }
 
-impl Default for Allowances {
-    fn default() -> Self {
+impl Allowances {
+    pub fn new(tuning: &Tuning) -> Self {
+        let (burst, per_second) =
+            (tuning.allowance_requests.into(), tuning.allowance_requests_per_second.into());
+        let all_rate = Rate { burst: burst * ALL_BURSTS, per_second: per_second * ALL_RATES };
         Self {
+            each_rate: Rate { burst, per_second },
+            all_rate,
+            warmth: millis(tuning.warmth_millis),
             each: LruCache::new(JOBS),
-            all: TokenBucket::full(ALL, Moment::default()),
+            all: TokenBucket::full(all_rate, Moment::default()),
             warm: LruCache::new(JOBS),
         }
     }
-}
 
-impl Allowances {
     /// How many of `wanted` requests may go now.
     pub fn take(&mut self, job: JobOfUser, wanted: usize, now: Moment) -> usize {
-        let mut own = self.each.remove(&job).unwrap_or(TokenBucket::full(EACH, now));
-        let available = own.balance(EACH, now).min(self.all.balance(ALL, now)) as usize;
+        let mut own = self.each.remove(&job).unwrap_or(TokenBucket::full(self.each_rate, now));
+        let available =
+            own.balance(self.each_rate, now).min(self.all.balance(self.all_rate, now)) as usize;
         let taken = if available >= wanted.min(LEAST) { wanted.min(available) } else { 0 };
         own.take(taken as f64);
         self.all.take(taken as f64);
@@ -51,14 +59,14 @@ impl Allowances {
     }
 
     pub fn was_just_warm(&self, job: JobOfUser, now: Moment) -> bool {
-        self.warm.peek(&job).is_some_and(|&at| now - at < WARMTH)
+        self.warm.peek(&job).is_some_and(|&at| now - at < self.warmth)
     }
 
     /// The job was cold after all, so what it took was well spent.
     pub fn refill(&mut self, job: JobOfUser, now: Moment) {
         self.warm.remove(&job);
         if let Some(mut own) = self.each.remove(&job) {
-            self.all.give_back(EACH.burst - own.balance(EACH, now));
+            self.all.give_back(self.each_rate.burst - own.balance(self.each_rate, now));
         }
     }
 }
@@ -83,7 +91,7 @@ mod tests {
     #[test]
     fn a_warm_job_runs_out_alone_and_recovers_with_time_or_cold() {
         let now = Moment::from_nanos(1 << 60);
-        let mut allowances = Allowances::default();
+        let mut allowances = Allowances::new(&Tuning::DEFAULT);
         assert_eq!(allowances.take(BUSY, 3000, now), 2048);
         assert_eq!(allowances.take(BUSY, 100, now + Duration::from_millis(500)), 0);
         assert_eq!(allowances.take(OTHER, 100, now), 100);
@@ -95,11 +103,11 @@ mod tests {
     #[test]
     fn warmth_is_one_jobs_and_ends_with_time_or_cold() {
         let now = Moment::from_nanos(1 << 60);
-        let mut allowances = Allowances::default();
+        let mut allowances = Allowances::new(&Tuning::DEFAULT);
         allowances.note_warm(BUSY, now);
-        assert!(allowances.was_just_warm(BUSY, now + WARMTH / 2));
+        assert!(allowances.was_just_warm(BUSY, now + allowances.warmth / 2));
         assert!(!allowances.was_just_warm(OTHER, now));
-        assert!(!allowances.was_just_warm(BUSY, now + WARMTH));
+        assert!(!allowances.was_just_warm(BUSY, now + allowances.warmth));
         allowances.refill(BUSY, now);
         assert!(!allowances.was_just_warm(BUSY, now));
     }

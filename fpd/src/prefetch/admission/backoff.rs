@@ -11,13 +11,13 @@ use crate::prefetch::Tally;
 
 /// A launch is judged if it got at least this much.
 const JUDGED_BYTES: u64 = 256 << 10;
-/// So many wasteful launches in a row cost the job its next launches: two, then twice as many each
-/// time, up to the limit.
-const STRIKES: u32 = 3;
+/// A job goes without for two launches, then twice as many each time, up to this.
 const MAX_SKIPPED_LAUNCHES: u32 = 64;
 const JOBS: usize = 4096;
 
 pub struct BackOff {
+    /// So many wasteful launches in a row cost a job its next launches.
+    allowed_strikes: u32,
     /// The jobs whose last launch was wasteful.
     jobs: LruCache<JobOfUser, Record>,
     /// The live launches that go without, and the job for whose sake.
@@ -30,13 +30,11 @@ struct Record {
     launches_to_skip: u32,
 }
 
-impl Default for BackOff {
-    fn default() -> Self {
-        Self { jobs: LruCache::new(JOBS), refused: HashMap::default() }
-    }
-}
-
 impl BackOff {
+    pub fn new(allowed_strikes: u32) -> Self {
+        Self { allowed_strikes, jobs: LruCache::new(JOBS), refused: HashMap::default() }
+    }
+
     /// Whether this launch must go without, for as long as it resembles this job.
     pub fn refuses(&mut self, launch: LaunchId, actor: &Actor) -> bool {
         let job = JobOfUser::from(actor);
@@ -65,7 +63,7 @@ impl BackOff {
         let strikes = self.jobs.remove(&job).map_or(0, |record| record.strikes).saturating_add(1);
         if !helped && tally.wasted > tally.prefetched / 4 * 3 {
             let launches_to_skip = strikes
-                .checked_sub(STRIKES)
+                .checked_sub(self.allowed_strikes)
                 .map_or(0, |more| MAX_SKIPPED_LAUNCHES.min(2 << more.min(16)));
             let program = actor.program.clone();
             self.jobs.insert(job, Record { program, strikes, launches_to_skip });
@@ -89,6 +87,7 @@ mod tests {
     use super::*;
     use crate::engine::JobId;
 
+    const STRIKES: u32 = crate::tuning::Tuning::DEFAULT.back_off_launches;
     const ALL: u64 = 1 << 20;
     const WASTED: Tally = Tally { prefetched: ALL, useful: 0, wasted: ALL, unobserved: 0 };
 
@@ -98,7 +97,7 @@ mod tests {
 
     /// Which of 13 launches are served.
     fn served(tally: impl Fn(u64) -> Tally) -> Vec<u64> {
-        let mut back_off = BackOff::default();
+        let mut back_off = BackOff::new(STRIKES);
         let serve = |&launch: &u64| {
             let refused = back_off.refuses(LaunchId(launch), &actor(1, 0));
             if !refused {
@@ -118,7 +117,7 @@ mod tests {
 
     #[test]
     fn waste_costs_nothing_while_the_rest_helps() {
-        let mut back_off = BackOff::default();
+        let mut back_off = BackOff::new(STRIKES);
         (0..2 * STRIKES).for_each(|_| back_off.judge(&actor(1, 0), WASTED, true));
         assert!(!back_off.holds_job(&actor(1, 0)));
     }
@@ -130,7 +129,7 @@ mod tests {
 
     #[test]
     fn other_jobs_of_the_program_and_other_users_of_the_job_are_still_served() {
-        let mut back_off = BackOff::default();
+        let mut back_off = BackOff::new(STRIKES);
         (0..STRIKES).for_each(|_| back_off.judge(&actor(1, 0), WASTED, false));
         assert!(back_off.holds_program(b"/python", 0) && !back_off.holds_program(b"/python", 7));
         assert!(!back_off.refuses(LaunchId(1), &actor(1, 7)));

@@ -19,6 +19,7 @@ use super::CommandId;
 use super::{Budget, Requester};
 use crate::clock::Moment;
 use crate::engine::{Actor, Ancestors, Batch, JobId, LaunchId, Need, Purpose, Request, RequestKey};
+use crate::tuning::Tuning;
 use allowance::{Allowances, thin_out};
 
 /// The most requests that wait for a sign of cold.
@@ -35,7 +36,6 @@ impl From<&Actor> for JobOfUser {
     }
 }
 
-#[derive(Default)]
 pub struct Admission {
     launches: HashMap<LaunchId, Launch>,
     /// The latest to end, since an exec may be what ended them.
@@ -55,6 +55,11 @@ struct Launch {
 }
 
 impl Admission {
+    pub fn new(tuning: &Tuning) -> Self {
+        let allowances = Allowances::new(tuning);
+        Self { launches: HashMap::default(), ended: VecDeque::new(), allowances, parked: 0 }
+    }
+
     /// Returns the requests that may go now.
     pub fn admit(
         &mut self,
@@ -160,7 +165,7 @@ mod tests {
 
     #[test]
     fn two_jobs_of_one_program_have_an_allowance_each() {
-        let mut admission = Admission::default();
+        let mut admission = Admission::new(&Tuning::DEFAULT);
         let mut admitted =
             |batch| admission.admit(batch, CommandId(1), Budget::new(0), NOW).1.len();
         assert_eq!(admitted(batch(1, 1, 3000)), 2048);
@@ -171,7 +176,7 @@ mod tests {
 
     #[test]
     fn thirty_large_launches_at_once_lose_no_request_once_they_prove_cold() {
-        let mut admission = Admission::default();
+        let mut admission = Admission::new(&Tuning::DEFAULT);
         let at_once: usize = (0..30)
             .map(|id| {
                 admission.admit(batch(id, 1, 3000), CommandId(id), Budget::new(0), NOW).1.len()

@@ -18,6 +18,7 @@ use crate::clock::Moment;
 use crate::engine::PageSet;
 use crate::prefetch::disks::{DiskRecord, Load};
 use crate::trace::PAGE;
+use crate::tuning::{Tuning, millis};
 
 /// The window has room for at least so many bytes and requests, so that a rotating disk can sort some.
 const MIN_WINDOW: u64 = 128 << 10;
@@ -29,8 +30,6 @@ const FIRST_REQUESTS: u64 = 32;
 const MAX_WINDOW: u64 = 32 << 20;
 /// A small read occupies any disk about as long as one of this size.
 const SMALLEST_READ: u64 = 16 << 10;
-/// A read may take twice the disk's latency and this much, in which a worker gets to run again.
-const SLACK: Duration = Duration::from_millis(4);
 /// The most that one measurement multiplies the bytes in flight by.
 const MAX_GROWTH: f64 = 4.0;
 /// A latency that was measured too high makes for a long queue, which then hides the true one. So
@@ -42,8 +41,6 @@ const PIECES_PER_WINDOW: u64 = 4;
 /// Pieces are powers of two from this size up, so that they split no block of a compressed file.
 const SMALLEST_PIECE: u64 = 128 << 10;
 
-/// A lookup blocks its thread, so a slower disk needs more of them for the same rate of lookups.
-const LATENCY_PER_WORKER: Duration = Duration::from_micros(160);
 pub const USUAL_WORKERS: usize = 16;
 const MAX_WORKERS: usize = 128;
 
@@ -66,11 +63,13 @@ fn delivered_in(record: &DiskRecord, time: Duration) -> u64 {
     (record.bytes_per_second * time.as_secs_f64()) as u64
 }
 
-fn known_window(record: &DiskRecord, round_trip: Duration) -> u64 {
-    delivered_in(record, 2 * round_trip + SLACK).min(MAX_WINDOW)
+fn known_window(record: &DiskRecord, round_trip: Duration, slack: Duration) -> u64 {
+    delivered_in(record, 2 * round_trip + slack).min(MAX_WINDOW)
 }
 
 pub struct Pacer {
+    slack: Duration,
+    latency_per_worker: Duration,
     window: u64,
     /// What its reads take at present when none of them is ahead. It starts as the disk's latency,
     /// and rises where some parts are slow, as on a volume that is restored on demand.
@@ -133,10 +132,14 @@ pub struct Arrival {
 
 impl Pacer {
     /// It starts at the pace that the disk is known to keep.
-    pub fn new(record: &DiskRecord) -> Self {
+    pub fn new(record: &DiskRecord, tuning: &Tuning) -> Self {
+        let slack = millis(tuning.pacer_slack_millis);
         let is_known = record.bytes_per_second > 0.0;
-        let window = if is_known { known_window(record, record.latency()) } else { FIRST_WINDOW };
+        let window =
+            if is_known { known_window(record, record.latency(), slack) } else { FIRST_WINDOW };
         Self {
+            slack,
+            latency_per_worker: Duration::from_micros(tuning.latency_per_worker_micros.into()),
             window,
             round_trip: record.latency(),
             committed: 0,
@@ -157,7 +160,7 @@ impl Pacer {
 
     /// For storage on which a read's time depends on what it fetches, and says nothing of a queue.
     pub fn fixed(window: u64) -> Self {
-        let unknown = Self::new(&DiskRecord::default());
+        let unknown = Self::new(&DiskRecord::default(), &Tuning::DEFAULT);
         Self { window, drain_at: u64::MAX, most_requests: u64::MAX, is_fixed: true, ..unknown }
     }
 
@@ -181,8 +184,9 @@ impl Pacer {
 
     /// How many workers may look up and open files at once.
     pub fn workers(&self, disk: &Conditions) -> usize {
-        let wanted = self.round_trip.max(disk.record.latency()).div_duration_f64(LATENCY_PER_WORKER)
-            as usize;
+        let wanted =
+            self.round_trip.max(disk.record.latency()).div_duration_f64(self.latency_per_worker)
+                as usize;
         let fitting = (self.window(disk) / least_size(&disk.record)).max(1) as usize;
         wanted.clamp(USUAL_WORKERS, MAX_WORKERS).min(fitting)
     }
@@ -279,7 +283,8 @@ impl Pacer {
             }
             self.adapt(&batch, queued, record);
         }
-        let has_queued = queued.is_some_and(|queued| queued > record.latency() * 3 / 2 + SLACK / 4);
+        let has_queued =
+            queued.is_some_and(|queued| queued > record.latency() * 3 / 2 + self.slack / 4);
         self.meter.arrived(batch.load, has_queued, now);
         if batch.wants_totals {
             self.meter.read(arrival.totals, record, now);
@@ -295,7 +300,7 @@ impl Pacer {
     ) {
         let known = self.round_trip;
         // It was slow for a reason of its own, or its few bytes cannot explain its time.
-        let is_slow_by_itself = took - queued > 2 * known + SLACK
+        let is_slow_by_itself = took - queued > 2 * known + self.slack
             || batch.first
                 && self.committed == 0
                 && took > 4 * record.service(batch.load).max(known);
@@ -303,7 +308,7 @@ impl Pacer {
             self.round_trip = took;
         } else if batch.alone && took < known {
             self.round_trip = took.max(known / 4);
-            self.window = self.window.min(known_window(record, self.round_trip));
+            self.window = self.window.min(known_window(record, self.round_trip, self.slack));
         } else if batch.unloaded || was_oldest && took < known || is_slow_by_itself {
             self.round_trip = (3 * known + took) / 4;
         }
@@ -321,7 +326,7 @@ impl Pacer {
     fn adapt(&mut self, batch: &ReadBatch, queued: Duration, record: &DiskRecord) {
         // Two pieces may be in flight, however long each takes, so that the disk never idles.
         let one_piece = Load { requests: 1, bytes: batch.load.bytes / batch.load.requests.max(1) };
-        let allowed = 2 * record.service(one_piece).max(self.round_trip) + SLACK;
+        let allowed = 2 * record.service(one_piece).max(self.round_trip) + self.slack;
         let growth = allowed.div_duration_f64(queued).min(MAX_GROWTH);
         let fitting = ((self.delivered - batch.delivered_before) as f64 * growth) as u64;
         // A quick batch may have had little beside it, so it says only that this much fits.
@@ -376,7 +381,7 @@ mod tests {
         /// Keeps it supplied with requests of so many pages.
         fn drive(&self, pages: u32, end: Duration, record: &mut DiskRecord) -> Driven {
             let start = Moment::from_nanos(1 << 60);
-            let mut pacer = Pacer::new(record);
+            let mut pacer = Pacer::new(record, &Tuning::DEFAULT);
             let mut arrivals = BTreeMap::new();
             let [mut now, mut busy_until, mut queue, mut worked] = [Duration::ZERO; 4];
             let (mut reads, mut smallest_read) = (0, u32::MAX);

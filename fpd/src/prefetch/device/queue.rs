@@ -21,6 +21,7 @@ use crate::prefetch::disks::{DiskState, KnownDisk};
 use crate::prefetch::shared::Shared;
 use crate::prefetch::sys::mounts::Mount;
 use crate::prefetch::{Requester, Skip};
+use crate::tuning::millis;
 
 /// Each worker of a network or FUSE mount has a process of its own.
 const REMOTE_WORKERS: usize = 16;
@@ -104,10 +105,11 @@ impl DeviceQueue {
             .map(|_| Fetches::new(pool::processors(), shared.clock.now()));
         let pacer = match &fetches {
             Some(fetches) => Pacer::fixed(fetches.window()),
-            None => Pacer::new(&disk.record()),
+            None => Pacer::new(&disk.record(), &shared.tuning),
         };
         disk.lock().is_lazy = fetches.is_some();
         let fetches = fetches.map(Mutex::new);
+        let recent = Recent::new(millis(shared.tuning.recent_millis));
         let state = Mutex::new(State {
             backlog: Backlog::default(),
             pacer,
@@ -118,7 +120,7 @@ impl DeviceQueue {
             holds: 0,
             overloaded_at: None,
         });
-        Self { shared, remote, fetches, recent: Recent::default(), disk, state, pool }
+        Self { shared, remote, fetches, recent, disk, state, pool }
     }
 
     pub fn now(&self) -> Moment {

@@ -16,8 +16,6 @@ use crate::clock::Moment;
 use crate::engine::RequestKey;
 use crate::prefetch::Requester;
 
-/// Pages are taken to be cached still for this long, while the launch that got them goes on.
-const FRESH: Duration = Duration::from_millis(500);
 /// Past this many, all are forgotten.
 const MAX_REQUESTS: usize = 7168;
 
@@ -28,12 +26,19 @@ fn request_on_mount(work: &Work) -> RequestOnMount {
     (work.request.key, work.route.place.mount.id)
 }
 
-#[derive(Default)]
-pub struct Recent(Mutex<HashMap<RequestOnMount, (Weak<Requester>, Moment)>>);
+pub struct Recent {
+    served: Mutex<HashMap<RequestOnMount, (Weak<Requester>, Moment)>>,
+    /// Pages are taken to be cached still for this long, while the launch that got them goes on.
+    life: Duration,
+}
 
 impl Recent {
+    pub fn new(life: Duration) -> Self {
+        Self { served: Mutex::default(), life }
+    }
+
     pub fn note(&self, requester: &Arc<Requester>, work: &Work, now: Moment) {
-        let mut served = self.0.lock();
+        let mut served = self.served.lock();
         if served.len() >= MAX_REQUESTS {
             served.clear();
         }
@@ -45,10 +50,10 @@ impl Recent {
     }
 
     fn has(&self, requester: &Requester, request: RequestOnMount, now: Moment) -> bool {
-        let served = self.0.lock();
+        let served = self.served.lock();
         let earlier = served
             .get(&request)
-            .filter(|(_, at)| now - *at < FRESH)
+            .filter(|(_, at)| now - *at < self.life)
             .and_then(|(earlier, _)| earlier.upgrade());
         earlier.is_some_and(|earlier| {
             requester.launchers.iter().any(|launcher| launcher.as_ptr() == Arc::as_ptr(&earlier))
@@ -74,15 +79,15 @@ mod tests {
             requester.launchers.extend(parent.map(Arc::downgrade));
             Arc::new(requester)
         };
-        let recent = Recent::default();
+        let recent = Recent::new(Duration::from_secs(1));
         let parent = launch(None, 0);
         let request = (RequestKey(1), 1);
         let now = Moment::default();
-        recent.0.lock().insert(request, (Arc::downgrade(&parent), now));
+        recent.served.lock().insert(request, (Arc::downgrade(&parent), now));
         assert!(recent.has(&launch(Some(&parent), 0), request, now));
         assert!(!recent.has(&launch(Some(&parent), 1000), request, now));
         assert!(!recent.has(&launch(Some(&launch(None, 0)), 0), request, now));
-        assert!(!recent.has(&launch(Some(&parent), 0), request, now + FRESH));
+        assert!(!recent.has(&launch(Some(&parent), 0), request, now + recent.life));
         parent.end();
         assert!(!recent.has(&launch(Some(&parent), 0), request, now));
     }

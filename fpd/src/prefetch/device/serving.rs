@@ -21,9 +21,6 @@ use crate::prefetch::sys::snapshotter::Snapshotter;
 use crate::prefetch::{Outcome, Requester, Skip};
 use crate::trace::PAGE;
 
-/// Reads are widened to whole blocks only on a disk that transfers this much in the time of one
-/// request. On a default cloud volume, with 41 KB, the further bytes would cost more than they save.
-const SMALLEST_BLOCK_PAGES: u64 = 32;
 /// A readahead keeps a disk busy if it takes this many round trips to transfer. At about 1, as on a
 /// default cloud volume, prefetching still takes a third off a large file's time.
 const SATURATING_READAHEAD: f64 = 1.5;
@@ -133,7 +130,9 @@ impl Serving {
         }
         let most = 1 << disk.readahead_pages.clamp(1, HUGE_PAGES).ilog2();
         match pages.min(most) {
-            pages @ SMALLEST_BLOCK_PAGES.. => pages.next_power_of_two() as u32,
+            pages if pages >= self.queue.shared.tuning.smallest_block_pages.into() => {
+                pages.next_power_of_two() as u32
+            }
             _ => 1,
         }
     }

@@ -25,6 +25,7 @@ use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::disk::Disk;
 use crate::prefetch::sys::open::Place;
 use crate::prefetch::{Prefetcher, Requester, Skip};
+use crate::tuning::Tuning;
 
 /// The workers share one processor. It takes this long for a turn, and for each page that is read.
 const TURN_CPU: Duration = Duration::from_micros(25);
@@ -97,12 +98,12 @@ pub struct SimulatedWorkers {
 impl SimulatedWorkers {
     /// With the prefetcher that sends to them. Everything lies on one disk, of this `record`.
     pub fn start(
-        limits: Limits,
+        (limits, tuning): (Limits, Tuning),
         clock: SimulatedClock,
         record: DiskRecord,
         Geometry { readahead_pages, request_pages }: Geometry,
     ) -> (Prefetcher, Self) {
-        let shared = Arc::new(Shared::new(limits, Clock::Simulated(clock)));
+        let shared = Arc::new(Shared::new(limits, Clock::Simulated(clock), tuning));
         let known = shared.disks.named("modelled");
         known.lock().record = record;
         let place = Arc::new(Place::in_own_root(Credentials::of(0, 0), Arc::default()));

@@ -32,6 +32,7 @@ use crate::clock::Moment;
 use crate::engine::{Actor, LaunchId, Purpose, Request, SECOND};
 use crate::predict::FileId;
 use crate::trace::{Cause, Event, Flags, Op, Wait};
+use crate::tuning::{Tuning, millis};
 use account::Account;
 use commands::{Commands, PAUSE};
 use holdings::Holdings;
@@ -67,9 +68,15 @@ pub struct Ledger {
     asleep_since: Option<u64>,
     /// No account closes before this.
     next_closing: Option<u64>,
+    /// The delay that any command has to put up with.
+    tolerated: Duration,
 }
 
 impl Ledger {
+    pub fn new(tuning: &Tuning) -> Self {
+        Self { tolerated: millis(tuning.tolerated_millis), ..Self::default() }
+    }
+
     /// Call it for every event, before the engine acts on that.
     pub fn observe(&mut self, event: &Event) {
         let Event { pid, ts, .. } = *event;
@@ -179,6 +186,7 @@ impl Ledger {
             self.commands.note_exec_wait(event.pid, span);
             return false;
         }
+        let tolerated = self.tolerated;
         let account = self.account(command, event.ts);
         let new = account.waiting.add_wait(span);
         if let Some((id, actor)) = launch.filter(|_| account.lead.is_none()) {
@@ -201,7 +209,8 @@ impl Ledger {
                 account.reasons.on_busy_disks += new;
                 let age = Duration::from_nanos(event.ts.saturating_sub(account.started));
                 // A long wait for a lazily loaded image is no sign of harm: any read can take that long.
-                is_harmed = !disk.lock().is_lazy && account.waiting.is_harmed(age, seen.small_read);
+                is_harmed = !disk.lock().is_lazy
+                    && account.waiting.is_harmed(age, tolerated + seen.small_read);
             }
             if is_harmed {
                 disk.lock().traffic.rest_for(thread);

@@ -32,7 +32,12 @@ impl World {
         disk.lock().record =
             DiskRecord { latency_seconds: 0.001, bytes_per_second: 1e10, ..DiskRecord::default() };
         // With no readahead, each page is a read of its own.
-        Self { ledger: Ledger::default(), disk, readahead_pages: 1, latest: None }
+        Self {
+            ledger: Ledger::new(&crate::tuning::Tuning::DEFAULT),
+            disk,
+            readahead_pages: 1,
+            latest: None,
+        }
     }
 
     fn send(&mut self, pid: u32, at: u64, op: Op) {

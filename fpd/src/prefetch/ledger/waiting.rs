@@ -13,9 +13,8 @@ use crate::prefetch::disks::{Circumstances, KnownDisk, Load};
 
 /// So many waits are remembered, to count the time in which threads wait side by side only once.
 const SPANS: usize = 64;
-/// A command is harmed once fpd has cost it more than this time, one of its reads, and this share of
+/// A command is harmed once fpd has cost it more than a fixed time, one of its reads, and this share of
 /// its age. That keeps it within 5% and 20 ms, with room for the time that fpd takes to notice.
-const TOLERATED: Duration = Duration::from_millis(5);
 const TOLERATED_SHARE: f64 = 0.01;
 /// One that fpd reads for is given this many times as long, since its reads pay off only later.
 const ADVANCE: u32 = 4;
@@ -97,10 +96,10 @@ impl Waiting {
         spared - caused.max(unseen)
     }
 
-    /// Whether fpd has cost it more than is tolerated at this `age`, where one read takes `read`.
-    pub fn is_harmed(&self, age: Duration, read: Duration) -> bool {
+    /// Whether fpd has cost it more than is tolerated at this `age`, beyond a `fixed` time.
+    pub fn is_harmed(&self, age: Duration, fixed: Duration) -> bool {
         let advance = if self.is_served { ADVANCE } else { 1 };
-        let tolerated = (TOLERATED + read) * advance + age.mul_f64(TOLERATED_SHARE);
+        let tolerated = fixed * advance + age.mul_f64(TOLERATED_SHARE);
         -self.balance(1.0, true) > tolerated.as_secs_f64()
     }
 }

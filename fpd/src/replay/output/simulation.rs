@@ -47,7 +47,10 @@ pub fn tables(simulation: &Simulation) -> Vec<Table> {
 /// What the daemon knew, and what was assumed.
 pub fn notes(simulation: &Simulation) -> Vec<String> {
     let knowledge = match &simulation.model {
-        Some(model) => format!("The daemon starts from the given model (jobs: {}).", model.jobs),
+        Some(model) => format!(
+            "The daemon starts from the given model (jobs: {}). Its guesses for a launch that no job covers are not simulated.",
+            model.jobs
+        ),
         None => "The daemon was trained on this very trace, which is its best case.".into(),
     };
     [knowledge].into_iter().chain(simulation.assumptions.iter().cloned()).collect()

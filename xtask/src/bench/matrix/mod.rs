@@ -174,7 +174,7 @@ impl Runner<'_> {
         if let Some(state) = state {
             fs::copy(state.join("model"), kept.join(format!("{title}.model")))?;
         }
-        Figures::simulate(&rig.fpd, &trace, self.disk, state)
+        Figures::simulate(&rig.fpd, &trace, (self.disk, &self.drive.disk), state)
     }
 
     /// Cold, and then warm.

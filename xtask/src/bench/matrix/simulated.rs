@@ -7,11 +7,12 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::{Cell, Sample};
+use crate::bench::disk_check;
 use crate::bench::report::{mib, name, table, verdict};
 use crate::bench::rig::DiskKind;
 use crate::bench::spread::Spread;
 use crate::command::Run;
-use crate::lab::{Fpd, Speed};
+use crate::lab::{Disk, Fpd, Speed};
 
 /// By how much of the measured penalty the simulated one may differ.
 const PENALTY_SHARE: f64 = 0.25;
@@ -30,18 +31,18 @@ pub struct Figures {
 
 impl Figures {
     /// None for a disk that `--disk` cannot describe. Without `state`, fpd trains on the trace.
+    /// The latency is measured, since serving the disk adds to the one that it is set to.
     pub fn simulate(
         fpd: &Fpd,
         trace: &Path,
-        disk: DiskKind,
+        (disk, drive): (DiskKind, &Disk),
         state: Option<&Path>,
     ) -> Result<Option<Self>> {
-        let Some(Speed { latency, bytes_per_second, requests_per_second, .. }) = disk.speed()
-        else {
+        let Some(Speed { bytes_per_second, requests_per_second, .. }) = disk.speed() else {
             return Ok(None);
         };
         let readahead = if disk == DiskKind::FewRequests { ",ra=4MiB" } else { "" };
-        let micros = latency.as_micros();
+        let micros = disk_check::latency(drive)?.as_micros();
         let disk = format!("{micros}us,{bytes_per_second}B/s,{requests_per_second}iops{readahead}");
         let mut replay =
             fpd.command(&["replay", "--json", "--policy", "lookahead", "--disk", &disk]);

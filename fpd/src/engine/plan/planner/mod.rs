@@ -14,6 +14,7 @@ use crate::engine::model::{Entry, FileKey, JobId, Model};
 use crate::engine::tuning::plan::*;
 use crate::engine::tuning::profile::SMALL_FILE;
 use crate::predict::FileId;
+use crate::tuning::Tuning;
 use cursor::Cursor;
 
 pub struct Planner {
@@ -58,12 +59,13 @@ impl Planner {
 
     /// Whether it is for the plan to decide on this file, and not for a vote. So it is for a large
     /// file if the launch may well be a job that takes another in its place.
-    pub fn covers(&self, file: FileId, is_large: bool) -> bool {
+    pub fn covers(&self, file: FileId, is_large: bool, tuning: &Tuning) -> bool {
         let hypothesis =
             self.cursor.as_ref().and_then(|cursor| self.matcher.hypothesis(cursor.job));
-        let mut likely = self.matcher.hypotheses.iter().filter(|it| it.share >= UNWANTED);
+        let mut likely =
+            self.matcher.hypotheses.iter().filter(|it| it.share >= tuning.unwanted_chance);
         let has_rival = is_large && likely.any(|it| it.has_large_data && !it.holds(file));
-        hypothesis.is_some() && (has_rival || self.matcher.support(file) >= WANTED)
+        hypothesis.is_some() && (has_rival || self.matcher.support(file) >= tuning.wanted_chance)
     }
 
     /// The launch has got to this entry, or to this page of it.
@@ -76,6 +78,7 @@ impl Planner {
     /// Cancels what the launch has diverged from, and turns to the job that it now seems to be.
     /// `latest` is what it has just opened.
     pub fn reconsider(&mut self, model: &Model, latest: Option<&Entry>) {
+        let tuning = &model.settings.tuning;
         let shifted = self.matcher.has_shifted();
         let matcher = &self.matcher;
         let followed =
@@ -85,15 +88,20 @@ impl Planner {
         if !shifted && !moved && followed.is_some() {
             return;
         }
-        let likely =
-            |job| matcher.hypothesis(job).is_some_and(|hypothesis| hypothesis.share >= UNWANTED);
-        let unwanted = |job, file| moved || !likely(job) && matcher.support(file) < UNWANTED;
+        let likely = |job| {
+            matcher
+                .hypothesis(job)
+                .is_some_and(|hypothesis| hypothesis.share >= tuning.unwanted_chance)
+        };
+        let unwanted =
+            |job, file| moved || !likely(job) && matcher.support(file) < tuning.unwanted_chance;
         let may_restart = self.restarts < MAX_RESTARTS;
         let cancelled = (shifted || moved && may_restart) && self.requests.cancel_planned(unwanted);
         if let Some(cursor) = &mut self.cursor {
             cursor.has_gaps |= cancelled || moved;
         }
-        let Some(best) = matcher.hypotheses.first().filter(|_| matcher.confidence() >= WANTED)
+        let Some(best) =
+            matcher.hypotheses.first().filter(|_| matcher.confidence() >= tuning.wanted_chance)
         else {
             return;
         };
@@ -122,6 +130,7 @@ impl Planner {
     pub fn extend(&mut self, model: &Model, has_met: impl Fn(FileKey) -> bool) {
         let Some(cursor) = &mut self.cursor else { return };
         let Some(mut position) = cursor.position else { return };
+        let tuning = &model.settings.tuning;
         let matcher = &self.matcher;
         let sought = &self.sought;
         let Some((job, hypothesis)) =
@@ -133,7 +142,7 @@ impl Planner {
         let window = view.window(model);
         let part = |whole: u64| (whole as f32 * (1.0 - REFILL)) as u64;
         let refill_below = Amount { requests: part(window.requests), bytes: part(window.bytes) };
-        if cursor.total_ahead.reaches(refill_below) || matcher.confidence() < WANTED {
+        if cursor.total_ahead.reaches(refill_below) || matcher.confidence() < tuning.wanted_chance {
             return;
         }
 
@@ -153,7 +162,7 @@ impl Planner {
             if !wanted || entry.size <= SMALL_FILE && has_met(entry.key()) {
                 continue;
             }
-            if view.doubts(entry) {
+            if view.doubts(entry, tuning) {
                 doubtful += 1;
                 cursor.has_gaps = true;
                 continue;

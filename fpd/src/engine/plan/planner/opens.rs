@@ -7,7 +7,6 @@ use crate::engine::model::{Entry, EntryKind, FileKey, Model};
 use crate::engine::plan::sharing::Sharing;
 use crate::engine::plan::walk::View;
 use crate::engine::plan::{Basis, Matcher, Wanted};
-use crate::engine::tuning::plan::MAX_RESTARTS;
 use crate::engine::tuning::profile::SMALL_FILE;
 use crate::predict::FileId;
 use crate::trace::PAGE;
@@ -52,7 +51,9 @@ impl Planner {
         }
         let Some(cursor) = &mut self.cursor else { return };
         // Each search goes through the whole profile.
-        if self.searches >= MAX_RESTARTS || cursor.withheld_for == Some(opened.argument) {
+        if self.searches >= model.settings.tuning.rival_searches
+            || cursor.withheld_for == Some(opened.argument)
+        {
             return;
         }
         cursor.withheld_for = Some(opened.argument);
