@@ -1,8 +1,8 @@
-//! The engine: events in, decisions out. It does no I/O and reads no clock, so a recording replays
-//! to the decisions that the live daemon made.
+//! The engine: events in, decisions out. It does no I/O and reads no clock, so its decisions follow
+//! from its model, the events, and what the daemon tells it of the memory and the disks.
 //!
 //! `live` follows the launches of the moment, `model` keeps what they have taught, and `plan` decides
-//! what to read. `tuning` has every number of their policy.
+//! what to read. `tuning` has their limits, and the numbers for learning and matching.
 
 #![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
 
