@@ -172,6 +172,11 @@ impl<'a> Walk<'a> {
         let tuning = &self.model.settings.tuning;
         let command = entry.child.as_ref().filter(|_| self.depth < tuning.child_generations)?;
         let launch = &parent.sought.identity;
+        // A shell or a service manager that wakes up says little of what it will start, and may
+        // confine that in a cgroup whose limits are not known yet. The child has a plan of its own.
+        if launch.kind == JobKind::Episode {
+            return None;
+        }
         let identity = Identity {
             kind: JobKind::Launch,
             program: parent.current_path(entry),

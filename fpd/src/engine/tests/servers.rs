@@ -46,6 +46,22 @@ impl World {
 }
 
 #[test]
+fn a_launcher_that_wakes_up_reads_nothing_for_its_usual_child_until_that_starts() {
+    let mut world = World::new("");
+    let manager = world.start("/bin/manager");
+    let data = sized("/srv/data", 4096);
+    for round in 0..4 {
+        world.pause();
+        world.read(manager, &["/etc/units/a", "/etc/units/b"]);
+        assert!(world.readers(&data).is_empty(), "{round}");
+        let child = world.spawn_line(manager, "/bin/service");
+        assert_eq!(world.readers(&data).is_empty(), round == 0);
+        world.read_range(child, data.clone(), 0..4096);
+        world.exit(child);
+    }
+}
+
+#[test]
 fn what_ranks_read_adds_up_whether_they_take_slices_or_files_and_however_they_are_told_which() {
     const SLICE: u32 = 4096;
     for (line, files) in [("/bin/rank", 1), ("/bin/rank", 8), ("/bin/rank -n {}", 1)] {
