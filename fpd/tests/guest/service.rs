@@ -93,11 +93,16 @@ fn the_journal_gets_levels_and_fields_few_repeats_and_predictions_on_request() {
         "await 'as one /opt/reader /home/one/data <<< go; [[ $({predictions}) = *one/data* ]]'"
     ));
 
+    // Signals that come during one reload count as one, so the first three each await their warning.
+    let warnings = journal("PRIORITY=4 -o cat");
     guest.sh(&format!(
-        r#"for n in {{1..6}}; do configure "socket = '/run/$n'"; kill -HUP {pid}; sleep 0.3; done
+        r#"for n in {{1..6}}; do
+               configure "socket = '/run/$n'"; kill -HUP {pid}; sleep 0.3
+               await '(( n > 3 || $( ({warnings}) | grep -c "at a restart") >= n ))'
+           done
            configure"#
     ));
-    let warnings = guest.sh(&journal("PRIORITY=4 -o cat"));
+    let warnings = guest.sh(&warnings);
     assert_eq!(warnings.matches("at a restart").count(), 3, "{warnings}");
 }
 
