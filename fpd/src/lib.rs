@@ -3,6 +3,18 @@
 //! The product is the `fpd` binary. Its commands, JSON and socket are the stable interface;
 //! this library only holds its code.
 
+// Nothing that input can reach may panic, and an `expect` says why its case cannot occur.
+#![cfg_attr(
+    not(test),
+    deny(
+        clippy::panic,
+        clippy::todo,
+        clippy::unchecked_time_subtraction,
+        clippy::unimplemented,
+        clippy::unwrap_used
+    )
+)]
+
 mod accounts;
 mod cli;
 mod clock;

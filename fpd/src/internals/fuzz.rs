@@ -1,6 +1,8 @@
 //! The bodies of the fuzz targets. Each reads any bytes, uses what it could read as fpd would, and
 //! panics only on a bug.
 
+#![allow(clippy::unwrap_used, reason = "a panic is how a fuzz target reports a fault")]
+
 use std::io::{self, Cursor, Write};
 use std::sync::{Arc, Mutex};
 

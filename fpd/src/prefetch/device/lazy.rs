@@ -76,7 +76,7 @@ impl Fetches {
 
     /// Returns what the unit would have taken alone, given that its first read `took` this long.
     pub fn end(&mut self, fetch: Fetch, took: Duration, now: Moment) -> Duration {
-        let progress = self.advance(now) - fetch.progress;
+        let progress = self.advance(now).saturating_sub(fetch.progress);
         self.large_in_flight -= usize::from(fetch.is_large);
         if !fetch.is_large && took > CACHE_HIT {
             self.round_trips.truncate(ROUND_TRIPS - 1);
@@ -87,7 +87,7 @@ impl Fetches {
             return if took > CACHE_HIT { self.round_trip().mul_f64(fetch.share) } else { took };
         }
         let speed = progress.div_duration_f64(now - fetch.began).min(1.0);
-        waiting + (took - waiting).mul_f64(speed)
+        waiting + took.saturating_sub(waiting).mul_f64(speed)
     }
 
     /// Zero until one has been seen.

@@ -300,7 +300,7 @@ impl Pacer {
     ) {
         let known = self.round_trip;
         // It was slow for a reason of its own, or its few bytes cannot explain its time.
-        let is_slow_by_itself = took - queued > 2 * known + self.slack
+        let is_slow_by_itself = took.saturating_sub(queued) > 2 * known + self.slack
             || batch.first
                 && self.committed == 0
                 && took > 4 * record.service(batch.load).max(known);

@@ -131,7 +131,7 @@ impl Caused {
         }
         let explained = self.own_reads_left.min(length);
         self.own_reads_left -= explained;
-        let excess = (length - explained).as_secs_f64();
+        let excess = length.saturating_sub(explained).as_secs_f64();
         if !seen.during_prefetch {
             self.usual_excess += (excess - self.usual_excess) / f64::from(USUAL_READS / 2);
             self.reads_since += 1;
