@@ -103,7 +103,7 @@ impl Router {
             match message {
                 Message::Serve(requester, requests) => self.serve(&requester, requests),
                 Message::Identify { device, path, actor } => {
-                    if let Some(storage) = self.storage_of(&path, &actor) {
+                    if let Some(storage) = self.storage_of(device, &path, &actor) {
                         self.shared.disks.found_under(device, storage, self.shared.clock.now());
                     }
                 }
@@ -125,10 +125,10 @@ impl Router {
     }
 
     /// `None` if the actor's process is gone.
-    fn storage_of(&mut self, path: &[u8], actor: &Actor) -> Option<Storage> {
+    fn storage_of(&mut self, device: u64, path: &[u8], actor: &Actor) -> Option<Storage> {
         let rules = &self.shared.limits().mounts;
         let (mounts, _) = self.mounts_of(actor)?;
-        Some(mounts.locate(path, rules).and_then(|location| {
+        Some(mounts.locate(mounts.path_on(device, path), rules).and_then(|location| {
             let backing = self.backing(location.mount, &mounts, actor.pid, rules)?;
             let disk = self.disk_under(location.mount, &backing);
             Ok(self.known_disk(location.remote.or(backing.remote.as_ref()), &disk))

@@ -148,6 +148,16 @@ impl Mounts {
         wanted.then_some(location).ok_or(Skip::Filesystem)
     }
 
+    /// A path on the filesystem with this number. That is `path`, unless the process has changed its
+    /// root since it used that, as each container's first process does.
+    pub fn path_on<'a>(&'a self, device: u64, path: &'a [u8]) -> &'a [u8] {
+        let leads_there = |path: &&[u8]| {
+            self.mounts_towards(path, None).last().is_some_and(|it| it.dev == device)
+        };
+        let points = self.all.iter().filter(|it| it.dev == device).map(|it| it.point.as_slice());
+        [path].into_iter().chain(points).find(leads_there).unwrap_or(path)
+    }
+
     /// The mount of `path`, if it may be read there and nothing on the way could hang.
     pub fn locate_local(&self, path: &[u8], rules: &MountRules) -> Option<&Arc<Mount>> {
         let Location { mount, remote } = self.locate(path, rules).ok()?;
@@ -321,6 +331,18 @@ mod tests {
         assert_eq!(locate(b"/my disk\xff/x", &rules), Some((8, false)));
         for path in ["/net/b/x", "/net/a/x", "/net/a/disk/x", "/srv/hidden/x"] {
             assert_eq!(locate(path.as_bytes(), &rules), None, "{path}");
+        }
+    }
+
+    #[test]
+    fn a_filesystem_is_found_by_its_number_where_a_path_no_longer_leads_to_it() {
+        let mounts = Mounts::listed(TABLE);
+        assert_eq!(mounts.path_on(makedev(8, 1), b"/usr/x"), b"/usr/x");
+        assert_eq!(mounts.path_on(makedev(8, 1), b"/srv/rootfs/usr/x"), b"/");
+        assert_eq!(mounts.path_on(makedev(8, 2), b"/old/x"), b"/net/a/disk");
+        // A btrfs subvolume has a number of its own, and a covered mount cannot be reached.
+        for device in [makedev(0, 99), makedev(8, 3)] {
+            assert_eq!(mounts.path_on(device, b"/usr/x"), b"/usr/x");
         }
     }
 
