@@ -359,8 +359,9 @@ impl Launch {
         if pages == 0 {
             return Verdict::Done;
         }
-        let disk = machine.disks.get(&guess.offer.device);
-        let Some((disk, is_slow)) = disk.and_then(|disk| Some((disk, odds::is_slow(disk)?))) else {
+        let disk = machine.disk(guess.offer.device);
+        let Some((disk, is_slow)) = disk.and_then(|disk| Some((disk, odds::is_slow(&disk)?)))
+        else {
             return Verdict::AwaitDisk;
         };
         let bytes = match &need {
@@ -368,7 +369,7 @@ impl Launch {
             Need::Inspect(Inspection::Inode) => PAGE / 16,
             _ => u64::from(pages) * PAGE,
         };
-        if !is_slow || !odds::pays(disk, guess.chance, pages, pages.div_ceil(self.readahead)) {
+        if !is_slow || !odds::pays(&disk, guess.chance, pages, pages.div_ceil(self.readahead)) {
             Verdict::Drop
         } else if self.stakes.allows(bytes, guess.worth, room) {
             Verdict::Send(need, bytes)

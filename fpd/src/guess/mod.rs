@@ -20,6 +20,7 @@ mod seen;
 mod tests;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 use hashlink::LruCache;
@@ -30,7 +31,7 @@ use crate::engine::{
 };
 use crate::predict::FileId;
 use crate::prefetch::{Answer, DiskRecord};
-use crate::trace::{Cause, Event, File, Flags, Op};
+use crate::trace::{Cause, Event, File, Flags, Op, Wait};
 use launch::Launch;
 use odds::Odds;
 
@@ -51,6 +52,9 @@ const LARGE_BYTES: u64 = 4 << 20;
 
 /// An exec shows within this time of its last wait.
 const EXEC_SHOWS_IN: u64 = SECOND / 10;
+
+/// A shorter wait that has read nothing is no sign of cold. On FUSE every lookup is such a one.
+const SHORTEST_WAIT: u64 = SECOND / 2000;
 
 /// Opens with these flags say nothing of what will be read.
 const IGNORED: Flags = Flags::WRITE_ONLY
@@ -117,6 +121,8 @@ struct Machine {
     odds: Odds,
     /// By the number of a filesystem, the record of the disk below.
     disks: HashMap<u64, DiskRecord>,
+    /// By the same number, the quickest of the larger reads that launches have made themselves.
+    quickest_reads: HashMap<u64, Duration>,
     /// The kernel reports the use of cached pages, and not only misses.
     has_touches: bool,
     asleep: bool,
@@ -126,6 +132,21 @@ impl Machine {
     /// Otherwise a guessed page leaves no trace, and would be missing from its job's page map.
     fn sees_uses(&self) -> bool {
         self.has_touches && !self.asleep
+    }
+
+    fn disk(&self, device: u64) -> Option<DiskRecord> {
+        let record = *self.disks.get(&device)?;
+        let quickest = self.quickest_reads.get(&device);
+        Some(quickest.map_or(record, |&quickest| odds::with_bandwidth_seen(record, quickest)))
+    }
+
+    fn note_wait(&mut self, wait: &Wait) {
+        if odds::LARGER_READ_PAGES.contains(&wait.missed_pages)
+            && self.disks.contains_key(&wait.file.dev)
+        {
+            let quickest = self.quickest_reads.entry(wait.file.dev).or_insert(Duration::MAX);
+            *quickest = Duration::from_nanos(wait.nanos).min(*quickest);
+        }
     }
 
     fn is_known_as_fast(&self, device: u64) -> bool {
@@ -151,6 +172,7 @@ impl Guesser {
                 settings,
                 odds: Odds::default(),
                 disks: HashMap::default(),
+                quickest_reads: HashMap::default(),
                 has_touches: false,
                 asleep: false,
             },
@@ -175,6 +197,7 @@ impl Guesser {
         let disks = &mut self.machine.disks;
         if disks.len() >= MAX_FILESYSTEMS && !disks.contains_key(&device) {
             disks.clear();
+            self.machine.quickest_reads.clear();
         }
         disks.insert(device, record);
     }
@@ -204,6 +227,9 @@ impl Guesser {
     /// Call it for every event, after the engine has acted on that.
     pub fn observe(&mut self, event: &Event, jobs: &impl Jobs) {
         let Event { pid, ts, .. } = *event;
+        if let Op::Wait(wait) = &event.op {
+            self.machine.note_wait(wait);
+        }
         let has_just_read =
             || self.exec_reads.peek(&pid).is_some_and(|&at| ts < at + EXEC_SHOWS_IN);
         // The kernel reads a program's header before the exec shows, so none is ever flagged as cold.
@@ -225,7 +251,9 @@ impl Guesser {
                 self.machine.has_touches |= file.flags.contains(Flags::TOUCHES);
                 (Some(file), file.flags.contains(Flags::COLD) || file.size >= LARGE_BYTES)
             }
-            Op::Wait(wait) => (Some(&wait.file), true),
+            Op::Wait(wait) if wait.missed_pages > 0 || wait.nanos >= SHORTEST_WAIT => {
+                (Some(&wait.file), true)
+            }
             Op::Lookup(file) => (Some(file), false),
             Op::Touch(_) => (None, false),
             Op::Probes { awake } => {

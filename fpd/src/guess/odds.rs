@@ -1,5 +1,6 @@
 //! Whether a guess pays, the chance that each kind has earned, and how much may be wasted.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::kinds::KINDS;
@@ -14,6 +15,8 @@ const HOUR: u64 = 3600 * SECOND;
 const LEAST_LATENCY: Duration = Duration::from_micros(500);
 /// One slow read, as after a disk's rest, does not make a slow disk.
 const LEAST_SAMPLES: u32 = 3;
+/// A read of about the kernel's usual readahead, for data or for inodes.
+pub const LARGER_READ_PAGES: RangeInclusive<u32> = 24..=33;
 /// About the processor time of one guess, in the event loop and the workers.
 const EFFORT: Duration = Duration::from_micros(100);
 
@@ -40,6 +43,21 @@ const HALF_LIFE: u64 = 6 * HOUR;
 /// `None` until the disk has been measured.
 pub fn is_slow(disk: &DiskRecord) -> Option<bool> {
     (disk.latency_samples >= LEAST_SAMPLES).then(|| disk.latency() >= LEAST_LATENCY)
+}
+
+/// The record, with no more bandwidth than shows in the `quickest` of the launches' own larger reads.
+/// The record itself learns of a cap only once fpd has kept the disk at it.
+pub fn with_bandwidth_seen(disk: DiskRecord, quickest: Duration) -> DiskRecord {
+    let transfer = quickest.saturating_sub(disk.latency());
+    if disk.bandwidth_is_capped || transfer < disk.latency() {
+        return disk;
+    }
+    let seen = f64::from(*LARGER_READ_PAGES.end()) * PAGE as f64 / transfer.as_secs_f64();
+    DiskRecord {
+        bytes_per_second: seen.max(disk.bytes_per_second),
+        bandwidth_is_capped: true,
+        ..disk
+    }
 }
 
 /// Whether to read so many pages, for which the launch would need so many round trips.

@@ -435,3 +435,29 @@ fn a_walk_that_has_come_to_cached_files_is_left_alone() {
     world.walk("/tree", GREP, &mut usize::MAX.clone());
     assert!(world.inspected.len() < 1000, "{}", world.inspected.len());
 }
+
+#[test]
+fn a_walk_does_not_spread_to_the_folders_that_its_process_only_passes_through() {
+    let others = (0..12).flat_map(|it| folder(&format!("/usr/z{it}"), "", 9, 2));
+    let mut world = World::new(folder("/usr/data", "", 40, 2).into_iter().chain(others).collect());
+    for it in [3, 1, 7, 5, 11, 9, 2, 4, 0] {
+        world.wait(Cause::Lookup, world.file(&format!("/usr/z{it}")), 1);
+    }
+    world.walk("/usr/data", GREP, &mut 40);
+    world.list("/usr/z6");
+    world.read("/usr/z6/f0005");
+    assert!(world.guessed.len() > 30);
+    assert!(world.guessed.keys().all(|path| path.starts_with("/usr/data")), "{:?}", world.guessed);
+}
+
+#[test]
+fn a_narrow_link_shows_in_the_launchs_own_reads_before_the_record_knows_its_cap() {
+    for (millis, is_guessed) in [(3, true), (11, false)] {
+        let mut world = package();
+        world.disk = DiskRecord { latency_seconds: 0.002, bytes_per_second: 0.0, ..SLOW };
+        let (nanos, file) = (millis * 1_000_000, world.file("/bin"));
+        let wait = Wait { nanos, thread: 0, cause: Cause::Exec, missed_pages: 32, file };
+        world.event(Op::Wait(Box::new(wait)));
+        assert_eq!(fault_at_random(&mut world, 20) > 0, is_guessed);
+    }
+}

@@ -13,8 +13,8 @@ const BLOCK_PAGES: u32 = 256;
 const NEIGHBOUR_WEIGHT: f32 = 0.6;
 /// Faults are widespread once they have hit so many blocks, and one in so many of the file's.
 const LEAST_BLOCKS: usize = 4;
-const SPREAD: usize = 6;
-const REST_WEIGHT: f32 = 0.7;
+const SPREAD: usize = 8;
+const REST_WEIGHT: f32 = 0.85;
 /// The most blocks of one file that are followed.
 const MAX_BLOCKS: usize = 1024;
 

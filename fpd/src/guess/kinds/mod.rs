@@ -37,7 +37,7 @@ pub const KINDS: [Row; 8] = [
     row::<libraries::Libraries>(0.9),
     row::<sequential::Sequential>(0.85),
     row::<known::Known>(0.8),
-    row::<mapped::Mapped>(0.6),
+    row::<mapped::Mapped>(0.7),
     row::<beside::Beside>(0.6),
     row::<search_path::SearchPath>(0.6),
     row::<below::Below>(0.5),

@@ -34,6 +34,8 @@ const EARLY_STEPS: usize = 16;
 const MAX_PASSED: usize = 64;
 /// So many files are read of a type of which the walk has yet to open one.
 const UNTRIED_FILES: u64 = 16;
+/// Folders go before files, since each shows more of the way ahead.
+const FILE_WEIGHT: f32 = 0.9;
 const MAX_DEPTH: u32 = 64;
 
 #[derive(Default)]
@@ -44,6 +46,7 @@ pub struct Walk {
     opens: u32,
     /// By extension.
     types: HashMap<Box<[u8]>, Type>,
+    /// Where the latest step in order has led. Whatever else the process opens does not move it.
     current: Option<Path>,
     has_news: bool,
 }
@@ -66,6 +69,7 @@ impl Type {
 struct Folder {
     /// The process has opened it, and does not just pass through.
     is_listed: bool,
+    /// How many of its entries the process has met.
     steps: u32,
     early_steps: Vec<(Path, bool)>,
     entries: Option<Entries>,
@@ -80,6 +84,8 @@ struct Entries {
     offered: Vec<Offered>,
     /// The paths of the folders in it.
     paths: HashMap<u32, Path>,
+    /// How many of them the process has opened in order.
+    opened_in_order: u32,
 }
 
 #[derive(Default)]
@@ -120,7 +126,7 @@ impl Entries {
         let offered = vec![Offered::Nothing; names.len()];
         let folders = (0..).zip(names).filter(|(_, name)| name.is_folder);
         let paths = folders.filter_map(|(at, it)| Some((at, join(folder, &it.text)?))).collect();
-        Self { listing: listing.clone(), rows, places, offered, paths }
+        Self { listing: listing.clone(), rows, places, offered, paths, opened_in_order: 0 }
     }
 
     fn find(&self, name: &[u8]) -> Option<usize> {
@@ -140,7 +146,6 @@ impl Kind for Walk {
                 if !std::mem::replace(&mut state.is_listed, true) {
                     self.ask_for_names(folder, device, seen, offers);
                     self.visit(folder, device, true, seen, offers);
-                    self.current = Some(folder.clone());
                 }
             }
             Sign::Opened { path, device, is_program: false, .. } => {
@@ -162,6 +167,10 @@ impl Kind for Walk {
 impl Walk {
     fn order(&self) -> usize {
         usize::from(self.scores[SORTED] > self.scores[0])
+    }
+
+    fn reads(&self) -> bool {
+        self.opens >= LEAST_OPENS
     }
 
     fn ask_for_names(&mut self, folder: &Path, device: u64, seen: &Seen, offers: &mut Vec<Offer>) {
@@ -192,7 +201,6 @@ impl Walk {
         let parent: Path = folder_of(path).into();
         let folder = self.folders.entry(parent.clone()).or_default();
         folder.steps += 1;
-        (self.current, self.has_news) = (Some(parent.clone()), true);
         if folder.entries.is_some() {
             return self.step(path, is_open);
         }
@@ -206,7 +214,7 @@ impl Walk {
     }
 
     fn step(&mut self, path: &[u8], is_open: bool) {
-        let usual_order = self.order();
+        let (usual_order, reads) = (self.order(), self.reads());
         let entries = self.folders.get_mut(folder_of(path)).and_then(|it| it.entries.as_mut());
         let Some((at, entries)) = entries.and_then(|it| Some((it.find(base_name(path))?, it)))
         else {
@@ -233,12 +241,18 @@ impl Walk {
                 true => passed.is_empty(),
                 false => passed.len() < MAX_PASSED && types.clone().all(|it| it != own_type),
             };
-            *score = match (is_open, is_next) {
-                (true, true) => *score + 2,
-                (true, false) => *score - *score / 4,
-                (false, _) => *score + u32::from(!passed.is_empty()),
+            let gain = if is_open {
+                2 * u32::from(is_next)
+            } else {
+                u32::from(!reads && !passed.is_empty())
+            };
+            let loss = if is_open && !is_next { *score / 4 } else { 0 };
+            *score = (*score + gain - loss).min(MAX_LEAD);
+            if gain > 0 && order == usual_order {
+                entries.opened_in_order += u32::from(is_open);
+                let folder = if is_open && is_folder { path } else { folder_of(path) };
+                (self.current, self.has_news) = (Some(folder.into()), true);
             }
-            .min(MAX_LEAD);
             if is_open && !is_folder && order == usual_order {
                 self.opens = self.opens.saturating_add(is_next.into());
                 self.types.entry(own_type.into()).or_default().opened += 1;
@@ -256,13 +270,18 @@ impl Walk {
         let score = self.scores[self.order()];
         let Some(mut path) = self.current.clone().filter(|_| score >= LEAST_SCORE) else { return };
         let mut lead = (LEAD * score).min(MAX_LEAD);
-        if self.opens < LEAST_OPENS {
+        let reads = self.reads();
+        if !reads {
             lead *= INODE_LEAD;
         }
         loop {
             self.go_through(&path, 0, &mut lead, seen, offers);
             let parent = self.folders.get_key_value(folder_of(&path));
-            let is_walked = |it: &Folder| it.is_listed || it.steps >= LEAST_SCORE / 2;
+            let is_walked = |it: &Folder| {
+                it.is_listed
+                    || it.entries.as_ref().is_some_and(|it| it.opened_in_order >= 2)
+                    || !reads && it.steps >= LEAST_SCORE
+            };
             match parent.filter(|(parent, it)| lead > 0 && **parent != path && is_walked(it)) {
                 Some((parent, _)) => path = parent.clone(),
                 None => return,
@@ -281,7 +300,7 @@ impl Walk {
         if self.folders.get(path).is_none_or(|folder| folder.entries.is_none()) {
             self.load(path, seen);
         }
-        let (order, reads) = (self.order(), self.opens >= LEAST_OPENS);
+        let (order, reads) = (self.order(), self.reads());
         let Some(entries) = self.folders.get_mut(path).and_then(|it| it.entries.as_mut()) else {
             return *lead = lead.saturating_sub(UNKNOWN_FOLDER);
         };
@@ -305,7 +324,9 @@ impl Walk {
                 if due == Offered::Data {
                     self.types.entry(extension(name).into()).or_default().offered += 1;
                 }
-                offers.extend(join(path, name).map(|it| Offer::new(it, listing.device, want, 1.0)));
+                offers.extend(
+                    join(path, name).map(|it| Offer::new(it, listing.device, want, FILE_WEIGHT)),
+                );
             }
         }
         let mut below = Vec::new();
