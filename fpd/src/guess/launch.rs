@@ -78,7 +78,8 @@ impl Launch {
     }
 
     pub fn bytes(&self) -> usize {
-        self.seen.bytes + self.waiting_bytes + self.waiting.len() * size_of::<Guess>()
+        let kinds: usize = self.kinds.iter().map(|kind| kind.bytes()).sum();
+        kinds + self.seen.bytes + self.waiting_bytes + self.waiting.len() * size_of::<Guess>()
     }
 
     /// Frees its memory. What has been guessed and not used so far stays waste.

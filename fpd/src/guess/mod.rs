@@ -10,6 +10,8 @@
 //! | `seen` | What is known of that launch's files and folders |
 //! | `odds` | Whether a guess pays, the chance that each kind has earned, and the budgets of waste |
 
+#![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod kinds;
 mod launch;
 mod odds;
@@ -306,7 +308,7 @@ impl Guesser {
 
     /// The requests to send now, which are few enough for later and better ones not to wait long.
     pub fn requests(&mut self, now: u64) -> Vec<Batch> {
-        if self.launches.values().map(Launch::bytes).sum::<usize>() > MAX_BYTES {
+        while self.launches.values().map(Launch::bytes).sum::<usize>() > MAX_BYTES {
             self.launches
                 .values_mut()
                 .max_by_key(|it| it.bytes())

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use crate::text::{base_name, parent};
-use crate::trace::MAX_PATH;
+
+/// No longer path is guessed. A deep folder with many names would otherwise take much memory.
+const MAX_PATH: usize = 512;
 
 pub type Path = Arc<[u8]>;
 

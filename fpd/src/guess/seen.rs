@@ -76,7 +76,8 @@ impl Seen {
 
     pub fn set_listing(&mut self, folder: &Path, listing: Option<Listing>) {
         let names = listing.iter().flat_map(|listing| &listing.names);
-        self.bytes += names.map(|name| name.text.len() + 2 * ENTRY_BYTES).sum::<usize>();
+        self.bytes +=
+            names.map(|name| folder.len() + name.text.len() + 2 * ENTRY_BYTES).sum::<usize>();
         self.note_name(folder);
         self.listings.insert(folder.clone(), listing.map(Arc::new));
     }

@@ -254,7 +254,8 @@ fn files_of_the_launchs_type_are_read_beside_and_below_those_that_it_opens() {
 
 #[test]
 fn nothing_is_asked_for_where_guessing_cannot_pay_or_is_not_allowed() {
-    let changes: [(&str, fn(&mut World)); 10] = [
+    type Change = fn(&mut World);
+    let changes: [(&str, Change); 10] = [
         ("a fast disk", |it| it.disk.latency_seconds = 0.0002),
         ("a disk that is not measured", |it| it.disk.latency_samples = 0),
         ("one request at a time", |it| it.disk.requests_per_second = 200.0),
@@ -460,4 +461,17 @@ fn a_narrow_link_shows_in_the_launchs_own_reads_before_the_record_knows_its_cap(
         world.event(Op::Wait(Box::new(wait)));
         assert_eq!(fault_at_random(&mut world, 20) > 0, is_guessed);
     }
+}
+
+#[test]
+fn a_huge_tree_of_long_names_takes_bounded_memory() {
+    let top = format!("/{}", "x".repeat(400));
+    let folders = (0..24).flat_map(|it| folder(&format!("{top}/d{it}"), ".c", 4000, 1));
+    let mut world = World::new(folders.collect());
+    let mut most = 0;
+    for it in 0..24 {
+        world.list(&format!("{top}/d{it}"));
+        most = most.max(world.guesser.launches.values().map(Launch::bytes).sum());
+    }
+    assert!((MAX_BYTES / 4..=MAX_BYTES).contains(&most), "{most}");
 }

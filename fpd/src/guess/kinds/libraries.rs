@@ -37,6 +37,8 @@ pub struct Libraries {
     folders: Vec<Path>,
     /// By the path that is being tried.
     searches: HashMap<Path, Search>,
+    /// Of all the paths that searches have begun with.
+    bytes: usize,
 }
 
 #[derive(Default)]
@@ -59,6 +61,10 @@ impl Kind for Libraries {
         if is_cold && (is_program || is_library(path)) && self.paths.len() < MAX_LIBRARIES {
             self.inspect_new(path.clone(), device, Search::default(), offers);
         }
+    }
+
+    fn bytes(&self) -> usize {
+        self.bytes
     }
 
     fn hear(&mut self, offer: &Offer, found: Result<Found, Skip>, offers: &mut Vec<Offer>) {
@@ -130,7 +136,10 @@ impl Libraries {
         folders.extend(self.folders.iter().cloned().chain(USUAL_FOLDERS.map(Path::from)));
         for name in &linking.libraries {
             if self.names.len() < MAX_LIBRARIES && self.names.insert(name.clone()) {
-                let others = folders.iter().rev().filter_map(|folder| join(folder, name)).collect();
+                let others: Vec<Path> =
+                    folders.iter().rev().filter_map(|folder| join(folder, name)).collect();
+                self.bytes +=
+                    others.iter().map(|path| path.len() + 2 * size_of::<Path>()).sum::<usize>();
                 self.try_next(Search { others, ..Search::default() }, device, offers);
             }
         }

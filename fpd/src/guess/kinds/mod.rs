@@ -2,6 +2,7 @@
 //!
 //! A kind goes by structure that holds across languages, and knows no program by name. It only makes
 //! offers: whether one is read is decided by its chance, the disk's record and the budgets.
+//! The kinds' numbers were chosen on the tuning half of `cargo xtask bench --sections first`.
 
 mod below;
 mod beside;
@@ -49,6 +50,11 @@ pub trait Kind: Send {
 
     /// A worker has dealt with one of its own offers. A folder's names go to all kinds, as a sign.
     fn hear(&mut self, _offer: &Offer, _found: Result<Found, Skip>, _offers: &mut Vec<Offer>) {}
+
+    /// About how much memory it takes for paths of its own making. [`Seen`] counts the others.
+    fn bytes(&self) -> usize {
+        0
+    }
 }
 
 /// What the launch has done outside its plan, or what has become known. Sizes are in pages.
