@@ -23,7 +23,7 @@ fn seconds(of: &Value, what: &str) -> f64 {
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn on_a_disk_at_its_cap_the_wait_is_reported_and_little_is_called_saved() -> Result<()> {
-    let lab = Lab::running(&[])?;
+    let lab = Lab::running(&["guess = 'never'"])?;
     let files = Files { folder: "content", count: 12 }.make(&lab, MIB)?.at("slow");
     let _slow = SlowVolume::new(&lab, Speed::NARROW)?;
     let script = files.script("app").replace(" pause", "");
