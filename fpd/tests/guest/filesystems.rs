@@ -28,7 +28,7 @@ fn btrfs_overlayfs_xfs_and_vfat_get_their_used_pages_and_unmount(kernel: Kernel)
 
         assert!((128 << 10..=1 << 20).contains(&ahead), "{ahead} bytes after:\n{mount}");
         assert_eq!(guest.number("resident /mnt/volume/data"), ahead, "after:\n{mount}");
-        guest.sh("umount /mnt; settle; fpd forget /opt/reader");
+        guest.sh("settle; umount /mnt; settle; fpd forget /opt/reader");
     }
 }
 
@@ -43,7 +43,7 @@ fn a_subvolume_has_its_own_device_though_btrfs_loads_after_fpd() {
                          grep '\"op\":\"open\"' /srv/trace.jsonl | grep '\"head\"' | grep /mnt/");
 
     let open: serde_json::Value = serde_json::from_str(&open).unwrap();
-    assert_eq!(open["dev"], guest.number("stat -c %d /mnt/volume/data; umount /mnt"));
+    assert_eq!(open["dev"], guest.number("stat -c %d /mnt/volume/data; settle; umount /mnt"));
 }
 
 /// The kernel's server, with its caches of exports filled by hand in place of `mountd`. The loopback

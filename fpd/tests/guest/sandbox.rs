@@ -44,13 +44,14 @@ fn without_any_one_of_its_capabilities_the_service_fails_somebody() {
 #[ignore = "needs root and QEMU: run cargo xtask test"]
 fn the_sandbox_sees_a_home_mounted_later_and_keeps_no_disk_busy() {
     // ext4 lists a device in /sys for as long as any namespace has it mounted.
+    // A worker may have a file open for a moment, so an unmount is repeated.
     service().sh("mkfs.ext4 -qF /dev/vdb; mount /dev/vdb /home; install -d -o one /home/one
          make_file one /home/one/data 1; train one /home/one/data; prefetches one /home/one/data
          evict /home/one/data; fpd warm /opt/reader; await '(( $(resident /home/one/data) ))'
-         umount /home; await '[ ! -e /sys/fs/ext4/vdb ]'
+         await 'umount /home'; await '[ ! -e /sys/fs/ext4/vdb ]'
 
          mount /dev/vdb /home; systemctl restart fpd; prefetches one /home/one/data
-         umount /home; await '[ ! -e /sys/fs/ext4/vdb ]'");
+         await 'umount /home'; await '[ ! -e /sys/fs/ext4/vdb ]'");
 }
 
 #[test]

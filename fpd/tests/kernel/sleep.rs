@@ -61,7 +61,7 @@ fn a_warm_machine_has_no_hook_on_opens_until_a_tail_starts() -> Result<()> {
     ensure!(lab.fpd.client(&["status", "--prometheus"]).read()?.contains("fpd_probes_awake 0\n"));
 
     let tail = lab.tail(&["--json"], 0)?;
-    assert_eq!(links(&lab)?, awake);
+    wait_until("the hooks to come back", || Ok(links(&lab)? == awake))?;
     lab.run(KNOWN)?;
     wait_until("a prediction", || {
         Ok(json_lines(&tail.log()).iter().any(|line| line["type"] == "outcome"))
