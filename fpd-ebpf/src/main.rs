@@ -1,4 +1,4 @@
-//! The eBPF probes of fpd. They filter and report, and hold no policy.
+//! The eBPF probes of fpd. They report events, and decide which launches are watched in detail.
 //!
 //! `cargo xtask build-ebpf` builds them. For any other target this is an empty program, so that
 //! the whole workspace builds on stable Rust.
