@@ -10,6 +10,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
 
 const DRIFT_STEP_NANOS: i64 = 100_000_000;
 
@@ -25,6 +26,11 @@ impl Moment {
 
     pub const fn as_nanos(self) -> u64 {
         self.0
+    }
+
+    /// The time between the two, whichever is earlier. An imported trace's times may go back.
+    pub const fn abs_diff(self, other: Self) -> Duration {
+        Duration::from_nanos(self.0.abs_diff(other.0))
     }
 }
 
@@ -59,9 +65,38 @@ impl Sub for Moment {
     }
 }
 
+/// A time by the calendar, in whole seconds since the epoch, as models store it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Date(pub u64);
+
+impl Date {
+    /// The date of a moment, if the calendar is ahead by `drift` nanoseconds.
+    pub fn of(moment: Moment, drift: i64) -> Self {
+        Self(Duration::from_nanos(moment.0.saturating_add_signed(drift)).as_secs())
+    }
+
+    pub fn now() -> Self {
+        Self::of(self::now(), drift())
+    }
+}
+
+impl Sub for Date {
+    type Output = Duration;
+
+    /// Zero if `earlier` is in fact later.
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_secs(self.0.saturating_sub(earlier.0))
+    }
+}
+
 pub fn nanos(time: Duration) -> u64 {
     time.as_nanos().try_into().unwrap_or(u64::MAX)
 }
+
+/// For tests, which write the `ts` of their events.
+#[cfg(test)]
+pub const SECOND: u64 = 1_000_000_000;
 
 /// Where the policy gets its time from.
 #[derive(Clone)]
@@ -114,9 +149,9 @@ pub fn drift() -> i64 {
     drift.saturating_add(step / 2).div_euclid(step).saturating_mul(step)
 }
 
-/// An event's `ts`, as people and files see that time.
-pub fn by_calendar(ts: u64) -> u64 {
-    ts.saturating_add_signed(drift())
+/// A moment in nanoseconds since the epoch, as people and files see that time.
+pub fn by_calendar(moment: Moment) -> u64 {
+    moment.0.saturating_add_signed(drift())
 }
 
 fn read(clock: ClockId) -> u64 {

@@ -11,12 +11,12 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook_tokio::Signals;
 use tokio::time::timeout;
 
+use crate::clock::{self, Date};
 use crate::daemon::config::Config;
 use crate::daemon::event_loop::EventLoop;
 use crate::daemon::guard::machine;
 use crate::daemon::main_loop;
 use crate::daemon::server::Socket;
-use crate::engine::SECOND;
 use crate::prefetch::cached;
 use crate::probe::{self, Scope};
 use crate::trace::{Event, Op};
@@ -71,7 +71,7 @@ pub fn note_cached_files(
     boot: &Event,
     early: bool,
 ) {
-    let since = i64::try_from(crate::clock::by_calendar(boot.ts) / SECOND).unwrap_or(i64::MAX);
+    let since = i64::try_from(Date::of(boot.at(), clock::drift()).0).unwrap_or(i64::MAX);
     let files = cached::files(&config.limits().mounts, &config.settings().paths.exclude, since);
     tracing::debug!(files = files.len(), early, "looked for what the boot has read so far");
     event_loop.lock().core.engine.note_cached_files(files, early);

@@ -78,9 +78,8 @@ impl Core {
         }
     }
 
-    /// As an event's `ts`.
-    fn now(&self) -> u64 {
-        self.prefetcher.now().as_nanos()
+    fn now(&self) -> Moment {
+        self.prefetcher.now()
     }
 
     pub fn configure(&mut self, config: Config) {
@@ -161,7 +160,7 @@ impl Core {
     fn book_wait(&mut self, event: &Event, wait: &Wait) {
         let storage = self.storage_of(event, &wait.file);
         if self.ledger.waited((event, wait), self.engine.launch_of(event.pid), storage) {
-            self.held_back_at = Some(Moment::from_nanos(event.ts));
+            self.held_back_at = Some(event.at());
         }
     }
 
@@ -176,10 +175,10 @@ impl Core {
     /// Carries out the actions that `change` puts out.
     pub fn with_engine<T>(
         &mut self,
-        ts: u64,
+        now: Moment,
         change: impl FnOnce(&mut Engine, &mut Vec<Action>) -> T,
     ) -> T {
-        self.carry_out(&Event::system(ts, Op::Tick), change)
+        self.carry_out(&Event::system(now.as_nanos(), Op::Tick), change)
     }
 
     fn carry_out<T>(
@@ -195,7 +194,7 @@ impl Core {
     }
 
     fn act(&mut self, action: Action, cause: &Event) {
-        let Event { ts, pid, .. } = *cause;
+        let (pid, now) = (cause.pid, cause.at());
         match action {
             Action::Fetch(batch) => {
                 self.guesser.note_plan(batch.launch, &batch.requests);
@@ -213,23 +212,23 @@ impl Core {
                 self.prefetcher.drop_idle_work();
                 self.prefetcher.mark_cold(launch);
                 if let Some((_, actor)) = self.engine.launch_of(pid) {
-                    self.ledger.mark_cold(launch, &Actor { pid, ..actor.clone() }, ts);
+                    self.ledger.mark_cold(launch, &Actor { pid, ..actor.clone() }, now);
                 }
             }
             Action::End(launch) => {
                 self.prefetcher.end(launch);
-                self.guesser.end(launch, ts);
+                self.guesser.end(launch, now);
                 self.back_off.end(launch);
-                self.ledger.ended(launch, cause.op != Op::Tick, ts);
+                self.ledger.ended(launch, cause.op != Op::Tick, now);
             }
             Action::Used { file, pages } => {
-                self.ledger.used(file, pages, pid, ts);
+                self.ledger.used(file, pages, pid, now);
                 self.prefetcher.note_use(|| Some(self.engine.launch_of(pid)?.0), file, pages);
             }
-            Action::Opened { file } => self.ledger.opened(file, pid, ts),
-            Action::Missed { file, pages } => self.ledger.missed(file, pages, ts),
+            Action::Opened { file } => self.ledger.opened(file, pid, now),
+            Action::Missed { file, pages } => self.ledger.missed(file, pages, now),
             Action::Tell(actor, decision) => {
-                self.subscribers.publish(ts, &actor, &Item::Decision(decision))
+                self.subscribers.publish(now, &actor, &Item::Decision(decision))
             }
         }
     }
@@ -289,7 +288,7 @@ impl Core {
                         let Actor { pid, uid, comm, .. } = requester.actor;
                         let (file, source) = (File::named(&fetched.path), source.name().into());
                         let op = Op::Prefetch(Box::new(Prefetch { file, bytes, source }));
-                        recorder.record(&[Event { ts: fetched.at, pid, uid, comm, op }]);
+                        recorder.record(&[Event { ts: fetched.at.as_nanos(), pid, uid, comm, op }]);
                     }
                     let item = Item::Prefetch { path: fetched.path, bytes, source: source.clone() };
                     self.subscribers.publish(fetched.at, &requester.actor, &item);

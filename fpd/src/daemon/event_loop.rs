@@ -11,7 +11,7 @@ use super::output::containers::Containers;
 use super::schedule::Schedule;
 use super::sleep::{Sleep, WakeRequest};
 use crate::clock;
-use crate::probe::{BATCH, Found, Nudge, Probes, now};
+use crate::probe::{BATCH, Found, Nudge, Probes};
 use crate::trace::{Event, Op};
 
 /// A catch-up ends after this many batches, which is more than the ring holds.
@@ -151,6 +151,6 @@ impl EventLoop {
     pub fn stop(&mut self) {
         self.catch_up();
         self.stopped = true;
-        self.core.with_engine(now(), |engine, out| engine.finish(out));
+        self.core.with_engine(clock::now(), |engine, out| engine.finish(out));
     }
 }

@@ -1,6 +1,7 @@
 //! Connects the guesser to the engine, the workers and the account.
 
 use super::core::Core;
+use crate::clock::Moment;
 use crate::engine::{Actor, Engine, LaunchId, PageSet, Purpose};
 use crate::guess::Jobs;
 use crate::prefetch::{Budget, Outcome, Requester};
@@ -18,7 +19,7 @@ impl Jobs for Engine {
 
 impl Core {
     /// Tells the guesser what a worker has reported, if that was about a guess.
-    pub(super) fn tell_guesser(&mut self, outcome: &Outcome, now: u64) {
+    pub(super) fn tell_guesser(&mut self, outcome: &Outcome, now: Moment) {
         let (requester, read): (&Requester, _) = match outcome {
             Outcome::Fetched(it) => (&it.origin.requester, Some((&*it.path, &it.pages))),
             Outcome::LookedUp { requester, .. } => (requester, None),
@@ -29,7 +30,7 @@ impl Core {
         }
     }
 
-    pub(super) fn send_guesses(&mut self, now: u64) {
+    pub(super) fn send_guesses(&mut self, now: Moment) {
         for batch in self.guesser.requests(now) {
             self.check_guard();
             let command = self.ledger.planned(batch.launch, &batch.actor, &[], now);

@@ -7,10 +7,10 @@ use parking_lot::Mutex;
 
 use super::core::Core;
 use super::event_loop::EventLoop;
+use crate::clock::now;
 use crate::daemon::guard::machine;
 use crate::engine::{JobId, Policy, Purpose};
 use crate::prefetch::{Activity, Budget};
-use crate::probe::now;
 
 /// A disk that is busy for more than this share of the time is not quiet.
 const QUIET: f64 = 0.2;

@@ -12,8 +12,8 @@ use super::state::drafts;
 use super::state::model_file::Source;
 use super::state::model_folders::{Folder, ModelFolders, SHIPPED};
 use super::state::store::Store;
+use crate::clock::Date;
 use crate::engine::{Import, Imported, JobSet};
-use crate::probe::now;
 
 /// A scan that takes longer is taken to hang on a volume. The daemon's start does not wait for it.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -75,7 +75,7 @@ impl Service {
 
     /// Events are held up for one job at a time.
     fn stage(&self, jobs: JobSet, name: Option<&str>) -> Import {
-        let mut import = Import::new(jobs, name, crate::clock::by_calendar(now()));
+        let mut import = Import::new(jobs, name, Date::now());
         while self.event_loop.lock().core.engine.stage_import(&mut import) {}
         import
     }

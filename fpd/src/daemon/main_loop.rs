@@ -77,7 +77,7 @@ pub async fn run(
                 core.events,
                 core.guard.paused().is_none()
                     && core.prefetcher.queued() == 0
-                    && !core.ledger.is_settling(crate::probe::now()),
+                    && !core.ledger.is_settling(crate::clock::now()),
             )
         };
         let mut wait = if std::mem::replace(&mut events, seen) == seen && calm {

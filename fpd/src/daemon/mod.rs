@@ -28,8 +28,9 @@ pub mod state;
 mod status;
 pub mod trial;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use sd_notify::NotifyState;
@@ -39,14 +40,18 @@ use signal_hook_tokio::Signals;
 use self::core::Core;
 use crate::engine::Policy;
 use crate::probe::{self, Probes, Scope};
-use crate::text::escape;
+use crate::text::{escape, escape_path};
 use config::Config;
 use event_loop::EventLoop;
 use output::logging;
 use output::recorder::Recorder;
 use server::Socket;
 use service::Service;
+use state::drafts::Turn;
 use state::store::{Claim, Store};
+
+/// How long a starting daemon waits for an import. It is below systemd's usual limit for a start.
+const IMPORT_PATIENCE: Duration = Duration::from_secs(60);
 
 /// The flags of `fpd run`. They override the file, also after a reload.
 pub struct Options {
@@ -93,16 +98,26 @@ pub fn run(options: &Options) -> Result<()> {
     result
 }
 
+/// An import has the state folder while no daemon runs, and is waited for.
+fn claim(folder: &Path) -> Result<Store> {
+    if let Claim::Ours(store) = Store::claim(folder)? {
+        return Ok(store);
+    }
+    let _turn = Turn::wait(folder, Instant::now() + IMPORT_PATIENCE)?;
+    match Store::claim(folder)? {
+        Claim::Ours(store) => Ok(store),
+        Claim::Taken(_) => bail!(
+            "another fpd is using {}; stop it, or give this one its own --state-dir",
+            escape_path(folder)
+        ),
+    }
+}
+
 async fn serve(options: &Options, config: Config) -> Result<()> {
     let signals = Signals::new([SIGTERM, SIGINT, SIGHUP, SIGUSR1])?;
     // A file size limit then fails the write, as a full disk does.
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
-    let Claim::Ours(store) = Store::claim(&config.state_dir)? else {
-        bail!(
-            "another fpd is using {}; stop it, or give this one its own --state-dir",
-            config.state_dir.display()
-        );
-    };
+    let store = claim(&config.state_dir)?;
     let socket = Socket::bind(&config.socket)?;
     store.announce(&config.socket);
     let report = (options.scope == Scope::System).then(boot::Report::take).flatten();

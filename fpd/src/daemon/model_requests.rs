@@ -4,11 +4,11 @@ use anyhow::{Result, bail, ensure};
 use foldhash::HashMap;
 use serde_json::value::{RawValue, to_raw_value};
 
+use crate::clock::now;
 use crate::daemon::core::Core;
 use crate::daemon::socket::protocol::{Progress, Request, Warming};
 use crate::engine::{Explanation, Need, PageSet, Purpose, Selection};
 use crate::prefetch::Budget;
-use crate::probe::now;
 
 impl Core {
     pub fn answer_from_model(&mut self, request: &Request, peer: u32) -> Result<Box<RawValue>> {

@@ -31,7 +31,7 @@ impl Schedule {
     pub fn add_tick(&mut self, core: &Core, batch: &mut Vec<Event>) {
         let (engine, now) = (&core.engine, core.prefetcher.now());
         let is_due = engine.awaits_time() && now - self.last_event >= TICK
-            || engine.next_deferred_plan().is_some_and(|at| at <= now.as_nanos());
+            || engine.next_deferred_plan().is_some_and(|at| at <= now);
         if is_due && batch.is_empty() {
             batch.push(Event::system(now.as_nanos(), Op::Tick));
         }
@@ -58,7 +58,7 @@ impl Schedule {
         core.wake_requests.drain().for_each(|request| sleep.request(request, now));
         if now >= self.followed_at + FOLLOW_EVERY {
             self.followed_at = now;
-            for (actor, is_new) in core.engine.launches_to_follow(now.as_nanos()) {
+            for (actor, is_new) in core.engine.launches_to_follow(now) {
                 let reason = if is_new { Reason::New } else { Reason::Cold };
                 sleep.request(WakeRequest::of(actor, reason), now);
             }
@@ -68,7 +68,7 @@ impl Schedule {
     /// How long the core can do without a round, if no event comes.
     pub fn longest_wait(Core { engine, prefetcher, .. }: &Core) -> Duration {
         let usual = if prefetcher.queued() > 0 || engine.awaits_time() { TICK } else { QUIET_WAIT };
-        let plan = engine.next_deferred_plan().map(|at| Moment::from_nanos(at) - prefetcher.now());
+        let plan = engine.next_deferred_plan().map(|at| at - prefetcher.now());
         plan.map_or(usual, |plan| plan.min(usual))
     }
 }

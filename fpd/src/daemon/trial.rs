@@ -12,7 +12,7 @@ use super::event_loop::EventLoop;
 use crate::engine::{Engine, PageSet, Source};
 use crate::launcher::{Launcher, ReadOn, Timing};
 use crate::prefetch::{self, MountRules};
-use crate::probe::{Probes, Scope, now};
+use crate::probe::{Probes, Scope};
 
 /// How long a launch's last prefetches may take before the next launch goes ahead anyway.
 const SETTLING: Duration = Duration::from_secs(5);
@@ -127,7 +127,10 @@ impl Trial {
         let ended = Instant::now();
         self.event_loop.lock().catch_up();
         // A child that it left running must not keep its launch from being learned.
-        self.event_loop.lock().core.with_engine(now(), |engine, out| engine.finish(out));
+        self.event_loop
+            .lock()
+            .core
+            .with_engine(crate::clock::now(), |engine, out| engine.finish(out));
         while self.event_loop.lock().core.prefetcher.queued() > 0 && ended.elapsed() < SETTLING {
             std::thread::sleep(Duration::from_millis(2));
         }

@@ -2,6 +2,7 @@
 
 use super::Engine;
 use super::model::exchange::{Import, Imported, JobSet};
+use crate::clock::Date;
 
 impl Engine {
     /// Reading a model into an engine of its own checks it and holds it to `budget.model`. This
@@ -11,7 +12,7 @@ impl Engine {
     }
 
     /// Adds the jobs that are new, and updates those that we know. `name` is the model's, escaped.
-    pub fn import(&mut self, theirs: JobSet, name: Option<&str>, now: u64) -> Imported {
+    pub fn import(&mut self, theirs: JobSet, name: Option<&str>, now: Date) -> Imported {
         self.commit_import(Import::new(theirs, name, now))
     }
 

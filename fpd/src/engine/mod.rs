@@ -39,9 +39,9 @@ pub use plan::{
     RequestKey, Source,
 };
 pub use settings::{Policy, Rule, Settings, is_under};
-pub use tuning::SECOND;
 pub use tuning::profile::SMALL_FILE;
 
+use crate::clock::Moment;
 use crate::trace::{Event, Op};
 use live::{Boot, Context, Live};
 use model::{EntryKind, Job, Model, Traits};
@@ -52,7 +52,7 @@ pub struct Engine {
     vote: Vote,
     live: Live,
     /// When launches and processes were last checked for expiry.
-    expired: u64,
+    expired: Moment,
 }
 
 /// How much is known.
@@ -76,7 +76,7 @@ pub struct UsedFile {
 impl Engine {
     pub fn new(settings: Settings) -> Self {
         let model = Model::new(settings);
-        Self { vote: Vote::new(&model), model, live: Live::default(), expired: 0 }
+        Self { vote: Vote::new(&model), model, live: Live::default(), expired: Moment::default() }
     }
 
     pub fn configure(&mut self, settings: Settings) {
@@ -112,15 +112,15 @@ impl Engine {
     pub fn handle(&mut self, event: &Event, out: &mut Vec<Action>) {
         let Self { model, vote, live, expired } = self;
         let context = &mut Context { model, vote, out };
-        if event.ts.abs_diff(*expired) >= SECOND {
-            *expired = event.ts;
-            live.expire(event.ts, context);
-            if live.boot.as_ref().is_some_and(|boot| event.ts >= boot.until) {
-                live.end_boot(event.ts, context.model);
+        if event.at().abs_diff(*expired) >= tuning::live::EXPIRY_INTERVAL {
+            *expired = event.at();
+            live.expire(event.at(), context);
+            if live.boot.as_ref().is_some_and(|boot| event.at() >= boot.until) {
+                live.end_boot(event.at(), context.model);
             }
         }
         while let Some((id, _)) =
-            live.launches.next_deferred_plan().filter(|&(_, due)| due <= event.ts)
+            live.launches.next_deferred_plan().filter(|&(_, due)| due <= event.at())
         {
             live.launches.start_planning(id, context);
         }
@@ -138,10 +138,10 @@ impl Engine {
             Op::Fork { child } => live.fork(event.pid, *child, context),
             Op::Exit => live.exit(event.pid, context),
             Op::Lost { .. } => live.lose_events(),
-            Op::Probes { awake } => live.set_awake(*awake, event.ts, context),
+            Op::Probes { awake } => live.set_awake(*awake, event.at(), context),
             Op::Boot { id } => {
-                live.end_boot(event.ts, context.model);
-                live.boot = Some(Boot::new(*id, event.ts, context.model.settings.boot_nanos));
+                live.end_boot(event.at(), context.model);
+                live.boot = Some(Boot::new(*id, event.at(), context.model.settings.boot_window));
             }
             Op::Tick | Op::Wait(_) | Op::Prefetch(_) | Op::Cpu { .. } => {}
         }
@@ -184,7 +184,7 @@ impl Engine {
         root: RootId,
         image: ImageId,
         found: ImageModel,
-        now: u64,
+        now: Moment,
         out: &mut Vec<Action>,
     ) {
         let jobs = &mut self.model.jobs;
@@ -214,13 +214,13 @@ impl Engine {
     }
 
     /// When the next deferred launch is due to be planned after all. Send [`Op::Tick`] then.
-    pub fn next_deferred_plan(&self) -> Option<u64> {
+    pub fn next_deferred_plan(&self) -> Option<Moment> {
         self.live.launches.next_deferred_plan().map(|(_, due)| due)
     }
 
     /// The launches that are cold or are no known job, and are still meeting new files. Each comes
     /// with whether it is the latter.
-    pub fn launches_to_follow(&self, now: u64) -> impl Iterator<Item = (&Actor, bool)> {
+    pub fn launches_to_follow(&self, now: Moment) -> impl Iterator<Item = (&Actor, bool)> {
         let launches = self.live.launches.iter();
         let followed =
             launches.filter(move |it| (it.cold || it.unknown) && it.meets_new_files(now));
@@ -288,7 +288,7 @@ impl Engine {
     }
 
     /// The jobs that idle time should warm within `bytes`, best first, each with its count of launches.
-    pub fn likely_launches(&self, now: u64, bytes: u64) -> Vec<(JobId, u32)> {
+    pub fn likely_launches(&self, now: Moment, bytes: u64) -> Vec<(JobId, u32)> {
         let latest = |uid: u32| self.live.last_launch.get(&uid).copied();
         model::selection::worth_warming(&self.model, latest, self.model.jobs.date(now), bytes)
     }

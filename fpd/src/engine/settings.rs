@@ -1,5 +1,7 @@
 //! What the engine may be told.
 
+use std::time::Duration;
+
 use serde::Deserialize;
 
 use crate::predict::Spec;
@@ -34,7 +36,7 @@ pub struct Settings {
     pub launch_bytes: u64,
     pub unmapped_bytes: u64,
     pub model_bytes: usize,
-    pub boot_nanos: u64,
+    pub boot_window: Duration,
     pub paths: Rule<Vec<u8>>,
     pub programs: Rule<Vec<u8>>,
     pub users: Rule<u32>,

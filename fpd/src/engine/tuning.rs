@@ -1,10 +1,5 @@
 //! The engine's limits, and the numbers by which it learns and matches. Those of its trade-offs are
-//! in [`crate::tuning`]. Times are nanoseconds and sizes are pages, unless a name says otherwise.
-
-pub const SECOND: u64 = 1_000_000_000;
-const MINUTE: u64 = 60 * SECOND;
-const DAY_SECONDS: f32 = 86_400.0;
-const MIB: u64 = 1 << 20;
+//! in [`crate::tuning`]. Sizes are pages, unless a name says otherwise.
 
 /// How `budget.model` is divided.
 pub mod memory {
@@ -27,23 +22,26 @@ pub mod memory {
 
 /// When launches and processes end.
 pub mod live {
-    use super::{MINUTE, SECOND};
+    use std::time::Duration;
+
+    /// How often launches and processes are checked for their end.
+    pub const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 
     /// A launch ends after this much silence. Once past its start-up, it also ends after this long
     /// without a new file or page. The probes end their watch by the same rule.
-    pub const QUIET: u64 = 10 * SECOND;
-    pub const START_UP: u64 = 30 * SECOND;
-    pub const LONGEST_LAUNCH: u64 = 10 * MINUTE;
+    pub const QUIET: Duration = Duration::from_secs(10);
+    pub const START_UP: Duration = Duration::from_secs(30);
+    pub const LONGEST_LAUNCH: Duration = Duration::from_mins(10);
     /// A launch that is this young when the probes wake has missed only its first few files.
-    pub const PROMPT_WAKING: u64 = SECOND / 20;
+    pub const PROMPT_WAKING: Duration = Duration::from_millis(50);
     /// Past this many processes, or after this much silence, the longest silent is forgotten.
     pub const MAX_PROCESSES: usize = 16_384;
-    pub const PROCESS_SILENCE: u64 = 10 * MINUTE;
+    pub const PROCESS_SILENCE: Duration = Duration::from_mins(10);
     /// For how many users the last launch is remembered, and how many have a boot recorded.
     pub const MAX_USERS: usize = 1024;
     pub const BOOT_USERS: usize = 32;
     /// A new file is taken for temporary for this long, while its creator lives.
-    pub const YOUTH: u64 = MINUTE;
+    pub const YOUTH: Duration = Duration::from_mins(1);
     /// How many new files are remembered for that.
     pub const YOUNG_FILES: usize = 4096;
     /// A routine launch is planned like any other from this many opens.
@@ -138,11 +136,11 @@ pub mod learning {
 
 /// Which jobs stay, and which are warmed in idle time.
 pub mod retention {
-    use super::DAY_SECONDS;
+    use std::time::Duration;
 
     /// A job's worth halves with each such time without a launch, and so does its chance of one.
-    pub const WORTH_HALF_LIFE_SECONDS: f32 = 14.0 * DAY_SECONDS;
-    pub const CHANCE_HALF_LIFE_SECONDS: f32 = 3.0 * DAY_SECONDS;
+    pub const WORTH_HALF_LIFE: Duration = Duration::from_hours(14 * 24);
+    pub const CHANCE_HALF_LIFE: Duration = Duration::from_hours(3 * 24);
     /// Launches past this many add nothing to either.
     pub const HABIT: u32 = 32;
     /// The share of a user's memory that jobs with a single launch may take from the others.
@@ -215,13 +213,11 @@ pub mod matching {
 
 /// What is requested.
 pub mod plan {
-    use super::MIB;
-
     /// The most pages in one request, so that workers share a large file and can drop its rest.
     pub const REQUEST_PAGES: u32 = 256;
     /// How far a plan runs ahead of its launch, until the daemon says.
-    pub const WINDOW_BYTES: u64 = 1024 * MIB;
-    pub const LEAST_WINDOW_BYTES: u64 = 8 * MIB;
+    pub const WINDOW_BYTES: u64 = 1 << 30;
+    pub const LEAST_WINDOW_BYTES: u64 = 8 << 20;
     /// A plan goes on once its launch has used this share of the window.
     pub const REFILL: f32 = 0.25;
     /// A plan that turns to a job before it has had this many files starts at that job's beginning.

@@ -1,6 +1,7 @@
 //! One cold launch: tells the kinds what it does, and sends those of their offers that pay.
 
 use std::collections::BinaryHeap;
+use std::time::Duration;
 
 use foldhash::HashMap;
 
@@ -10,8 +11,9 @@ use super::offer::{Guess, Offer, Want};
 use super::paths::{Path, is_library, join};
 use super::seen::{Listing, Seen};
 use super::{Jobs, Machine};
+use crate::clock::Moment;
 use crate::engine::{
-    Actor, Inspection, Need, PageRange, PageSet, Request, RequestKey, SECOND, SMALL_FILE, Source,
+    Actor, Inspection, Need, PageRange, PageSet, Request, RequestKey, SMALL_FILE, Source,
     file_id_of, pages_for,
 };
 use crate::prefetch::{Answer, Found, Skip};
@@ -25,7 +27,7 @@ const MAX_UNPRICED: usize = 64;
 const MAX_SENT: usize = 128;
 const MAX_SENT_BYTES: u64 = 8 << 20;
 /// Guessing rests once nothing has been read, and no guess has been used, for this long.
-const COLD_FOR: u64 = SECOND / 4;
+const COLD_FOR: Duration = Duration::from_millis(250);
 /// The kernel's default, in pages. A launch's own reads show if it is more.
 const USUAL_READAHEAD: u32 = 32;
 /// The kernel reads at least so many pages at the start of a file.
@@ -43,7 +45,7 @@ pub struct Launch {
     offers_made: u64,
     /// About how much memory the paths of the waiting offers take.
     waiting_bytes: usize,
-    cold_until: u64,
+    cold_until: Moment,
     readahead: u32,
     /// The pages of its latest own read.
     latest_read: u32,
@@ -71,7 +73,7 @@ impl Launch {
             sent: HashMap::default(),
             offers_made: 0,
             waiting_bytes: 0,
-            cold_until: 0,
+            cold_until: Moment::default(),
             readahead: USUAL_READAHEAD,
             latest_read: 0,
         }
@@ -108,7 +110,7 @@ impl Launch {
         machine: &Machine,
         jobs: &impl Jobs,
     ) {
-        let now = event.ts;
+        let now = event.at();
         match &event.op {
             Op::Touch(touch) => self.note_touch(*touch, machine, now),
             Op::Wait(wait) => self.note_wait(wait, is_planned, machine, now),
@@ -134,7 +136,7 @@ impl Launch {
         is_program: bool,
         machine: &Machine,
         jobs: &impl Jobs,
-        now: u64,
+        now: Moment,
     ) {
         let path = &file.path;
         let known = self.seen.files.get(path);
@@ -165,7 +167,7 @@ impl Launch {
         }
     }
 
-    fn note_touch(&mut self, touch: Touch, machine: &Machine, now: u64) {
+    fn note_touch(&mut self, touch: Touch, machine: &Machine, now: Moment) {
         let Some(path) = self.seen.by_inode.get(&(touch.dev, touch.ino)).cloned() else { return };
         let pages = PageRange { start: touch.first, end: touch.first.saturating_add(touch.count) };
         let file = self.seen.file(&path);
@@ -183,7 +185,7 @@ impl Launch {
         }
     }
 
-    fn note_use(&mut self, path: &Path, pages: PageRange, now: u64) {
+    fn note_use(&mut self, path: &Path, pages: PageRange, now: Moment) {
         self.seen.file(path).unused.retain_mut(|(kind, unused)| {
             if let used @ 1.. = unused.remove(pages) {
                 self.stakes.note_use(*kind, u64::from(used) * PAGE);
@@ -193,7 +195,7 @@ impl Launch {
         });
     }
 
-    fn note_wait(&mut self, wait: &Wait, is_planned: bool, machine: &Machine, now: u64) {
+    fn note_wait(&mut self, wait: &Wait, is_planned: bool, machine: &Machine, now: Moment) {
         let File { path, dev: device, ino, .. } = &wait.file;
         self.stakes.note_own_read(u64::from(wait.missed_pages) * PAGE);
         self.cold_until = now + COLD_FOR;
@@ -226,7 +228,7 @@ impl Launch {
         }
     }
 
-    fn tell_of_name(&mut self, path: &[u8], sign: &Sign<'_>, machine: &Machine, now: u64) {
+    fn tell_of_name(&mut self, path: &[u8], sign: &Sign<'_>, machine: &Machine, now: Moment) {
         if now < self.cold_until {
             self.seen.note_name(path);
             self.tell(sign, machine);
@@ -263,7 +265,7 @@ impl Launch {
         self.waiting.push(guess);
     }
 
-    pub fn note_read(&mut self, read: Option<(&[u8], &PageSet)>, now: u64) {
+    pub fn note_read(&mut self, read: Option<(&[u8], &PageSet)>, now: Moment) {
         self.cold_until = self.cold_until.max(now + COLD_FOR);
         let Some((path, pages)) = read else { return };
         let asked_for_them = |(guess, _): &&mut (Guess, u64)| match guess.offer.want {
@@ -320,7 +322,7 @@ impl Launch {
         machine: &Machine,
         room: u64,
         is_planned: impl Fn(&[u8]) -> bool,
-        now: u64,
+        now: Moment,
     ) -> Vec<Request> {
         let mut requests = Vec::new();
         if now >= self.cold_until {

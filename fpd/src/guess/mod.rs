@@ -28,8 +28,9 @@ use foldhash::{HashMap, HashSet};
 use hashlink::LruCache;
 use serde::Deserialize;
 
+use crate::clock::Moment;
 use crate::engine::{
-    Actor, Batch, LaunchId, PageSet, Purpose, Request, SECOND, Settings, Source, file_id_of,
+    Actor, Batch, LaunchId, PageSet, Purpose, Request, Settings, Source, file_id_of,
 };
 use crate::predict::FileId;
 use crate::prefetch::{Answer, DiskRecord};
@@ -53,10 +54,10 @@ const LARGE_FILES: usize = 16;
 const LARGE_BYTES: u64 = 4 << 20;
 
 /// An exec shows within this time of its last wait.
-const EXEC_SHOWS_IN: u64 = SECOND / 10;
+const EXEC_SHOWS_IN: Duration = Duration::from_millis(100);
 
 /// A shorter wait that has read nothing is no sign of cold. On FUSE every lookup is such a one.
-const SHORTEST_WAIT: u64 = SECOND / 2000;
+const SHORTEST_WAIT: Duration = Duration::from_micros(500);
 
 /// Opens with these flags say nothing of what will be read.
 const IGNORED: Flags = Flags::WRITE_ONLY
@@ -163,7 +164,7 @@ pub struct Guesser {
     planned_files: usize,
     launches: BTreeMap<LaunchId, Launch>,
     /// When each process last had to read from the disk in `execve`.
-    exec_reads: LruCache<u32, u64>,
+    exec_reads: LruCache<u32, Moment>,
 }
 
 impl Guesser {
@@ -186,7 +187,7 @@ impl Guesser {
     }
 
     /// Returns the launches whose queued guesses must be dropped, since the rules have changed.
-    pub fn configure(&mut self, mode: GuessMode, settings: Settings, now: u64) -> Vec<LaunchId> {
+    pub fn configure(&mut self, mode: GuessMode, settings: Settings, now: Moment) -> Vec<LaunchId> {
         let is_on = mode == GuessMode::Auto && settings.plans_launches();
         let has_changed = is_on != self.is_on || settings != self.machine.settings;
         (self.is_on, self.machine.settings) = (is_on, settings);
@@ -228,17 +229,17 @@ impl Guesser {
 
     /// Call it for every event, after the engine has acted on that.
     pub fn observe(&mut self, event: &Event, jobs: &impl Jobs) {
-        let Event { pid, ts, .. } = *event;
+        let (pid, now) = (event.pid, event.at());
         if let Op::Wait(wait) = &event.op {
             self.machine.note_wait(wait);
         }
         let has_just_read =
-            || self.exec_reads.peek(&pid).is_some_and(|&at| ts < at + EXEC_SHOWS_IN);
+            || self.exec_reads.peek(&pid).is_some_and(|&at| now < at + EXEC_SHOWS_IN);
         // The kernel reads a program's header before the exec shows, so none is ever flagged as cold.
         let cold = |file: &File| File { flags: file.flags | Flags::COLD, ..file.clone() };
         let op = match &event.op {
             Op::Wait(wait) if wait.cause == Cause::Exec => {
-                return self.exec_reads.extend((wait.missed_pages > 0).then_some((pid, ts)));
+                return self.exec_reads.extend((wait.missed_pages > 0).then_some((pid, now)));
             }
             Op::Exec(file) if has_just_read() => Op::Exec(cold(file)),
             Op::Load(file) if has_just_read() => Op::Load(cold(file)),
@@ -253,7 +254,9 @@ impl Guesser {
                 self.machine.has_touches |= file.flags.contains(Flags::TOUCHES);
                 (Some(file), file.flags.contains(Flags::COLD) || file.size >= LARGE_BYTES)
             }
-            Op::Wait(wait) if wait.missed_pages > 0 || wait.nanos >= SHORTEST_WAIT => {
+            Op::Wait(wait)
+                if wait.missed_pages > 0 || Duration::from_nanos(wait.nanos) >= SHORTEST_WAIT =>
+            {
                 (Some(&wait.file), true)
             }
             Op::Lookup(file) => (Some(file), false),
@@ -297,7 +300,7 @@ impl Guesser {
     }
 
     /// A worker is having these pages read for a guess. With none, it had to read a folder or an inode.
-    pub fn note_read(&mut self, launch: LaunchId, read: Option<(&[u8], &PageSet)>, now: u64) {
+    pub fn note_read(&mut self, launch: LaunchId, read: Option<(&[u8], &PageSet)>, now: Moment) {
         self.launches.entry(launch).and_modify(|launch| launch.note_read(read, now));
     }
 
@@ -307,7 +310,7 @@ impl Guesser {
     }
 
     /// The requests to send now, which are few enough for later and better ones not to wait long.
-    pub fn requests(&mut self, now: u64) -> Vec<Batch> {
+    pub fn requests(&mut self, now: Moment) -> Vec<Batch> {
         while self.launches.values().map(Launch::bytes).sum::<usize>() > MAX_BYTES {
             self.launches
                 .values_mut()
@@ -332,12 +335,12 @@ impl Guesser {
         batches
     }
 
-    pub fn end(&mut self, launch: LaunchId, now: u64) {
+    pub fn end(&mut self, launch: LaunchId, now: Moment) {
         self.planned_files -= self.plans.remove(&launch).map_or(0, |plan| plan.files.len());
         self.stop_guessing(launch, now);
     }
 
-    fn stop_guessing(&mut self, launch: LaunchId, now: u64) {
+    fn stop_guessing(&mut self, launch: LaunchId, now: Moment) {
         if let Some(launch) = self.launches.remove(&launch) {
             self.machine.odds.settle(&launch.stakes, now);
         }

@@ -4,12 +4,12 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::kinds::KINDS;
-use crate::engine::SECOND;
+use crate::clock::Moment;
 use crate::prefetch::{DiskRecord, Load};
 use crate::trace::PAGE;
 
 const MIB: u64 = 1 << 20;
-const HOUR: u64 = 3600 * SECOND;
+const HOUR: Duration = Duration::from_hours(1);
 
 /// A local SSD answers in about 0.1 ms, and network storage in 0.5 ms or more.
 const LEAST_LATENCY: Duration = Duration::from_micros(500);
@@ -38,7 +38,7 @@ pub const HOURLY_WASTE: u64 = 1024 * MIB;
 const LESSON: f32 = 0.125;
 const LESSON_BYTES: f32 = MIB as f32;
 /// A chance returns halfway to its first value in this time, so a kind that has failed is tried again.
-const HALF_LIFE: u64 = 6 * HOUR;
+const HALF_LIFE: Duration = Duration::from_hours(6);
 
 /// `None` until the disk has been measured.
 pub fn is_slow(disk: &DiskRecord) -> Option<bool> {
@@ -129,12 +129,16 @@ pub struct Odds {
     chances: [f32; KINDS.len()],
     /// The waste that the hours since have not made up for, as of the same time.
     wasted: u64,
-    settled_at: u64,
+    settled_at: Moment,
 }
 
 impl Default for Odds {
     fn default() -> Self {
-        Self { chances: KINDS.map(|kind| kind.first_chance), wasted: 0, settled_at: 0 }
+        Self {
+            chances: KINDS.map(|kind| kind.first_chance),
+            wasted: 0,
+            settled_at: Moment::default(),
+        }
     }
 }
 
@@ -144,19 +148,19 @@ impl Odds {
         self.chances[kind]
     }
 
-    pub fn left_this_hour(&self, now: u64) -> u64 {
+    pub fn left_this_hour(&self, now: Moment) -> u64 {
         HOURLY_WASTE.saturating_sub(self.wasted_at(now))
     }
 
-    fn wasted_at(&self, now: u64) -> u64 {
-        let hours = now.saturating_sub(self.settled_at) as f64 / HOUR as f64;
+    fn wasted_at(&self, now: Moment) -> u64 {
+        let hours = (now - self.settled_at).div_duration_f64(HOUR);
         self.wasted.saturating_sub((hours * HOURLY_WASTE as f64) as u64)
     }
 
     /// Learns from a launch that has ended.
-    pub fn settle(&mut self, stakes: &Stakes, now: u64) {
+    pub fn settle(&mut self, stakes: &Stakes, now: Moment) {
         self.wasted = self.wasted_at(now) + stakes.read.saturating_sub(stakes.used);
-        let kept = 0.5f32.powf(now.saturating_sub(self.settled_at) as f32 / HALF_LIFE as f32);
+        let kept = 0.5f32.powf((now - self.settled_at).div_duration_f32(HALF_LIFE));
         self.settled_at = now;
         for ((chance, kind), (tried, used)) in
             self.chances.iter_mut().zip(KINDS).zip(stakes.results)

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::odds::HOURLY_WASTE;
 use super::*;
-use crate::engine::{Inspection, Need, PageRange, SECOND};
+use crate::clock::{Moment, SECOND};
+use crate::engine::{Inspection, Need, PageRange};
 use crate::prefetch::{Found, Linking, Name, Skip};
 use crate::text::{base_name, parent};
 use crate::trace::{PAGE, Touch, Wait};
@@ -92,7 +93,7 @@ impl World {
         self.now += SECOND / 1000;
         self.guesser.note_disk(DEVICE, self.disk);
         self.guesser.observe(&Event::system(self.now, op), &self.process);
-        while let Some(batch) = self.guesser.requests(self.now).pop() {
+        while let Some(batch) = self.guesser.requests(Moment::from_nanos(self.now)).pop() {
             batch.requests.into_iter().for_each(|request| self.serve(request));
         }
     }
@@ -118,7 +119,11 @@ impl World {
             (Need::Pages { .. }, _) if self.cached.contains(path) => Ok(Found::Nothing),
             (Need::Pages { pages, .. }, _) => {
                 self.guessed.entry(path.into()).or_default().add(pages);
-                self.guesser.note_read(launch, Some((&request.path, pages)), self.now);
+                self.guesser.note_read(
+                    launch,
+                    Some((&request.path, pages)),
+                    Moment::from_nanos(self.now),
+                );
                 Ok(Found::Nothing)
             }
             (need, _) => panic!("{need:?}"),
@@ -201,7 +206,7 @@ impl World {
     }
 
     fn next_launch(&mut self) {
-        self.guesser.end(self.process.launch, self.now);
+        self.guesser.end(self.process.launch, Moment::from_nanos(self.now));
         self.process.launch.0 += 1;
         (self.guessed, self.inspected, self.misses) = Default::default();
     }

@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex};
 use clap::ValueEnum;
 use futures_util::FutureExt;
 
+use crate::clock::{Date, Moment};
 use crate::daemon::config::Config;
 use crate::daemon::socket::protocol::Request;
 use crate::daemon::state::model_file::{self, Source};
@@ -20,7 +21,7 @@ use crate::trace::{Comm, Event, File, Op, Reader, Writer, native};
 /// A few compressed bytes can hold millions of events, which are slow and show nothing new.
 const MAX_EVENTS: usize = 2000;
 
-const NOW: u64 = 1_800_000_000_000_000_000;
+const NOW: Moment = Moment::from_nanos(1_800_000_000_000_000_000);
 
 /// Whatever a reader gives survives both writers, replays, and teaches a model that loads again.
 pub fn trace(bytes: &[u8]) {
@@ -63,7 +64,7 @@ pub fn model(bytes: &[u8]) {
     let Ok(mut engine) = load(bytes) else { return };
     let theirs = || load(bytes).expect("it has loaded before").into_jobs();
     for name in [None, Some("model"), Some("model")] {
-        engine.import(theirs(), name, NOW);
+        engine.import(theirs(), name, Date::of(NOW, 0));
     }
     let sum = crate::engine::JobSet::sum(vec![theirs(), theirs()]);
     serde_json::to_writer(io::sink(), &theirs().difference(&sum)).unwrap();
@@ -72,7 +73,10 @@ pub fn model(bytes: &[u8]) {
         let comm = Comm::new(&unescape(&job.comm));
         let opens = programs.files.iter().take(16).map(|file| Op::Open(named(&file.path)));
         for op in [Op::Exec(named(&job.program))].into_iter().chain(opens).chain([Op::Exit]) {
-            engine.handle(&Event { ts: NOW, pid, uid: job.uid, comm, op }, &mut Vec::new());
+            engine.handle(
+                &Event { ts: NOW.as_nanos(), pid, uid: job.uid, comm, op },
+                &mut Vec::new(),
+            );
         }
     }
     exercise(engine);

@@ -9,6 +9,7 @@ use foldhash::fast::FixedState;
 use super::CommandId;
 use super::disks::{KnownDisk, Load};
 use super::{Answer, Requester, Skip};
+use crate::clock::Moment;
 use crate::engine::{LaunchId, PageSet, Request, Source};
 use crate::predict::FileId;
 
@@ -60,7 +61,7 @@ pub struct Fetched {
     /// A large request is read in pieces. Its last gives the bytes of them all.
     pub request_bytes: Option<u64>,
     /// When, on the clock of events.
-    pub at: u64,
+    pub at: Moment,
     /// The ledger holds this while the pages wait for their use. They are checked for so long.
     pub waiting: Option<Arc<()>>,
 }

@@ -139,7 +139,7 @@ impl Daemon {
         // A trace can pause for years, in which the rounds of a daemon at rest change nothing.
         let is_at_rest = self.queued == 0
             && !self.core.engine.awaits_time()
-            && !self.core.ledger.is_settling(now.as_nanos())
+            && !self.core.ledger.is_settling(now)
             && (!self.is_awake || Schedule::holds_probes(&self.core));
         let wait = match awake_for {
             _ if is_at_rest => Duration::MAX,

@@ -11,16 +11,16 @@ use foldhash::HashMap;
 use super::files::{Files, NodeId};
 use super::report::Assumptions;
 use crate::clock::Moment;
-use crate::engine::{PageRange, SECOND};
+use crate::engine::PageRange;
 use crate::text::size;
 use crate::trace::{Event, File, Flags, Op, PAGE};
 
 /// What one simulation takes in.
 pub const MAX_EVENTS: usize = 4_000_000;
 const MAX_USED_BYTES: u64 = 256 << 30;
-const LONGEST_NANOS: u64 = 3650 * 86_400 * SECOND;
+const LONGEST_NANOS: u64 = Duration::from_hours(3650 * 24).as_nanos() as u64;
 /// Where a trace starts whose times are no dates.
-const SOME_DATE: u64 = 1_700_000_000 * SECOND;
+const SOME_DATE: u64 = Duration::from_secs(1_700_000_000).as_nanos() as u64;
 
 /// What stands in for the data that other tools' traces lack.
 pub const ASSUMED_GAP: Duration = Duration::from_micros(100);

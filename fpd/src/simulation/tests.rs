@@ -4,7 +4,7 @@ use proptest::prelude::*;
 
 use super::report::MissReason;
 use super::*;
-use crate::engine::SECOND;
+use crate::clock::SECOND;
 use crate::trace::{Cause, Comm, File, Flags, Op, PAGE, Touch, Wait};
 
 const MS: u64 = SECOND / 1000;

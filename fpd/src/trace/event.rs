@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::clock::Moment;
+
 /// The longest path in an event, in bytes: the kernel's `PATH_MAX` less its terminator.
 pub const MAX_PATH: usize = 4095;
 
@@ -31,6 +33,11 @@ impl Event {
     /// An event that belongs to no process.
     pub fn system(ts: u64, op: Op) -> Self {
         Self { ts, pid: 0, uid: 0, comm: Comm::default(), op }
+    }
+
+    /// When it happened.
+    pub(crate) fn at(&self) -> Moment {
+        Moment::from_nanos(self.ts)
     }
 }
 

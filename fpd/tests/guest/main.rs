@@ -5,6 +5,7 @@
 
 mod arm64;
 mod boot;
+mod clock;
 mod filesystems;
 mod guards;
 mod install;

@@ -10,6 +10,7 @@ use super::files;
 use super::mapping::{MapArgs, Mapping};
 use crate::cli::table::count;
 use crate::cli::{names, reading};
+use crate::clock::Date;
 use crate::daemon::config::{Config, Level};
 use crate::daemon::output::logging;
 use crate::daemon::socket::client::{self, Refusal};
@@ -17,7 +18,6 @@ use crate::daemon::socket::protocol::Request;
 use crate::daemon::state::drafts::Turn;
 use crate::daemon::state::store::{Claim, Store};
 use crate::engine::{Engine, Imported, JobSet, Settings};
-use crate::probe::now;
 use crate::text::escape_path;
 use crate::trace::{Op, Reader};
 
@@ -42,6 +42,7 @@ pub struct Args {
 pub fn run(args: &Args, config: &Config) -> Result<()> {
     let failed = || format!("cannot import {}", files::name(&args.file));
     let name = match &args.name {
+        Some(name) if name.is_empty() => bail!("--name is empty; give a name, or leave it out"),
         Some(name) => Some(names::shown(name)),
         None if args.file == *"-" => None,
         None => Some(escape_path(&std::path::absolute(&args.file).with_context(failed)?)),
@@ -73,7 +74,7 @@ fn deliver(theirs: JobSet, name: Option<String>, config: &Config) -> Result<Impo
             Claim::Ours(store) => {
                 logging::start(Level::Warn);
                 let mut engine = store.load(&config.settings().unbounded())?;
-                let imported = engine.import(theirs, name.as_deref(), now());
+                let imported = engine.import(theirs, name.as_deref(), Date::now());
                 return store.save(engine.saved_jobs(), engine.lifetime()).map(|()| imported);
             }
         };

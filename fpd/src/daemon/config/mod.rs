@@ -286,7 +286,7 @@ impl Config {
             launch_bytes: self.launch_bytes(),
             unmapped_bytes: self.budget.unmapped_file.0,
             model_bytes: usize::try_from(self.budget.model.0).unwrap_or(usize::MAX),
-            boot_nanos: u64::try_from(self.boot.window.as_nanos()).unwrap_or(u64::MAX),
+            boot_window: self.boot.window,
             paths: rule(&include.paths, &exclude.paths, |path| path.0.clone()),
             programs: rule(&include.programs, &exclude.programs, |name| {
                 name.0.clone().into_bytes()

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
-use crate::clock::by_calendar;
+use crate::clock::{self, Moment, by_calendar};
 use crate::daemon::output::containers::Directory;
 use crate::daemon::output::report::{Report, What};
 use crate::engine::{Actor, Decision, Engine, Source};
@@ -108,7 +108,7 @@ impl Subscribers {
         file.flags.set(Flags::ROUTINE, !wanted);
     }
 
-    pub fn publish(&mut self, ts: u64, actor: &Actor, item: &Item) {
+    pub fn publish(&mut self, at: Moment, actor: &Actor, item: &Item) {
         let confidential = item.is_confidential(actor);
         self.0.retain(|subscriber| {
             let Filter { own_files, launches_only, .. } = subscriber.filter;
@@ -116,7 +116,7 @@ impl Subscribers {
                 own_files && confidential || launches_only && !matches!(item, Item::Launch(_));
             if subscriber.wants(actor) && !left_out {
                 match subscriber.queue.try_reserve() {
-                    Ok(slot) => slot.send((by_calendar(ts), actor.clone(), item.clone())),
+                    Ok(slot) => slot.send((by_calendar(at), actor.clone(), item.clone())),
                     Err(_) => drop(subscriber.dropped.fetch_add(1, Ordering::Relaxed)),
                 }
             }
@@ -168,7 +168,7 @@ impl Feed {
             reports.push(Report {
                 unit: None,
                 names: None,
-                ts: by_calendar(crate::probe::now()),
+                ts: by_calendar(clock::now()),
                 pid: 0,
                 uid: self.uid,
                 program,

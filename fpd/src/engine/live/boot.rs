@@ -1,9 +1,11 @@
 //! Learns what a boot and the first login read, as one job for each user.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::recording::Recording;
 use super::untraced::{CachedFile, Untraced};
+use crate::clock::Moment;
 use crate::engine::model::{Coverage, Entry, Identity, JobKind, Model, Observation, Traits, Usage};
 use crate::engine::tuning::live::BOOT_USERS;
 use crate::engine::tuning::memory::LIVE_SHARE;
@@ -14,8 +16,8 @@ const NAME: &[u8] = b"boot";
 
 pub struct Boot {
     id: u32,
-    started: u64,
-    pub until: u64,
+    started: Moment,
+    pub until: Moment,
     /// No event has been lost.
     pub whole: bool,
     recordings: BTreeMap<u32, Recording>,
@@ -24,11 +26,11 @@ pub struct Boot {
 }
 
 impl Boot {
-    pub fn new(id: u32, started: u64, length: u64) -> Self {
+    pub fn new(id: u32, started: Moment, length: Duration) -> Self {
         Self {
             id,
             started,
-            until: started.saturating_add(length),
+            until: started + length,
             whole: true,
             recordings: BTreeMap::new(),
             untraced: None,
@@ -75,7 +77,7 @@ impl Boot {
     }
 
     /// A boot that is ended early says nothing of what it would have gone on to read.
-    pub fn finish(self, now: u64, model: &mut Model) {
+    pub fn finish(self, now: Moment, model: &mut Model) {
         let whole = self.whole && now >= self.until;
         for (uid, recording) in self.recordings {
             let identity = Identity {

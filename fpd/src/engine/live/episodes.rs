@@ -34,7 +34,7 @@ impl Live {
         };
         identity.set_user(event.uid, process.identity.host_uid.map(|_| process.identity.uid));
         let arguments = process.arguments.clone();
-        process.launch = self.launches.join_sibling(service, &identity, &arguments, event.ts);
+        process.launch = self.launches.join_sibling(service, &identity, &arguments, event.at());
         if process.launch.is_some() {
             return process.launch;
         }
@@ -46,7 +46,8 @@ impl Live {
         };
         let started_as = Matcher::at_exec(context.model, &start).sure_job(context.model);
         let id = self.launches.next_id();
-        let mut episode = Launch::new(id, identity, arguments, event.pid, event.ts, context.model);
+        let mut episode =
+            Launch::new(id, identity, arguments, event.pid, event.at(), context.model);
         episode.planner.started_as = started_as;
         episode.is_start = before.is_some() && before == process.first_launch;
         episode.ancestors[0] = self.launches.get(before).map(|launch| launch.id);

@@ -6,6 +6,7 @@
 
 use super::launch::Launch;
 use super::{Context, Live};
+use crate::clock::Moment;
 use crate::engine::model::{Identity, RootId};
 use crate::engine::plan::Matcher;
 use crate::engine::settings::Policy;
@@ -31,7 +32,7 @@ impl Live {
     }
 
     /// The model of the image under this root has arrived.
-    pub fn use_image_model(&mut self, root: RootId, now: u64, context: &mut Context<'_>) {
+    pub fn use_image_model(&mut self, root: RootId, now: Moment, context: &mut Context<'_>) {
         self.launches.match_again(root, context);
         let Some(pid) = self.roots.runtime_in(root) else { return };
         let model = &mut *context.model;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::recording::Recording;
-use crate::clock::nanos;
+use crate::clock::Moment;
 use crate::engine::model::{
     ChildCommand, Coverage, Entry, EntryKind, FileKey, Identity, JobId, JobKind, Model,
     Observation, PageRange, Traits, Usage, own_name,
@@ -49,11 +49,11 @@ pub struct Launch {
     pub is_start: bool,
     /// Its parent runs the same program beside it, with other arguments.
     pub has_siblings: bool,
-    pub started: u64,
-    pub last_event: u64,
-    last_news: u64,
+    pub started: Moment,
+    pub last_event: Moment,
+    last_news: Moment,
     /// Like `last_news`, but new pages of its files do not count.
-    last_new_file: u64,
+    last_new_file: Moment,
     opens: usize,
     pub arguments: Arc<[u8]>,
     /// For its job, if it turns out to be a new one.
@@ -65,7 +65,7 @@ pub struct Launch {
     /// Its recording was given up, for lack of memory or because its job was forgotten.
     pub abandoned: bool,
     /// When it last opened each file, or a vote requested that.
-    fresh: HashMap<FileId, u64>,
+    fresh: HashMap<FileId, Moment>,
 }
 
 impl Launch {
@@ -74,7 +74,7 @@ impl Launch {
         identity: Identity,
         arguments: Arc<[u8]>,
         pid: u32,
-        now: u64,
+        now: Moment,
         model: &mut Model,
     ) -> Self {
         let new_job = model.jobs.new_id();
@@ -128,20 +128,20 @@ impl Launch {
         2 * size_of::<Self>() + self.recording.bytes + self.planner.bytes() + 32 * self.fresh.len()
     }
 
-    pub fn has_expired(&self, now: u64) -> bool {
+    pub fn has_expired(&self, now: Moment) -> bool {
         let age = now.abs_diff(self.started);
         let latest = if age < START_UP { self.last_event } else { self.last_news };
-        now.saturating_sub(latest) >= QUIET || age >= LONGEST_LAUNCH
+        now - latest >= QUIET || age >= LONGEST_LAUNCH
     }
 
-    pub fn is_quiet(&self, now: u64) -> bool {
-        now.saturating_sub(self.last_news) >= QUIET
+    pub fn is_quiet(&self, now: Moment) -> bool {
+        now - self.last_news >= QUIET
     }
 
     /// Whether it is a start, and has met a new file of late. A database goes on meeting new pages
     /// for far longer, and a file server new files.
-    pub fn meets_new_files(&self, now: u64) -> bool {
-        self.is_start && now.saturating_sub(self.last_new_file) < QUIET
+    pub fn meets_new_files(&self, now: Moment) -> bool {
+        self.is_start && now - self.last_new_file < QUIET
     }
 
     pub fn is_full(&self) -> bool {
@@ -161,7 +161,7 @@ impl Launch {
     }
 
     /// The probes fall asleep. If it has met all its files by now, only its page maps stay partial.
-    pub fn suspend(&mut self, now: u64) {
+    pub fn suspend(&mut self, now: Moment) {
         if self.coverage.end && !self.meets_new_files(now) {
             self.met_all_files = true;
             self.coverage.end = false;
@@ -172,10 +172,10 @@ impl Launch {
     }
 
     /// It began while the probes were asleep, and they are awake from now on.
-    pub fn resume(&mut self, now: u64) {
+    pub fn resume(&mut self, now: Moment) {
         // Misses and mappings report some of the files that it met asleep. For an older launch, the
         // many others between those would then seem unused.
-        if !self.coverage.start && now.saturating_sub(self.started) <= PROMPT_WAKING {
+        if !self.coverage.start && now - self.started <= PROMPT_WAKING {
             self.coverage.end = true;
         }
         self.recording.interrupt();
@@ -192,7 +192,7 @@ impl Launch {
         &mut self,
         entry: &Entry,
         file: &File,
-        now: u64,
+        now: Moment,
         model: &Model,
         out: &mut Vec<Action>,
     ) {
@@ -247,7 +247,7 @@ impl Launch {
         &mut self,
         file: &File,
         command: ChildCommand,
-        now: u64,
+        now: Moment,
         model: &Model,
         out: &mut Vec<Action>,
     ) {
@@ -270,7 +270,7 @@ impl Launch {
         &mut self,
         touch: Touch,
         sees_uses: bool,
-        now: u64,
+        now: Moment,
         out: &mut Vec<Action>,
     ) -> bool {
         self.last_event = now;
@@ -347,15 +347,12 @@ impl Launch {
             self.fresh.clear();
         }
         self.fresh.insert(current, now);
-        let fresh_for = nanos(millis(model.settings.tuning.fresh_millis));
+        let fresh_for = millis(model.settings.tuning.fresh_millis);
         let is_named = |file| ballots.candidates().any(|candidate| candidate.file == file);
         self.planner.requests.settle_votes(current, is_named);
         for (voter, candidate) in ballots.signed(vote) {
             self.planner.requests.source = Source::Predictor(voter);
-            let is_fresh = self
-                .fresh
-                .get(&candidate.file)
-                .is_some_and(|&at| now.saturating_sub(at) < fresh_for);
+            let is_fresh = self.fresh.get(&candidate.file).is_some_and(|&at| now - at < fresh_for);
             if let Some(known) = vote.files.get(candidate.file).filter(|_| !is_fresh)
                 && self.request_voted(&known.entry, candidate.weight, model)
             {

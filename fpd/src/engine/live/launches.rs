@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BinaryHeap};
 use super::Context;
 use super::launch::Launch;
 use super::siblings::Siblings;
-use crate::clock::nanos;
+use crate::clock::Moment;
 use crate::engine::model::Identity;
 use crate::engine::model::{JobKind, RootId};
 use crate::engine::plan::{Action, LaunchId};
@@ -17,7 +17,7 @@ use crate::tuning::{Tuning, millis};
 pub struct Launches {
     live: BTreeMap<LaunchId, Box<Launch>>,
     /// When each deferred one is due to be planned.
-    deferred: BTreeMap<LaunchId, u64>,
+    deferred: BTreeMap<LaunchId, Moment>,
     siblings: Siblings,
     last_id: u64,
     bytes: usize,
@@ -48,10 +48,7 @@ impl Launches {
     pub fn insert(&mut self, mut launch: Launch, deferred: bool, tuning: &Tuning) {
         launch.deferred = deferred;
         if deferred {
-            self.deferred.insert(
-                launch.id,
-                launch.started.saturating_add(nanos(millis(tuning.deferral_millis))),
-            );
+            self.deferred.insert(launch.id, launch.started + millis(tuning.deferral_millis));
         }
         self.bytes += launch.bytes();
         self.live.insert(launch.id, Box::new(launch));
@@ -63,12 +60,11 @@ impl Launches {
         parent: Option<LaunchId>,
         identity: &Identity,
         arguments: &[u8],
-        now: u64,
+        now: Moment,
     ) -> Option<LaunchId> {
         let sibling = self.get(self.siblings.with_same_command(parent?, identity, arguments));
-        let is_open = |it: &&Launch| {
-            it.identity().can_merge_with(identity) && now.saturating_sub(it.started) < START_UP
-        };
+        let is_open =
+            |it: &&Launch| it.identity().can_merge_with(identity) && now - it.started < START_UP;
         let id = sibling.filter(is_open)?.id;
         self.update(Some(id), |launch| launch.members += 1);
         Some(id)
@@ -118,7 +114,7 @@ impl Launches {
     }
 
     /// When the oldest deferred launch is due to be planned.
-    pub fn next_deferred_plan(&self) -> Option<(LaunchId, u64)> {
+    pub fn next_deferred_plan(&self) -> Option<(LaunchId, Moment)> {
         self.deferred.first_key_value().map(|(&id, &due)| (id, due))
     }
 

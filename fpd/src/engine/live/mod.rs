@@ -28,6 +28,7 @@ use super::model::{
 use super::plan::{Action, LaunchId, Vote, file_id};
 use super::settings::{Settings, is_under};
 use super::tuning::live::{MAX_PROCESSES, MAX_USERS, PROCESS_SILENCE};
+use crate::clock::Moment;
 use crate::trace::{Command, Event, File, Flags};
 use launch::Launch;
 use process::{Process, YoungFiles};
@@ -90,7 +91,7 @@ impl Live {
     /// Call it for every event of a process, before any other method.
     pub fn hear(&mut self, event: &Event) {
         if let Some(process) = self.processes.to_back(&event.pid) {
-            process.last_event = event.ts;
+            process.last_event = event.at();
         }
     }
 
@@ -119,7 +120,7 @@ impl Live {
         if !settings.covers_program(&identity.program, event.comm.as_bytes()) {
             return self.exit(event.pid, context);
         }
-        let mut process = Process::new(identity.clone(), command, event.ts);
+        let mut process = Process::new(identity.clone(), command, event.at());
         if !settings.covers_user(event.uid) {
             // A server starts as root, and may go on as a user who is covered.
             return self.insert(event.pid, process, context);
@@ -130,7 +131,7 @@ impl Live {
         let arguments = process.arguments.clone();
         // An old trace has no arguments, and every child of a build would pass for the same.
         let parent_service = parent_service.filter(|_| !arguments.is_empty() && !nameless);
-        let sibling = self.launches.join_sibling(parent_service, &identity, &arguments, event.ts);
+        let sibling = self.launches.join_sibling(parent_service, &identity, &arguments, event.at());
         let id = sibling.unwrap_or_else(|| self.launches.next_id());
         process.launch = Some(id);
         process.first_launch = Some(id);
@@ -141,7 +142,7 @@ impl Live {
             }
             return self.reference(event, &Entry::new(EntryKind::Program, file), file, context);
         }
-        let mut launch = Launch::new(id, identity, arguments, event.pid, event.ts, context.model);
+        let mut launch = Launch::new(id, identity, arguments, event.pid, event.at(), context.model);
         let parent_launch = self.launches.get(parent);
         let [a, b, c, _] = parent_launch.map(|parent| parent.ancestors).unwrap_or_default();
         launch.ancestors = [parent, a, b, c];
@@ -195,7 +196,7 @@ impl Live {
         };
         self.launches.update(launch, |launch| {
             if launch.identity().runs_as() == event.uid {
-                launch.note_child(file, command, event.ts, context.model, context.out);
+                launch.note_child(file, command, event.at(), context.model, context.out);
                 // A launch with no other process ends with this exec, and needs no further plan.
                 if launch.members > 1 {
                     launch.plan(launch.actor.pid, &file.path, context.model, context.out);
@@ -257,7 +258,7 @@ impl Live {
         context: &mut Context<'_>,
     ) {
         self.launches.update(id, |launch| {
-            launch.note(entry, file, event.ts, context.model, context.out);
+            launch.note(entry, file, event.at(), context.model, context.out);
             launch.plan(event.pid, &file.path, context.model, context.out);
             if let Some(boot) = self.boot.as_mut().filter(|_| !entry.has(Traits::FOREIGN))
                 && boot.note(launch.identity(), entry, file, context.model)
@@ -299,7 +300,7 @@ impl Live {
 
     /// Takes in a process whose exec was not seen.
     pub fn adopt(&mut self, event: &Event, program: &File, context: &mut Context<'_>) {
-        let process = Process::new(identify(event, program), Command::default(), event.ts);
+        let process = Process::new(identify(event, program), Command::default(), event.at());
         self.insert(event.pid, process, context);
     }
 
@@ -334,10 +335,10 @@ impl Live {
 
     /// Ends the launches that are over, and forgets processes that have long been silent. The exit of
     /// one that was cloned into another cgroup is never seen.
-    pub fn expire(&mut self, now: u64, context: &mut Context<'_>) {
+    pub fn expire(&mut self, now: Moment, context: &mut Context<'_>) {
         self.launches.end_where(|launch| launch.has_expired(now), context);
         while let Some((&pid, process)) = self.processes.front()
-            && now.saturating_sub(process.last_event) >= PROCESS_SILENCE
+            && now - process.last_event >= PROCESS_SILENCE
         {
             self.exit(pid, context);
         }
@@ -352,7 +353,7 @@ impl Live {
         self.commands.clear();
     }
 
-    pub fn set_awake(&mut self, awake: bool, now: u64, context: &mut Context<'_>) {
+    pub fn set_awake(&mut self, awake: bool, now: Moment, context: &mut Context<'_>) {
         if std::mem::replace(&mut self.asleep, !awake) != awake {
             return;
         }
@@ -372,7 +373,7 @@ impl Live {
     }
 
     /// Learns all that is still being recorded, without taking what has yet to come for unused.
-    pub fn end_all(&mut self, now: u64, context: &mut Context<'_>) {
+    pub fn end_all(&mut self, now: Moment, context: &mut Context<'_>) {
         self.launches.end_where(|launch| launch.is_quiet(now), context);
         self.launches.update_all(|launch| launch.suspend(now));
         self.launches.end_where(|_| true, context);
@@ -383,7 +384,7 @@ impl Live {
         self.processes.clear();
     }
 
-    pub fn end_boot(&mut self, now: u64, model: &mut Model) {
+    pub fn end_boot(&mut self, now: Moment, model: &mut Model) {
         if let Some(boot) = self.boot.take() {
             boot.finish(now, model);
         }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use hashlink::LinkedHashMap;
 
 use super::prediction::OpenPrediction;
+use crate::clock::Moment;
 use crate::engine::model::Identity;
 use crate::engine::plan::LaunchId;
 use crate::engine::tuning::live::{YOUNG_FILES, YOUTH};
@@ -24,11 +25,11 @@ pub struct Process {
     /// The launch of its exec, which may be over. Processes that share it are one service.
     pub first_launch: Option<LaunchId>,
     pub prediction: Option<Box<OpenPrediction>>,
-    pub last_event: u64,
+    pub last_event: Moment,
 }
 
 impl Process {
-    pub fn new(identity: Identity, command: Command, now: u64) -> Self {
+    pub fn new(identity: Identity, command: Command, now: Moment) -> Self {
         Self {
             program: identity.program_id(),
             identity: Arc::new(identity),
@@ -57,19 +58,18 @@ impl Process {
 /// Recently created files. Their names are no guide: people keep data in `/tmp`, and compilers
 /// put scratch files anywhere.
 #[derive(Default)]
-pub struct YoungFiles(LinkedHashMap<(u64, u64), (u32, u64)>);
+pub struct YoungFiles(LinkedHashMap<(u64, u64), (u32, Moment)>);
 
 impl YoungFiles {
     /// Whether the opened file is worth learning. `lives` tells whether a process still does.
     pub fn is_lasting(&mut self, event: &Event, file: &File, lives: impl Fn(u32) -> bool) -> bool {
         if file.flags.contains(Flags::CREATED) {
-            self.0.insert((file.dev, file.ino), (event.pid, event.ts));
+            self.0.insert((file.dev, file.ino), (event.pid, event.at()));
             if self.0.len() > YOUNG_FILES {
                 self.0.pop_front();
             }
         }
-        let young =
-            |&(creator, born): &(u32, u64)| event.ts.saturating_sub(born) < YOUTH && lives(creator);
+        let young = |&(creator, born): &(u32, Moment)| event.at() - born < YOUTH && lives(creator);
         !file.flags.intersects(
             Flags::CREATED | Flags::TEMPORARY | Flags::WRITE_ONLY | Flags::PARTIAL | Flags::HANDLE,
         ) && !self.0.get(&(file.dev, file.ino)).is_some_and(young)

@@ -117,7 +117,7 @@ impl Live {
     ) -> bool {
         let sees_uses = self.opened.has_touches && !self.asleep;
         let credit = |launch: &mut Launch| {
-            let knows_file = launch.touch(touch, sees_uses, event.ts, context.out);
+            let knows_file = launch.touch(touch, sees_uses, event.at(), context.out);
             if knows_file && launch.planner.has_more() {
                 let trigger = launch.actor.program.clone();
                 launch.plan(event.pid, &trigger, context.model, context.out);

@@ -259,7 +259,7 @@ pub fn first_seen_place(launch: &Observation, profile: &Profile, found: &[Option
 /// Whether the file has changed twice in a row, the second time since the job's latest launch. A
 /// file of another image or package version was not written since then.
 pub fn is_written(old: &Entry, new: &Observed, job: &Job) -> bool {
-    let since_launch = u64::try_from(new.mtime).is_ok_and(|mtime| mtime + 1 >= job.usage.last);
+    let since_launch = u64::try_from(new.mtime).is_ok_and(|mtime| mtime + 1 >= job.usage.last.0);
     old.has(Traits::WRITTEN) || old.has(Traits::CHANGED) && since_launch
 }
 

@@ -82,7 +82,7 @@ impl ImageModel {
 impl SavedJob {
     /// The job without what only says something of the machine that learned it.
     pub fn for_image(self) -> Self {
-        let usage = Usage { last: 0, after: Default::default(), ..self.usage };
+        let usage = Usage { last: Default::default(), after: Default::default(), ..self.usage };
         Self {
             uid: 0,
             host_uid: None,

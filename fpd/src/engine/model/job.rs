@@ -15,6 +15,7 @@ use super::images::RootId;
 use super::paths::{FileKey, Stamp, digest, main_folder};
 use super::profile::{PackedProfile, Profile};
 use super::provenance::Provenance;
+use crate::clock::Date;
 use crate::engine::settings::is_under;
 use crate::engine::tuning::profile::PAGES_PER_FILE;
 use crate::engine::tuning::retention::BULK_PAGES;
@@ -115,8 +116,8 @@ pub struct Usage {
     pub count: u32,
     /// Like `count`, but fading each time that its command line turns out to be another job's.
     pub weight: f32,
-    /// When its latest launch began, in seconds since the epoch.
-    pub last: u64,
+    /// When its latest launch began.
+    pub last: Date,
     /// Digests of the programs that its user launched just before it, latest first.
     pub after: SmallVec<[u32; 4]>,
 }

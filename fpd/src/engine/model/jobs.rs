@@ -10,6 +10,7 @@ use hashlink::LinkedHashMap;
 use super::images::Images;
 use super::job::{Family, Job, JobId};
 use super::profile::Profile;
+use crate::clock::{Date, Moment};
 use crate::predict::FileId;
 
 #[derive(Default)]
@@ -84,9 +85,9 @@ impl Unpacked {
 }
 
 impl Jobs {
-    /// The time of an event, in seconds since the epoch by the calendar.
-    pub fn date(&self, ts: u64) -> u64 {
-        ts.saturating_add_signed(self.drift) / crate::engine::SECOND
+    /// The time of an event by the calendar.
+    pub fn date(&self, moment: Moment) -> Date {
+        Date::of(moment, self.drift)
     }
 
     pub fn set_limits(&mut self, index_bytes: usize, unpacked_bytes: usize) {

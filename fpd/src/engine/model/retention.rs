@@ -5,22 +5,24 @@
 //! commands can push out a habit. The user who holds the most always pays. A boot never goes.
 
 use std::collections::{BTreeMap, BinaryHeap};
+use std::time::Duration;
 
 use foldhash::HashMap;
 
 use super::job::{Family, Job, JobId, JobKind};
 use super::jobs::Jobs;
+use crate::clock::Date;
 use crate::engine::tuning::retention::*;
 
-/// How often it is launched, with its launches fading by `half_life` seconds.
-pub fn frequency(job: &Job, now: u64, half_life: f32) -> f32 {
-    let age = now.saturating_sub(job.usage.last) as f32;
-    job.usage.count.min(HABIT) as f32 * (-age / half_life).exp2()
+/// How often it is launched, with its launches fading by `half_life`.
+pub fn frequency(job: &Job, now: Date, half_life: Duration) -> f32 {
+    let age = now - job.usage.last;
+    job.usage.count.min(HABIT) as f32 * (-age.div_duration_f32(half_life)).exp2()
 }
 
-fn worth(job: &Job, now: u64, pages_per_read: Option<f32>) -> f32 {
+fn worth(job: &Job, now: Date, pages_per_read: Option<f32>) -> f32 {
     let waiting = job.summary.cold.waiting(pages_per_read);
-    frequency(job, now, WORTH_HALF_LIFE_SECONDS) * waiting / job.bytes() as f32
+    frequency(job, now, WORTH_HALF_LIFE) * waiting / job.bytes() as f32
 }
 
 fn is_on_probation(job: &Job) -> bool {
@@ -29,7 +31,7 @@ fn is_on_probation(job: &Job) -> bool {
 
 /// Removes jobs until the rest fit in `room` bytes. `newest` goes last.
 pub fn shrink(jobs: &mut Jobs, room: usize, newest: Option<JobId>) {
-    let now = jobs.iter().map(|job| job.usage.last).max().unwrap_or(0);
+    let now = jobs.iter().map(|job| job.usage.last).max().unwrap_or_default();
     let removable =
         jobs.iter().filter(|it| it.identity.kind != JobKind::Boot && Some(it.id) != newest);
     let mut users: BinaryHeap<UserJobs> =
@@ -86,7 +88,7 @@ struct UserJobs {
 }
 
 impl UserJobs {
-    fn new(owned: Vec<&Job>, now: u64, pages_per_read: Option<f32>) -> Self {
+    fn new(owned: Vec<&Job>, now: Date, pages_per_read: Option<f32>) -> Self {
         let (mut newcomers, established): (Vec<&Job>, Vec<&Job>) =
             owned.into_iter().partition(|job| is_on_probation(job));
         // Nothing tells yet what a newcomer is worth, so the oldest goes. The more newer ones its
@@ -96,7 +98,7 @@ impl UserJobs {
         let youth = |job: &Job| {
             let rank = newer.entry(job.identity.family()).or_default();
             *rank += 1;
-            -((now.saturating_sub(job.usage.last) + 1) as f32) * *rank as f32
+            -((now - job.usage.last).as_secs_f32() + 1.0) * *rank as f32
         };
         let on_probation = ranked(newcomers, youth);
         let established = ranked(established, |job| worth(job, now, pages_per_read));

@@ -8,7 +8,8 @@ use super::Model;
 use super::job::{Identity, Job, JobId, JobKind};
 use super::paths::FileKey;
 use super::retention::frequency;
-use crate::engine::tuning::retention::{CHANCE_HALF_LIFE_SECONDS, MAX_LIKELY, SEQUEL};
+use crate::clock::Date;
+use crate::engine::tuning::retention::{CHANCE_HALF_LIFE, MAX_LIKELY, SEQUEL};
 use crate::text::{base_name, unescape};
 use crate::trace::{Comm, PAGE};
 
@@ -59,18 +60,16 @@ fn goes_by(identity: &Identity, name: &[u8]) -> bool {
 }
 
 /// The jobs that save the most waiting for each byte that is warmed, as far as they fit in `bytes`,
-/// each with its count of launches. `latest` gives a digest of a user's latest program, and `now` is
-/// in seconds.
+/// each with its count of launches. `latest` gives a digest of a user's latest program.
 pub fn worth_warming(
     model: &Model,
     latest: impl Fn(u32) -> Option<u32>,
-    now: u64,
+    now: Date,
     mut bytes: u64,
 ) -> Vec<(JobId, u32)> {
     let saving_per_page = |job: &Job| {
         let follows = latest(job.identity.uid).is_some_and(|it| job.usage.after.contains(&it));
-        let chance =
-            frequency(job, now, CHANCE_HALF_LIFE_SECONDS) * if follows { SEQUEL } else { 1.0 };
+        let chance = frequency(job, now, CHANCE_HALF_LIFE) * if follows { SEQUEL } else { 1.0 };
         chance * job.summary.idle.waiting(model.jobs.pages_per_read)
             / (job.summary.idle.pages + 1) as f32
     };

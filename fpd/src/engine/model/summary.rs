@@ -48,7 +48,7 @@ pub fn summarise(job: &Job, with_folder: bool) -> JobSummary {
         names: None,
         privileged: identity.privileged,
         count: job.usage.count,
-        last_seen: job.usage.last,
+        last_seen: job.usage.last.0,
         files: job.summary.references as usize,
         model: job.provenance.as_ref().map(|it| it.model.clone()),
     }

@@ -19,7 +19,7 @@ fn processes_whose_exit_is_never_seen_expire_and_never_stop_the_learning() {
     world.launch("/bin/app", &["/x/a"]);
     assert!(world.knows("app"));
 
-    world.now += PROCESS_SILENCE;
+    world.now += crate::clock::nanos(PROCESS_SILENCE);
     world.send(0, Op::Tick);
     assert_eq!(world.engine.size().processes, 0);
     assert!(world.knows("manager"));

@@ -58,7 +58,7 @@ impl Release {
 
 fn import(world: &mut World, jobs: JobSet, name: &str) -> [u64; 3] {
     let Imported { new, updated, known, dropped } =
-        world.engine.import(jobs, Some(name), world.now);
+        world.engine.import(jobs, Some(name), Date(world.now / SECOND));
     assert_eq!(dropped, 0);
     [new, updated, known]
 }

@@ -25,7 +25,13 @@ impl World {
     }
 
     fn deliver(&mut self, root: RootId, image: u64, model: ImageModel) {
-        self.engine.add_image_model(root, ImageId(image), model, self.now, &mut self.out);
+        self.engine.add_image_model(
+            root,
+            ImageId(image),
+            model,
+            Moment::from_nanos(self.now),
+            &mut self.out,
+        );
     }
 
     fn child_inside(&mut self, parent: u32, program: File) -> u32 {

@@ -20,6 +20,7 @@ mod stored;
 mod tenants;
 
 use super::*;
+use crate::clock::{Date, Moment, SECOND};
 use crate::daemon::config::Config;
 use crate::trace::{Comm, Command, File, Flags, PAGE, Touch};
 use model::Stamp;
@@ -184,7 +185,7 @@ impl World {
 
     /// What idle time would request. It forgets what was put out before.
     fn warm_idle(&mut self, bytes: u64) {
-        let likely = self.engine.likely_launches(self.now, bytes);
+        let likely = self.engine.likely_launches(Moment::from_nanos(self.now), bytes);
         let ids: Vec<JobId> = likely.into_iter().map(|(id, _)| id).collect();
         self.out =
             self.engine.warm(&ids, Purpose::Idle, bytes).into_iter().map(Action::Fetch).collect();

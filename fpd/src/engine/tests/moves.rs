@@ -28,7 +28,7 @@ fn host(top: &str, named: bool) -> World {
         ci.exit(pid);
     }
     let mut host = World::new("");
-    host.engine.import(ci.engine.into_jobs(), Some("ci"), host.now);
+    host.engine.import(ci.engine.into_jobs(), Some("ci"), Date(host.now / SECOND));
     host
 }
 

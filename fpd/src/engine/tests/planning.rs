@@ -170,8 +170,12 @@ fn the_likeliest_launch_is_the_one_that_tends_to_follow_the_last() {
     }
     for (last, next) in [("/bin/mail", "/bin/viewer"), ("/bin/editor", "/bin/make")] {
         world.launch(last, &numbered(last, 10));
-        let likely: Vec<JobId> =
-            world.engine.likely_launches(world.now, 11 * PAGE).iter().map(|&(id, _)| id).collect();
+        let likely: Vec<JobId> = world
+            .engine
+            .likely_launches(Moment::from_nanos(world.now), 11 * PAGE)
+            .iter()
+            .map(|&(id, _)| id)
+            .collect();
         let programs: Vec<String> =
             world.engine.explain(&likely, None).jobs.into_iter().map(|job| job.program).collect();
         assert_eq!(programs, [next]);

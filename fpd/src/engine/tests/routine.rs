@@ -67,14 +67,17 @@ fn a_deferred_launch_wakes_at_any_sign_of_need_and_catches_up() {
         |world, pid| world.send(pid, Op::Lookup(File::named(b"/absent"))),
         |world, pid| world.skim(pid, &["/lib/0"; DEFERRED_OPENS]),
         |world, _| {
-            world.now = world.engine.next_deferred_plan().unwrap();
+            world.now = world.engine.next_deferred_plan().unwrap().as_nanos();
             world.send(0, Op::Tick);
         },
     ];
     for (number, sign) in signs.into_iter().enumerate() {
         let (mut world, libraries) = taught();
         let pid = world.exec_routine("/bin/cc");
-        assert_eq!(world.engine.next_deferred_plan(), Some(world.now + DEFERRAL));
+        assert_eq!(
+            world.engine.next_deferred_plan(),
+            Some(Moment::from_nanos(world.now + DEFERRAL))
+        );
         world.skim(pid, &libraries[..2]);
         assert!(world.is_silent());
 

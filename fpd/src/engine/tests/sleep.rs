@@ -37,7 +37,10 @@ fn a_job_is_unknown_until_a_launch_of_it_has_been_seen_to_its_end() {
         let pid = world.start("/bin/app");
         let unknown = is_unknown(&world);
         world.send(0, Op::Probes { awake: true });
-        assert_eq!(world.engine.launches_to_follow(world.now).count(), usize::from(unknown));
+        assert_eq!(
+            world.engine.launches_to_follow(Moment::from_nanos(world.now)).count(),
+            usize::from(unknown)
+        );
         world.read(pid, &paths[seen.clone()]);
         world.send(0, Op::Probes { awake: seen.end == paths.len() });
         world.exit(pid);
@@ -57,7 +60,7 @@ fn a_server_that_has_met_all_its_files_is_known_though_the_probes_slept_before_i
             let page = if meets_new_pages { second } else { 0 };
             world.read_pages(pid, sized("/srv/table", 100), &[page]);
         }
-        assert_eq!(world.engine.launches_to_follow(world.now).count(), 0);
+        assert_eq!(world.engine.launches_to_follow(Moment::from_nanos(world.now)).count(), 0);
 
         world.send(0, Op::Probes { awake: false });
         world.exit(pid);

@@ -197,7 +197,8 @@ fn an_imported_path_that_the_probes_cannot_have_spelt_is_never_read() {
 fn importing_adds_only_the_jobs_that_are_new() {
     let mut ours = World::new("");
     ours.launch("/bin/ours", &["/y/a"]);
-    let mut import = || ours.engine.import(read(EXPORTED).unwrap().engine.into_jobs(), None, 0).new;
+    let mut import =
+        || ours.engine.import(read(EXPORTED).unwrap().engine.into_jobs(), None, Date(0)).new;
     assert_eq!([import(), import()], [4, 0]);
     assert!(ours.knows("ours") && ours.knows("cc"));
 }

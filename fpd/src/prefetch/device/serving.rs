@@ -281,7 +281,7 @@ impl Serving {
             pages: pages.clone(),
             gaps: missing.gaps.clone(),
             request_bytes: (!self.work.is_read()).then_some(u64::from(self.work.read_pages) * PAGE),
-            at: self.queue.now().as_nanos(),
+            at: self.queue.now(),
             waiting,
         }));
         piece

@@ -8,6 +8,7 @@ use super::reasons::{Reason, Reasons};
 use super::totals::Tally;
 use super::unaided::Unaided;
 use super::waiting::Waiting;
+use crate::clock::Moment;
 use crate::engine::{Actor, LaunchId, Purpose};
 use crate::prefetch::Skip;
 use crate::prefetch::disks::KnownDisk;
@@ -48,12 +49,12 @@ pub struct Account {
     pub purpose: Purpose,
     /// `None` for processes that fpd is told to leave alone.
     pub lead: Option<Lead>,
-    pub started: u64,
+    pub started: Moment,
     /// The last sign of life, or the exit.
-    pub active: u64,
+    pub active: Moment,
     /// How many of its launches are in progress. It closes only once there are none.
     pub launches: u32,
-    pub closes: Option<u64>,
+    pub closes: Option<Moment>,
     pub cold: bool,
     /// Some of what it did was not seen.
     pub blind: bool,
@@ -71,7 +72,7 @@ pub struct Account {
 }
 
 impl Account {
-    pub fn new(purpose: Purpose, started: u64) -> Self {
+    pub fn new(purpose: Purpose, started: Moment) -> Self {
         Self {
             purpose,
             lead: None,
@@ -118,7 +119,7 @@ impl Account {
             waiting.is_served && needed >= 0.5 && planned.prefetched >= tally.prefetched / 2;
         Some(Statement {
             actor: self.lead.filter(|_| is_of_note && self.purpose == Purpose::Launch)?.actor,
-            duration: Duration::from_nanos(self.active.saturating_sub(self.started)),
+            duration: self.active - self.started,
             tally,
             planned,
             waited,

@@ -5,16 +5,17 @@
 //! paused. An interactive shell pauses, so each line that is typed is a command of its own.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hashlink::LruCache;
 
-use crate::engine::SECOND;
+use crate::clock::Moment;
 use crate::prefetch::CommandId;
 use crate::trace::{Event, Op};
 
 /// A command takes in further programs until it has paused for this long, and up to this age.
-pub const PAUSE: u64 = SECOND;
-const LONGEST_START: u64 = 60 * SECOND;
+pub const PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_START: Duration = Duration::from_mins(1);
 const PROCESSES: usize = 16_384;
 const COMMANDS: usize = 4096;
 const UNITS: usize = 256;
@@ -22,8 +23,8 @@ const UNITS: usize = 256;
 const EXEC_WAITS: usize = 64;
 
 struct Command {
-    began: u64,
-    active: u64,
+    began: Moment,
+    active: Moment,
     /// The container or service that it runs in, if any.
     unit: Arc<[u8]>,
     /// Its first process, while that lives.
@@ -36,7 +37,7 @@ struct Process {
     /// That of its next exec.
     unit: Arc<[u8]>,
     /// When each of its waits in `execve` began and ended. They belong to the program that follows.
-    exec_waits: Vec<(u64, u64)>,
+    exec_waits: Vec<(Moment, Moment)>,
 }
 
 pub struct Commands {
@@ -65,7 +66,7 @@ impl Commands {
     }
 
     /// The process's command. One whose start was not seen gets a new one.
-    pub fn of(&mut self, pid: u32, now: u64) -> CommandId {
+    pub fn of(&mut self, pid: u32, now: Moment) -> CommandId {
         self.known(pid).unwrap_or_else(|| self.begin(pid, Arc::default(), now))
     }
 
@@ -74,7 +75,7 @@ impl Commands {
     }
 
     /// When its start began. For what a command does long after its start, that is now.
-    pub fn start_of(&self, id: CommandId, now: u64) -> u64 {
+    pub fn start_of(&self, id: CommandId, now: Moment) -> Moment {
         let began = self.commands.peek(&id).map(|command| command.began);
         began.filter(|&at| now.abs_diff(at) < LONGEST_START).unwrap_or(now)
     }
@@ -84,13 +85,13 @@ impl Commands {
         self.commands.peek(&id).is_some_and(|it| it.leader.is_some() || !it.unit.is_empty())
     }
 
-    pub fn note_activity(&mut self, id: CommandId, now: u64) {
+    pub fn note_activity(&mut self, id: CommandId, now: Moment) {
         if let Some(command) = self.commands.get_mut(&id) {
             command.active = command.active.max(now);
         }
     }
 
-    pub fn note_exec_wait(&mut self, pid: u32, span: (u64, u64)) {
+    pub fn note_exec_wait(&mut self, pid: u32, span: (Moment, Moment)) {
         let waits = &mut self.process(pid).exec_waits;
         if waits.len() == EXEC_WAITS {
             waits.pop();
@@ -99,19 +100,19 @@ impl Commands {
     }
 
     /// Returns the waits of the `execve` that the event ends, if it is an exec.
-    pub fn observe(&mut self, event: &Event) -> Vec<(u64, u64)> {
-        let Event { pid, ts, .. } = *event;
+    pub fn observe(&mut self, event: &Event) -> Vec<(Moment, Moment)> {
+        let (pid, now) = (event.pid, event.at());
         match &event.op {
             Op::Fork { child } => {
                 let process = Process { command: self.known(pid), ..Process::default() };
                 self.processes.insert(*child, process);
             }
             Op::Command(command) => self.process(pid).unit = command.unit.clone(),
-            Op::Exec(_) => return self.exec(pid, ts),
+            Op::Exec(_) => return self.exec(pid, now),
             Op::Exit => {
                 let id = self.processes.remove(&pid).and_then(|process| process.command);
                 if let Some(command) = id.and_then(|id| self.commands.get_mut(&id)) {
-                    command.active = ts;
+                    command.active = now;
                     command.leader = command.leader.filter(|&leader| leader != pid);
                 }
             }
@@ -120,7 +121,7 @@ impl Commands {
         Vec::new()
     }
 
-    fn exec(&mut self, pid: u32, now: u64) -> Vec<(u64, u64)> {
+    fn exec(&mut self, pid: u32, now: Moment) -> Vec<(Moment, Moment)> {
         let Process { command, unit, mut exec_waits } = std::mem::take(self.process(pid));
         // Those of an earlier call, which failed.
         exec_waits.retain(|&(_, ended)| now.abs_diff(ended) < LONGEST_START);
@@ -128,7 +129,7 @@ impl Commands {
         let goes_on = |id: &CommandId| {
             self.commands.peek(id).is_some_and(|command| {
                 command.unit == unit
-                    && began < command.active.saturating_add(PAUSE)
+                    && began < command.active + PAUSE
                     && began.abs_diff(command.began) < LONGEST_START
             })
         };
@@ -145,7 +146,7 @@ impl Commands {
         exec_waits
     }
 
-    fn begin(&mut self, pid: u32, unit: Arc<[u8]>, now: u64) -> CommandId {
+    fn begin(&mut self, pid: u32, unit: Arc<[u8]>, now: Moment) -> CommandId {
         let id = self.new_id();
         if !unit.is_empty() {
             self.units.insert(unit.clone(), id);
@@ -170,13 +171,13 @@ mod tests {
 
     /// Process `parent` starts a program in this unit, so many milliseconds in.
     fn start(commands: &mut Commands, parent: u32, unit: &str, millis: u32) -> CommandId {
-        let (child, ts) = (1000 + millis, u64::from(millis) * SECOND / 1000);
+        let (child, ts) = (1000 + millis, u64::from(millis) * 1_000_000);
         let command = trace::Command { unit: unit.as_bytes().into(), ..Default::default() };
         let ops = [Op::Fork { child }, Op::Command(command), Op::Exec(File::default())];
         for (pid, op) in [parent, child, child].into_iter().zip(ops) {
             commands.observe(&Event { pid, ..Event::system(ts, op) });
         }
-        commands.of(child, ts)
+        commands.of(child, Moment::from_nanos(ts))
     }
 
     #[test]

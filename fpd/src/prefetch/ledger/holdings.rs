@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use crate::clock::Moment;
 use crate::engine::{LaunchId, PageRange, PageSet, Source};
 use crate::predict::FileId;
 use crate::prefetch::outcome::{Fetched, InodeTag, Origin};
@@ -19,7 +20,7 @@ pub struct Holding {
     pages: PageSet,
     pub origin: Arc<Origin>,
     /// When the latest of them were requested.
-    pub at: u64,
+    pub at: Moment,
     /// Keeps the pages checked for eviction.
     waiting: Vec<Arc<()>>,
 }
@@ -67,7 +68,12 @@ impl Holdings {
                 let holding = self.blocks.entry(key).or_insert_with_key(|key| {
                     created(key.clone());
                     let origin = origin.clone();
-                    Holding { pages: PageSet::default(), origin, at: 0, waiting: Vec::new() }
+                    Holding {
+                        pages: PageSet::default(),
+                        origin,
+                        at: Moment::default(),
+                        waiting: Vec::new(),
+                    }
                 });
                 let start = block * BLOCK_PAGES;
                 let part =

@@ -29,7 +29,7 @@ use super::disks::{KnownDisk, Load, Storage, ThreadWait};
 use super::outcome::InodeTag;
 use super::{CommandId, Requester, Skip};
 use crate::clock::Moment;
-use crate::engine::{Actor, LaunchId, Purpose, Request, SECOND};
+use crate::engine::{Actor, LaunchId, Purpose, Request};
 use crate::predict::FileId;
 use crate::trace::{Cause, Event, Flags, Op, Wait};
 use crate::tuning::{Tuning, millis};
@@ -40,12 +40,12 @@ use pages::Fate;
 
 /// A launch's pages wait this long after its end, for the programs that it started. Warmed pages
 /// wait for an hour.
-const GRACE: u64 = 2 * SECOND;
-const WARMED_LIFE: u64 = 3600 * SECOND;
+const GRACE: Duration = Duration::from_secs(2);
+const WARMED_LIFE: Duration = Duration::from_hours(1);
 /// An account needs no grace if no more than its bytes divided by this still wait.
 const NEGLIGIBLE_SHARE: u64 = 16;
 /// A launch that wakes the probes within this time counts as seen from its start.
-const WAKING: u64 = SECOND / 20;
+const WAKING: Duration = Duration::from_millis(50);
 
 /// A launch in progress.
 struct Launch {
@@ -63,11 +63,11 @@ pub struct Ledger {
     launches: HashMap<LaunchId, Launch>,
     holdings: Holdings,
     /// When each file was last opened by a process whose touches are not seen, and by which.
-    opened: HashMap<FileId, (u64, u32)>,
+    opened: HashMap<FileId, (Moment, u32)>,
     opens_kept: usize,
-    asleep_since: Option<u64>,
+    asleep_since: Option<Moment>,
     /// No account closes before this.
-    next_closing: Option<u64>,
+    next_closing: Option<Moment>,
     /// The delay that any command has to put up with.
     tolerated: Duration,
 }
@@ -79,22 +79,22 @@ impl Ledger {
 
     /// Call it for every event, before the engine acts on that.
     pub fn observe(&mut self, event: &Event) {
-        let Event { pid, ts, .. } = *event;
+        let (pid, now) = (event.pid, event.at());
         let before = self.commands.known(pid);
         for span in self.commands.observe(event) {
-            let id = self.commands.of(pid, ts);
-            let Account { reasons, waiting, .. } = self.account(id, ts);
+            let id = self.commands.of(pid, now);
+            let Account { reasons, waiting, .. } = self.account(id, now);
             reasons.in_exec += waiting.add_wait(span);
-            self.note_activity(id, ts);
+            self.note_activity(id, now);
         }
         match &event.op {
             Op::Lost { .. } => self.lost_sight(),
-            Op::Probes { awake } => self.probes_switched(*awake, ts),
-            Op::Exit => before.into_iter().for_each(|id| self.note_end(id, true, ts)),
+            Op::Probes { awake } => self.probes_switched(*awake, now),
+            Op::Exit => before.into_iter().for_each(|id| self.note_end(id, true, now)),
             Op::Open(file) | Op::Exec(file) | Op::Load(file)
                 if file.flags.contains(Flags::COLD) =>
             {
-                self.found_uncached(InodeTag::of(&file.path, file.ino), ts);
+                self.found_uncached(InodeTag::of(&file.path, file.ino), now);
                 let account = self.commands.known(pid).and_then(|id| self.accounts.get_mut(&id));
                 account.into_iter().for_each(|account| account.reasons.note_uncached(&file.path));
             }
@@ -113,20 +113,22 @@ impl Ledger {
         id: LaunchId,
         actor: &Actor,
         requests: &[Request],
-        now: u64,
+        now: Moment,
     ) -> CommandId {
         let command = self.begin(id, actor, false, now);
-        self.account(command, now).reasons.note_plan(requests);
+        let account = self.account(command, now);
+        account.reasons.note_plan(requests);
+        account.waiting.note_plan(requests);
         command
     }
 
     /// The launch has met an uncached file.
-    pub fn mark_cold(&mut self, id: LaunchId, actor: &Actor, now: u64) {
+    pub fn mark_cold(&mut self, id: LaunchId, actor: &Actor, now: Moment) {
         let command = self.begin(id, actor, true, now);
         self.account(command, now).cold = true;
     }
 
-    fn begin(&mut self, id: LaunchId, actor: &Actor, cold: bool, now: u64) -> CommandId {
+    fn begin(&mut self, id: LaunchId, actor: &Actor, cold: bool, now: Moment) -> CommandId {
         let known = self.launches.remove(&id);
         let command = match &known {
             Some(launch) => launch.command,
@@ -171,13 +173,13 @@ impl Ledger {
         launch: Option<(LaunchId, &Actor)>,
         storage: Option<Storage>,
     ) -> bool {
-        let span = (event.ts.saturating_sub(wait.nanos), event.ts);
+        let length = Duration::from_nanos(wait.nanos);
+        let span = (event.at() - length, event.at());
         let command = match wait.cause {
             Cause::Exec => self.commands.known(event.pid).unwrap_or_default(),
             _ => self.commands.of(event.pid, span.0),
         };
-        let length = Duration::from_nanos(wait.nanos);
-        let ended = Moment::from_nanos(event.ts);
+        let ended = event.at();
         let reading = (wait.cause == Cause::Read).then_some(wait.file.ino);
         let thread =
             ThreadWait { command, ended, length, missed_pages: wait.missed_pages, reading };
@@ -187,7 +189,7 @@ impl Ledger {
             return false;
         }
         let tolerated = self.tolerated;
-        let account = self.account(command, event.ts);
+        let account = self.account(command, event.at());
         let new = account.waiting.add_wait(span);
         if let Some((id, actor)) = launch.filter(|_| account.lead.is_none()) {
             account.propose_lead(id, actor, (0, false));
@@ -207,16 +209,17 @@ impl Ledger {
             account.waiting.charge(length, new, is_own_read, seen);
             if seen.during_prefetch || seen.during_rest {
                 account.reasons.on_busy_disks += new;
-                let age = Duration::from_nanos(event.ts.saturating_sub(account.started));
+                let age = event.at() - account.started;
                 // A long wait for a lazily loaded image is no sign of harm: any read can take that long.
-                is_harmed = !disk.lock().is_lazy
-                    && account.waiting.is_harmed(age, tolerated + seen.small_read);
+                let is_lazy = disk.lock().is_lazy;
+                let fixed = tolerated + seen.small_read;
+                is_harmed = !is_lazy && account.waiting.is_harmed(age, fixed, &disk.record());
             }
             if is_harmed {
                 disk.lock().traffic.rest_for(thread);
             }
         }
-        self.note_activity(command, event.ts);
+        self.note_activity(command, event.at());
         is_harmed
     }
 
@@ -225,13 +228,13 @@ impl Ledger {
         self.accounts.values_mut().for_each(|account| account.blind = true);
     }
 
-    fn probes_switched(&mut self, awake: bool, now: u64) {
+    fn probes_switched(&mut self, awake: bool, now: Moment) {
         if !awake {
             self.asleep_since.get_or_insert(now);
         } else if let Some(since) = self.asleep_since.take() {
             for account in self.accounts.values_mut() {
                 let has_ended = account.purpose == Purpose::Launch && account.closes.is_some();
-                let slept = now.saturating_sub(since.max(account.started));
+                let slept = now - since.max(account.started);
                 account.blind |= if has_ended { account.active >= since } else { slept > WAKING };
             }
         }
@@ -239,12 +242,11 @@ impl Ledger {
 
     fn has_seen_all_of(&self, account: &Account) -> bool {
         let has_ended = account.purpose == Purpose::Launch && account.closes.is_some();
-        let last_use = if has_ended { account.active } else { u64::MAX };
-        !account.blind && self.asleep_since.is_none_or(|since| since > last_use)
+        !account.blind && self.asleep_since.is_none_or(|since| has_ended && since > account.active)
     }
 
     /// `exited` is false for a launch that ends by falling silent.
-    pub fn ended(&mut self, launch: LaunchId, exited: bool, now: u64) {
+    pub fn ended(&mut self, launch: LaunchId, exited: bool, now: Moment) {
         let Some(Launch { command, .. }) = self.launches.remove(&launch) else { return };
         if let Some(account) = self.accounts.get_mut(&command) {
             account.launches = account.launches.saturating_sub(1);
@@ -254,7 +256,7 @@ impl Ledger {
     }
 
     /// Sets when the account closes, if none of its launches is left.
-    fn note_end(&mut self, id: CommandId, exited: bool, now: u64) {
+    fn note_end(&mut self, id: CommandId, exited: bool, now: Moment) {
         let Some(account) = self.accounts.get(&id).filter(|it| it.launches == 0) else { return };
         let unopened = account.keys.iter().filter(|key| self.open_during(key.0, account).is_none());
         let waiting: u64 = unopened.map(|key| self.holdings.bytes(key)).sum();
@@ -271,7 +273,7 @@ impl Ledger {
     }
 
     /// An account with no launch in progress stays open for as long as its command does not pause.
-    fn note_activity(&mut self, id: CommandId, now: u64) {
+    fn note_activity(&mut self, id: CommandId, now: Moment) {
         self.commands.note_activity(id, now);
         if let Some(account) = self.accounts.get_mut(&id) {
             account.active = account.active.max(now);
@@ -280,7 +282,7 @@ impl Ledger {
     }
 
     /// Closes the accounts that are due.
-    pub fn settle(&mut self, now: u64) -> Vec<Statement> {
+    pub fn settle(&mut self, now: Moment) -> Vec<Statement> {
         if self.next_closing.is_none_or(|at| now < at) {
             return Vec::new();
         }
@@ -294,17 +296,17 @@ impl Ledger {
     }
 
     /// Whether the account of a launch is about to close.
-    pub fn is_settling(&self, now: u64) -> bool {
+    pub fn is_settling(&self, now: Moment) -> bool {
         self.next_closing.is_some_and(|at| at <= now + GRACE)
     }
 
-    fn account(&mut self, id: CommandId, now: u64) -> &mut Account {
+    fn account(&mut self, id: CommandId, now: Moment) -> &mut Account {
         let started = self.commands.start_of(id, now);
         self.open(id, Purpose::Launch, started, now + PAUSE)
     }
 
     /// Warming has no account until its first read, and a launch's may have closed by its last.
-    fn account_for(&mut self, requester: &Requester, now: u64) -> &mut Account {
+    fn account_for(&mut self, requester: &Requester, now: Moment) -> &mut Account {
         let Requester { launch, command, purpose, ref actor, .. } = *requester;
         let purpose = if purpose.serves_a_launch() { Purpose::Launch } else { purpose };
         let life = if purpose == Purpose::Launch { GRACE } else { WARMED_LIFE };
@@ -316,7 +318,13 @@ impl Ledger {
     }
 
     /// The command's account. One that is new `closes` then, unless a launch joins it.
-    fn open(&mut self, id: CommandId, purpose: Purpose, started: u64, closes: u64) -> &mut Account {
+    fn open(
+        &mut self,
+        id: CommandId,
+        purpose: Purpose,
+        started: Moment,
+        closes: Moment,
+    ) -> &mut Account {
         self.accounts.entry(id).or_insert_with(|| {
             self.next_closing = earliest(self.next_closing, closes);
             Account { closes: Some(closes), ..Account::new(purpose, started) }
@@ -337,6 +345,6 @@ impl Ledger {
     }
 }
 
-fn earliest(known: Option<u64>, time: u64) -> Option<u64> {
+fn earliest(known: Option<Moment>, time: Moment) -> Option<Moment> {
     Some(known.map_or(time, |known| known.min(time)))
 }

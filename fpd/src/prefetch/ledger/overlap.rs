@@ -3,6 +3,8 @@
 //! Processes that run side by side, as in a parallel build, would have waited side by side too. So
 //! time is cut into short intervals, and within each only the process that was spared the most counts.
 
+use crate::clock::Moment;
+
 use std::time::Duration;
 
 use smallvec::SmallVec;
@@ -13,7 +15,7 @@ const MAX_PROCESSES: usize = 256;
 
 #[derive(Default)]
 pub struct Overlap {
-    interval_start: u64,
+    interval_start: Moment,
     /// In the current interval: what each process was spared, and the most of those.
     processes: SmallVec<[(u32, Duration); 2]>,
     credited: Duration,
@@ -21,10 +23,8 @@ pub struct Overlap {
 
 impl Overlap {
     /// How much more the command has gained, now that this process has been spared a wait.
-    pub fn gain(&mut self, pid: u32, spared: Duration, now: u64) -> Duration {
-        if Duration::from_nanos(now.abs_diff(self.interval_start)) >= INTERVAL
-            || self.processes.len() >= MAX_PROCESSES
-        {
+    pub fn gain(&mut self, pid: u32, spared: Duration, now: Moment) -> Duration {
+        if now.abs_diff(self.interval_start) >= INTERVAL || self.processes.len() >= MAX_PROCESSES {
             *self = Self { interval_start: now, ..Self::default() };
         }
         let known = self.processes.iter().position(|&(known, _)| known == pid);

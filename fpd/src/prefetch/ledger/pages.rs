@@ -8,15 +8,16 @@ use std::time::Duration;
 use super::account::Account;
 use super::holdings::{Holding, Taken};
 use super::{GRACE, Ledger, Tally};
-use crate::engine::{LaunchId, PageRange, PageSet, Purpose, SECOND, Source};
+use crate::clock::Moment;
+use crate::engine::{LaunchId, PageRange, PageSet, Purpose, Source};
 use crate::predict::FileId;
 use crate::prefetch::disks::Load;
 use crate::prefetch::outcome::{Fetched, InodeTag, LazyUnit, Origin};
 
 /// A worker reports pages just before it asks for them. This long after, they are in the cache.
-const IN_CACHE_AFTER: u64 = SECOND / 50;
+const IN_CACHE_AFTER: Duration = Duration::from_millis(20);
 /// Two live launches that find a page missing within this time found the same absence.
-const SAME_ABSENCE: u64 = SECOND;
+const SAME_ABSENCE: Duration = Duration::from_secs(1);
 /// Past this many holdings, the oldest account's are given up.
 const MAX_HOLDINGS: usize = 131_072;
 /// Opens are forgotten once there are this many, if no live launch can need them.
@@ -65,7 +66,7 @@ impl Ledger {
     }
 
     /// Process `pid` was seen to touch these pages.
-    pub fn used(&mut self, file: FileId, pages: PageRange, pid: u32, now: u64) {
+    pub fn used(&mut self, file: FileId, pages: PageRange, pid: u32, now: Moment) {
         for taken in self.holdings.take(file, pages, |_| true) {
             // Pages in a server's cache cannot be told from those that it reads anew.
             self.book(
@@ -81,7 +82,7 @@ impl Ledger {
     /// Process `pid` opened the file, and what it reads will not be seen. It is taken to use all that
     /// was read of it. A launch's pages wait on for better evidence. Warmed pages do not, since their
     /// account closes much later.
-    pub fn opened(&mut self, file: FileId, pid: u32, now: u64) {
+    pub fn opened(&mut self, file: FileId, pid: u32, now: Moment) {
         if self.opened.get(&file).is_none_or(|&(at, _)| now.abs_diff(at) >= IN_CACHE_AFTER) {
             for held in self.holdings.of_file(file) {
                 if self.unseen_open(file, &held.origin).is_none() {
@@ -99,7 +100,7 @@ impl Ledger {
     }
 
     /// A process had to read these pages from the disk itself.
-    pub fn missed(&mut self, file: FileId, pages: PageRange, now: u64) {
+    pub fn missed(&mut self, file: FileId, pages: PageRange, now: Moment) {
         let gone = self
             .holdings
             .take(file, pages, |it| it.origin.observable && it.at + IN_CACHE_AFTER < now);
@@ -110,10 +111,10 @@ impl Ledger {
     }
 
     /// At an open, the file had no page cached.
-    pub(super) fn found_uncached(&mut self, inode: InodeTag, now: u64) {
+    pub(super) fn found_uncached(&mut self, inode: InodeTag, now: Moment) {
         let Some(file) = self.holdings.file_of(inode) else { return };
         let gone = self.holdings.take(file, PageRange::ALL, |Holding { origin, at, .. }| {
-            origin.inode == inode && origin.observable && at + IN_CACHE_AFTER < now
+            origin.inode == inode && origin.observable && *at + IN_CACHE_AFTER < now
         });
         self.book_gone(gone);
     }
@@ -127,19 +128,19 @@ impl Ledger {
     }
 
     /// When and by whom the file was opened unseen, if that was during the launch that it was read for.
-    fn unseen_open(&self, file: FileId, origin: &Origin) -> Option<&(u64, u32)> {
+    fn unseen_open(&self, file: FileId, origin: &Origin) -> Option<&(Moment, u32)> {
         let account = self.accounts.get(&origin.requester.command)?;
         self.open_during(file, account).filter(|_| account.purpose == Purpose::Launch)
     }
 
-    pub(super) fn open_during(&self, file: FileId, account: &Account) -> Option<&(u64, u32)> {
+    pub(super) fn open_during(&self, file: FileId, account: &Account) -> Option<&(Moment, u32)> {
         self.opened.get(&file).filter(|&&(at, _)| at >= account.started)
     }
 
-    fn forget_opens(&mut self, now: u64) {
+    fn forget_opens(&mut self, now: Moment) {
         let launches = self.accounts.values().filter(|it| it.purpose == Purpose::Launch);
         // A launch may have started a little before its first batch opens its account.
-        let oldest = launches.map(|it| it.started).fold(now.saturating_sub(GRACE), u64::min);
+        let oldest = launches.map(|it| it.started).fold(now - GRACE, Moment::min);
         self.opened.retain(|_, &mut (at, _)| at >= oldest);
         if self.opened.len() > MAX_OPENS / 2 {
             self.opened.clear();
@@ -159,7 +160,7 @@ impl Ledger {
 
     /// Pages spare a wait to the command that uses them. Where that has no account, it is the launch
     /// that they were read for.
-    fn credit(&mut self, taken: &Taken, pid: u32, now: u64) {
+    fn credit(&mut self, taken: &Taken, pid: u32, now: Moment) {
         let Origin { requester, disk: Some(disk), .. } = &*taken.origin else { return };
         let user = self.commands.known(pid).filter(|id| self.accounts.contains_key(id));
         let Some(id) = user.or(requester.purpose.serves_a_launch().then_some(requester.command))
@@ -177,13 +178,13 @@ impl Ledger {
         }
     }
 
-    pub fn priced(&mut self, origin: &Origin, price: Duration, now: u64) {
+    pub fn priced(&mut self, origin: &Origin, price: Duration, now: Moment) {
         if let Some(unit) = origin.unit.as_ref().filter(|unit| unit.price.set(price).is_ok()) {
             self.credit_unit(unit, now);
         }
     }
 
-    fn credit_unit(&mut self, unit: &LazyUnit, now: u64) {
+    fn credit_unit(&mut self, unit: &LazyUnit, now: Moment) {
         if let Some((&price, (id, pid))) = unit.price.get().zip(unit.first_user.get())
             && let Some(account) = self.accounts.get_mut(id)
         {

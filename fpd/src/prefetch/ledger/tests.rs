@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::clock::{SECOND, nanos};
 use crate::engine::{Need, PageRange, PageSet, RequestKey, Source};
 use crate::prefetch::outcome::{Fetched, Origin};
 use crate::prefetch::{Budget, DiskRecord};
@@ -46,18 +47,18 @@ impl World {
 
     fn exec(&mut self, pid: u32, at: u64) {
         self.send(pid, at, Op::Exec(File::default()));
-        self.ledger.planned(LaunchId(pid.into()), &actor(pid), &[], at);
+        self.ledger.planned(LaunchId(pid.into()), &actor(pid), &[], Moment::from_nanos(at));
     }
 
     fn exit(&mut self, pid: u32, at: u64) {
         self.send(pid, at, Op::Exit);
-        self.ledger.ended(LaunchId(pid.into()), true, at);
+        self.ledger.ended(LaunchId(pid.into()), true, Moment::from_nanos(at));
     }
 
     fn fetch(&mut self, pid: u32, source: Source, pages: PageRange, at: u64) -> u64 {
         let (purpose, command) = match source {
             Source::Idle => (Purpose::Idle, self.ledger.new_command()),
-            _ => (Purpose::Launch, self.ledger.commands.of(pid, at)),
+            _ => (Purpose::Launch, self.ledger.commands.of(pid, Moment::from_nanos(at))),
         };
         let launch = LaunchId(pid.into());
         let origin = Origin {
@@ -79,7 +80,7 @@ impl World {
             pages: pages.into(),
             gaps: PageSet::default(),
             request_bytes: None,
-            at,
+            at: Moment::from_nanos(at),
             waiting: None,
         })
     }
@@ -87,7 +88,12 @@ impl World {
     /// The process uses these pages one by one, the last first, so that none is read in order.
     fn uses(&mut self, pid: u32, pages: std::ops::Range<u32>, at: u64) {
         for start in pages.rev() {
-            self.ledger.used(FILE, PageRange { start, end: start + 1 }, pid, at);
+            self.ledger.used(
+                FILE,
+                PageRange { start, end: start + 1 },
+                pid,
+                Moment::from_nanos(at),
+            );
         }
     }
 
@@ -108,7 +114,7 @@ impl World {
     }
 
     fn statements(&mut self) -> Vec<Statement> {
-        self.ledger.settle(2 * WARMED_LIFE)
+        self.ledger.settle(Moment::default() + 2 * WARMED_LIFE)
     }
 }
 
@@ -147,7 +153,7 @@ const T: u64 = 3 * SECOND;
 fn a_touch_is_use_and_an_open_is_not() {
     assert_eq!(launch(|it| it.uses(1, 0..4, T)), [4, 6, 0, 4]);
     // It is taken to read them in order: two reads, and eight that overlap.
-    assert_eq!(launch(|it| it.ledger.opened(FILE, 1, T)), [0, 0, 10, 6]);
+    assert_eq!(launch(|it| it.ledger.opened(FILE, 1, Moment::from_nanos(T))), [0, 0, 10, 6]);
 }
 
 #[test]
@@ -155,7 +161,7 @@ fn an_open_before_our_read_counts_but_not_one_before_the_launch() {
     for (opened, expected) in [(SECOND, (0, 6)), (SECOND - 1, (10, 0))] {
         let mut world = World::new();
         world.exec(1, SECOND);
-        world.ledger.opened(FILE, 1, opened);
+        world.ledger.opened(FILE, 1, Moment::from_nanos(opened));
         world.fetch(1, Source::Planner, PageRange::head(10), 2 * SECOND);
         world.exit(1, T);
         let statement = world.statements().remove(0);
@@ -266,7 +272,12 @@ fn the_reason_for_a_wait_is_the_true_one() {
                 },
                 source: Source::Planner,
             };
-            world.ledger.planned(LaunchId(1), &actor(1), &["a", "b", "c"].map(request), T);
+            world.ledger.planned(
+                LaunchId(1),
+                &actor(1),
+                &["a", "b", "c"].map(request),
+                Moment::from_nanos(T),
+            );
             for name in ["a", "b", "c", "d"] {
                 let file = File::named(format!("{folder}/{name}").as_bytes());
                 world.send(1, T, Op::Open(File { flags: Flags::COLD, ..file }));
@@ -298,13 +309,31 @@ fn a_bystander_that_our_reads_hold_up_gets_the_disk_until_it_has_made_up_for_tha
 }
 
 #[test]
+fn a_launch_with_a_long_plan_is_given_more_time_for_it_to_pay_off_but_never_much() {
+    let is_harmed = |requests: usize, delay: u64| {
+        let mut world = World::new();
+        world.exec(1, SECOND);
+        let (key, path, source) = (RequestKey(0), Arc::default(), Source::Planner);
+        let request = Request { key, rank: 0, file: FILE, path, need: Need::Lookup, source };
+        let plan = vec![request; requests];
+        world.ledger.planned(LaunchId(1), &actor(1), &plan, Moment::from_nanos(SECOND));
+        world.fetch(1, Source::Planner, PageRange::head(10), SECOND);
+        world.reads(SECOND, SECOND + delay);
+        world.waits(1, (SECOND, SECOND + delay), 0)
+    };
+    assert!(is_harmed(10, 50 * MS));
+    assert!(!is_harmed(1000, 50 * MS));
+    assert!(is_harmed(100_000, 300 * MS));
+}
+
+#[test]
 fn the_kernels_readahead_makes_one_read_of_neighbouring_pages() {
     let saved = |ranges: &[(u32, u32)]| {
         let mut world = World { readahead_pages: 32, ..World::new() };
         world.exec(1, SECOND);
         world.fetch(1, Source::Planner, PageRange::head(1000), SECOND);
         for &(start, end) in ranges {
-            world.ledger.used(FILE, PageRange { start, end }, 1, T);
+            world.ledger.used(FILE, PageRange { start, end }, 1, Moment::from_nanos(T));
         }
         world.exit(1, T);
         millis(world.statements().remove(0).saved)
@@ -318,8 +347,8 @@ fn the_kernels_readahead_makes_one_read_of_neighbouring_pages() {
 #[test]
 fn pages_that_were_evicted_first_are_wasted_however_that_shows() {
     let signs: [fn(&mut Ledger); 3] = [
-        |it| it.missed(FILE, PageRange::head(10), T),
-        |it| it.found_uncached(inode(), T),
+        |it| it.missed(FILE, PageRange::head(10), Moment::from_nanos(T)),
+        |it| it.found_uncached(inode(), Moment::from_nanos(T)),
         |it| it.found_evicted(LaunchId(1), FILE, &PageRange::head(10).into()),
     ];
     for sign in signs {
@@ -334,12 +363,14 @@ fn pages_that_were_evicted_first_are_wasted_however_that_shows() {
 
 #[test]
 fn pages_that_may_have_been_used_unseen_are_not_wasted_when_they_are_gone() {
-    let unseen: [fn(&mut World); 2] =
-        [|it| it.send(0, 0, Op::Probes { awake: false }), |it| it.ledger.opened(FILE, 1, T - 1)];
+    let unseen: [fn(&mut World); 2] = [
+        |it| it.send(0, 0, Op::Probes { awake: false }),
+        |it| it.ledger.opened(FILE, 1, Moment::from_nanos(T - 1)),
+    ];
     for blind in unseen {
         let [_, wasted, unobserved, _] = launch(|world| {
             blind(world);
-            world.ledger.found_uncached(inode(), T);
+            world.ledger.found_uncached(inode(), Moment::from_nanos(T));
         });
         assert_eq!((wasted, unobserved), (0, 10));
     }
@@ -350,7 +381,7 @@ fn a_server_that_falls_silent_may_use_its_pages_later() {
     let mut world = World::new();
     world.exec(1, SECOND);
     world.fetch(1, Source::Planner, PageRange::head(10), SECOND);
-    world.ledger.ended(LaunchId(1), false, 11 * SECOND);
+    world.ledger.ended(LaunchId(1), false, Moment::from_nanos(11 * SECOND));
     let Tally { wasted, unobserved, .. } = world.statements().remove(0).tally;
     assert_eq!((wasted, unobserved), (0, 10 * PAGE));
 }
@@ -358,9 +389,9 @@ fn a_server_that_falls_silent_may_use_its_pages_later() {
 #[test]
 fn neither_a_race_nor_another_copy_of_the_file_passes_for_eviction() {
     let then = |world: &mut World| {
-        world.ledger.found_uncached(inode(), 2 * SECOND + 1);
-        world.ledger.found_uncached(InodeTag::of(b"/data", 8), T);
-        world.ledger.missed(FILE, PageRange::head(3), 2 * SECOND + 1);
+        world.ledger.found_uncached(inode(), Moment::from_nanos(2 * SECOND + 1));
+        world.ledger.found_uncached(InodeTag::of(b"/data", 8), Moment::from_nanos(T));
+        world.ledger.missed(FILE, PageRange::head(3), Moment::from_nanos(2 * SECOND + 1));
         world.uses(1, 0..10, T);
     };
     assert_eq!(launch(then), [7, 0, 3, 7]);
@@ -381,7 +412,7 @@ fn nothing_is_called_wasted_while_the_probes_sleep_but_a_prompt_waking_is_enough
     };
     assert_eq!(sleep_until(None), [0, 0, 10, 0]);
     assert_eq!(sleep_until(Some(T)), [0, 0, 10, 0]);
-    assert_eq!(sleep_until(Some(SECOND + WAKING)), [0, 10, 0, 0]);
+    assert_eq!(sleep_until(Some(SECOND + nanos(WAKING))), [0, 10, 0, 0]);
 }
 
 #[test]
@@ -424,13 +455,13 @@ proptest! {
                 1 => _ = world.fetch(pid, Source::Planner, pages, now),
                 2 => _ = world.fetch(pid, Source::Predictor("ls".into()), pages, now),
                 3 => _ = world.fetch(9, Source::Idle, pages, now),
-                4 => world.ledger.used(FILE, pages, pid, now),
-                5 => world.ledger.opened(FILE, pid, now),
-                6 => world.ledger.missed(FILE, pages, now),
+                4 => world.ledger.used(FILE, pages, pid, Moment::from_nanos(now)),
+                5 => world.ledger.opened(FILE, pid, Moment::from_nanos(now)),
+                6 => world.ledger.missed(FILE, pages, Moment::from_nanos(now)),
                 7 => world.exit(pid, now),
                 8 => world.send(pid, now, Op::Fork { child: pid % 3 + 1 }),
                 9 => _ = world.waits(pid, (now - u64::from(count) * MS / 2, now), start),
-                _ => _ = world.ledger.settle(now),
+                _ => _ = world.ledger.settle(Moment::from_nanos(now)),
             }
         }
         (1..4).for_each(|pid| world.exit(pid, 60 * SECOND));
@@ -454,7 +485,11 @@ fn a_lazy_unit_saves_its_price_once_if_it_is_used_before_or_after_it_has_come() 
         world.exec(1, SECOND);
         world.fetch(1, Source::Planner, PageRange::head(10), SECOND + MS);
         world.uses(1, used_before, SECOND + 2 * MS);
-        world.ledger.priced(&world.latest.take().unwrap(), price, SECOND + 100 * MS);
+        world.ledger.priced(
+            &world.latest.take().unwrap(),
+            price,
+            Moment::from_nanos(SECOND + 100 * MS),
+        );
         world.uses(1, used_after, SECOND + 200 * MS);
         world.exit(1, SECOND + 300 * MS);
         assert_eq!(world.statements()[0].saved, saved);

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::overlap::Overlap;
-use crate::prefetch::disks::{Circumstances, KnownDisk, Load};
+use crate::clock::Moment;
+use crate::engine::Request;
+use crate::prefetch::disks::{Circumstances, DiskRecord, KnownDisk, Load};
 
 /// So many waits are remembered, to count the time in which threads wait side by side only once.
 const SPANS: usize = 64;
@@ -18,13 +20,18 @@ const SPANS: usize = 64;
 const TOLERATED_SHARE: f64 = 0.01;
 /// One that fpd reads for is given this many times as long, since its reads pay off only later.
 const ADVANCE: u32 = 4;
+/// It is also given this share of the time that its plan's small reads would take it, up to a limit.
+/// Without that, the first burst of lookups stopped a plan of many small files on a narrow link.
+const PLAN_SHARE: f64 = 0.04;
+const MOST_FOR_A_PLAN: Duration = Duration::from_millis(200);
+const SMALL_READ_BYTES: u64 = 128 << 10;
 /// So many of a command's reads show how long they usually queue.
 const USUAL_READS: u32 = 8;
 
 #[derive(Default)]
 pub struct Waiting {
     /// When it has lately been waiting. They do not overlap, and the last ended last.
-    spans: VecDeque<(u64, u64)>,
+    spans: VecDeque<(Moment, Moment)>,
     pub waited: Duration,
     caused: Caused,
     overlap: Overlap,
@@ -33,14 +40,16 @@ pub struct Waiting {
     lookups: Vec<(Arc<KnownDisk>, Load)>,
     /// For how long the disks have worked on its prefetches.
     service: Duration,
+    /// The largest batch of its plans, with each request cut to a small read.
+    planned: Load,
     /// fpd has read something for it.
     pub is_served: bool,
 }
 
 impl Waiting {
     /// Returns the part of the span in which no other of its threads was waiting.
-    pub fn add_wait(&mut self, (mut began, mut ended): (u64, u64)) -> Duration {
-        let mut counted = 0;
+    pub fn add_wait(&mut self, (mut began, mut ended): (Moment, Moment)) -> Duration {
+        let mut counted = Duration::ZERO;
         while let Some((from, to)) = self.spans.pop_back_if(|(_, to)| *to > began) {
             counted += to - from;
             (began, ended) = (began.min(from), ended.max(to));
@@ -49,7 +58,7 @@ impl Waiting {
             self.spans.pop_front();
         }
         self.spans.push_back((began, ended));
-        let new = Duration::from_nanos(ended.saturating_sub(began).saturating_sub(counted));
+        let new = (ended - began).saturating_sub(counted);
         self.waited = self.waited.saturating_add(new);
         new
     }
@@ -66,7 +75,14 @@ impl Waiting {
         self.caused.add(length, share, is_own_read, seen);
     }
 
-    pub fn spare(&mut self, pid: u32, time: Duration, now: u64) {
+    pub fn note_plan(&mut self, requests: &[Request]) {
+        if requests.len() as u64 > self.planned.requests {
+            let bytes = requests.iter().map(|it| it.need.bytes().min(SMALL_READ_BYTES)).sum();
+            self.planned = Load { requests: requests.len() as u64, bytes };
+        }
+    }
+
+    pub fn spare(&mut self, pid: u32, time: Duration, now: Moment) {
         self.spared += self.overlap.gain(pid, time, now);
     }
 
@@ -97,9 +113,12 @@ impl Waiting {
     }
 
     /// Whether fpd has cost it more than is tolerated at this `age`, beyond a `fixed` time.
-    pub fn is_harmed(&self, age: Duration, fixed: Duration) -> bool {
-        let advance = if self.is_served { ADVANCE } else { 1 };
-        let tolerated = fixed * advance + age.mul_f64(TOLERATED_SHARE);
+    pub fn is_harmed(&self, age: Duration, fixed: Duration, disk: &DiskRecord) -> bool {
+        let mut tolerated = fixed + age.mul_f64(TOLERATED_SHARE);
+        if self.is_served {
+            let plan = disk.wait_for(self.planned.requests as f64, self.planned);
+            tolerated += fixed * (ADVANCE - 1) + plan.mul_f64(PLAN_SHARE).min(MOST_FOR_A_PLAN);
+        }
         -self.balance(1.0, true) > tolerated.as_secs_f64()
     }
 }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::combination::{self, Mode};
 use super::report::expected_files;
 use super::{JobSet, is_boot, pairing, unpack};
+use crate::clock::Date;
 use crate::engine::model::provenance::Provenance;
 use crate::engine::model::{Job, JobId, Model, SavedJob, Savings, retention};
 use crate::engine::tuning::memory::STORED_SHARE;
@@ -28,8 +29,7 @@ pub struct Imported {
 pub struct Import {
     /// The model's name, if it has one. It is escaped.
     name: Option<String>,
-    /// In seconds.
-    now: u64,
+    now: Date,
     waiting: std::vec::IntoIter<Job>,
     staged: Vec<Job>,
     /// Our jobs that go with one of theirs. Each does so once, since theirs are distinct.
@@ -38,10 +38,10 @@ pub struct Import {
 }
 
 impl Import {
-    pub fn new(theirs: JobSet, name: Option<&str>, now: u64) -> Self {
+    pub fn new(theirs: JobSet, name: Option<&str>, now: Date) -> Self {
         Self {
             name: name.map(String::from),
-            now: now / crate::engine::SECOND,
+            now,
             waiting: theirs.0.into_iter(),
             staged: Vec::new(),
             paired: HashSet::default(),
