@@ -185,6 +185,7 @@ fn an_import_that_fails_says_why_and_changes_nothing() {
         .unwrap();
 
     sandbox.fails("import absent\x1b[31m", "absent\\x1b[31m");
+    sandbox.fails("import m --name=", "--name is empty");
     sandbox.write_model("empty", &[]);
     sandbox.fails("import empty", "it has no jobs");
     let many: Vec<_> = (0..1000).map(|it| job(&format!("/bin/{it}"), "/lib", 10)).collect();

@@ -158,3 +158,45 @@ fn fpd_runs_ahead_of_grep_and_of_a_sorted_tar_and_stops_when_they_stop() -> Resu
     }
     Ok(())
 }
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn why_tells_how_much_was_guessed_for_a_recorded_launch() -> Result<()> {
+    let mut lab = lab(&[])?;
+    let recording = lab.scratch.join("recording.fpd");
+    lab.start(&["--record", &recording.to_string_lossy()])?;
+    let _slow = SlowVolume::new(&lab, Speed::TWENTY_MILLISECONDS)?;
+    let paused = lab.hold(&*imports())?;
+    lab.expect_cached("slow/package/15.mod")?;
+    paused.finish()?;
+    lab.settle()?;
+    lab.stop()?;
+
+    let why = |options: &[&str]| lab.fpd.command(&["why"]).args(options).arg(&recording).read();
+
+    let report: serde_json::Value = serde_json::from_str(&why(&["--json"])?)?;
+    assert!(report["guessed_bytes"].as_u64() >= Some(10 * SMALL), "{report}");
+    assert!(why(&[])?.contains("Of that, it guessed"));
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn try_tells_how_much_was_guessed_for_a_command_that_reads_other_files_each_time() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.configure(&[&lab.own_files_only()])?;
+    for (run, number) in (0..12).flat_map(|run| (0..16).map(move |number| (run, number))) {
+        lab.file(format!("content/{run}/{number}.mod"), SMALL)?;
+    }
+    let _slow = SlowVolume::new(&lab, Speed::TWENTY_MILLISECONDS)?;
+    // The calls give the guesser time, however busy the machine is.
+    let script = "echo >> runs; run=$(wc -l < runs); \
+                  ./app $(printf \"read slow/$run/%s.mod \" 3 1 4 0 5 2 9 7) calls 1000000";
+
+    let mut trial = lab.fpd.command(&["try", "--rounds", "1", "--config"]);
+    trial.arg(lab.fpd.config()).args(["--", "sh", "-c", script]).current_dir(lab.path(""));
+
+    let text = trial.read()?;
+    assert!(text.contains("Of that, it guessed"), "{text}");
+    Ok(())
+}

@@ -123,3 +123,25 @@ fn the_guide_to_shipping_a_model_helps_the_first_launch_in_the_release_folder() 
     lab.daemon().status_when("the model", |status| status.count("model/runs") > 0)?;
     lab.expect_prefetch("release/bin/shop pause read release/data", "release/data")
 }
+
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn a_daemon_that_starts_during_an_import_waits_for_it() -> Result<()> {
+    let mut lab = Lab::new()?;
+    lab.fpd.model_command(&["import"]).arg(model(&lab, "m", 3)?).read()?;
+    // An import holds these two while it writes the model itself.
+    let locks = [lab.fpd.state(), lab.fpd.state().join("import.lock")].map(fs::File::open);
+    let locks = locks.into_iter().collect::<std::io::Result<Vec<_>>>()?;
+    locks.iter().try_for_each(fs::File::lock)?;
+
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            std::thread::sleep(std::time::Duration::from_secs(1));
+            drop(locks);
+        });
+        lab.start(&[])
+    })?;
+
+    assert_eq!(known_jobs(&lab)?, 3);
+    Ok(())
+}
