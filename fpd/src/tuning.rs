@@ -25,11 +25,11 @@ pub struct Tuning {
     pub unwanted_chance: f32,
     /// How far a plan runs ahead of its launch.
     pub window_requests: u32,
-    /// The window of a job that is on trial starts at this, and grows with each file that the job
+    /// The window of a job that was not started like the launch starts at this, and grows with each file that the job
     /// gets right, as in TCP's slow start.
-    pub trial_requests: u32,
-    pub trial_requests_per_hit: u32,
-    pub trial_bytes_per_hit: u32,
+    pub slow_start_requests: u32,
+    pub slow_start_requests_per_hit: u32,
+    pub slow_start_bytes_per_hit: u32,
     /// Through how many generations of children a plan goes.
     pub child_generations: u32,
     /// How often a launch may hold back the large files of its plan, because it opened another.
@@ -53,7 +53,7 @@ pub struct Tuning {
     /// So many wasteful launches in a row cost a job its next launches.
     pub back_off_launches: u32,
 
-    /// A read may take twice the disk's latency and this much before the pacer's window shrinks. A
+    /// A read may take twice the disk's latency and this much before the pacer's depth shrinks. A
     /// worker gets to run again in that time.
     pub pacer_slack_millis: u32,
     /// A lookup blocks its thread, so a disk gets one worker for each such part of its latency.
@@ -78,9 +78,9 @@ impl Tuning {
         wanted_chance: 0.6,
         unwanted_chance: 0.2,
         window_requests: 8192,
-        trial_requests: 16,
-        trial_requests_per_hit: 8,
-        trial_bytes_per_hit: 1 << 20,
+        slow_start_requests: 16,
+        slow_start_requests_per_hit: 8,
+        slow_start_bytes_per_hit: 1 << 20,
         child_generations: 8,
         rival_searches: 48,
         least_ballot_weight: 0.1,

@@ -244,7 +244,7 @@ mod tests {
 
     const HEADER: &str = r#"{"format":"fpd-model","version":2}"#;
 
-    /// Of jobs that each have these entries.
+    /// A model of jobs that each have these entries.
     fn model(jobs: usize, entries: &[String]) -> Vec<u8> {
         let entries = entries.join(",");
         let job = format!(

@@ -2,7 +2,7 @@
 //!
 //! They cost every process something, and a warm machine gets nothing for it. So they sleep, unless a
 //! job asks for them: one that is new, or cold. Each request keeps them awake for [`LINGER`], and is
-//! paid from three budgets: the job's, its user's and the machine's. Whatever the workload, that
+//! paid from three allowances: the job's, its user's and the machine's. Whatever the workload, that
 //! bounds both the time awake and the rate of switching.
 
 #![forbid(unsafe_code, clippy::disallowed_methods, clippy::disallowed_types)]
@@ -23,8 +23,8 @@ const JOB: Limit = Limit { burst: Duration::from_secs(60), percent: 1 };
 const USER: Limit = Limit { burst: Duration::from_secs(300), percent: 5 };
 const MACHINE: Limit = Limit { burst: Duration::from_secs(600), percent: 10 };
 
-/// The most jobs, and the most users, whose budgets are remembered.
-const BUDGETS: usize = 1024;
+/// The most jobs, and the most users, whose allowances are remembered.
+const ALLOWANCES: usize = 1024;
 
 /// The setting `probes`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
@@ -73,15 +73,15 @@ struct Limit {
 
 /// A token bucket of time awake.
 #[derive(Clone, Copy, Default)]
-struct AwakeBudget {
+struct AwakeAllowance {
     /// Time awake has been paid for up to here.
     paid_until: Moment,
     /// When the bucket will be full again.
     full_at: Moment,
 }
 
-impl AwakeBudget {
-    /// The budget after it has paid for [`LINGER`] from now, if it can.
+impl AwakeAllowance {
+    /// The allowance after it has paid for [`LINGER`] from now, if it can.
     fn pay(self, limit: Limit, now: Moment) -> Option<Self> {
         let refill_time = |awake: Duration| awake * 100 / limit.percent;
         let paid_until = now + LINGER;
@@ -93,9 +93,9 @@ impl AwakeBudget {
 
 pub struct Sleep {
     awake_until: Moment,
-    jobs: LruCache<(u32, u64), AwakeBudget>,
-    users: LruCache<u32, AwakeBudget>,
-    machine: AwakeBudget,
+    jobs: LruCache<(u32, u64), AwakeAllowance>,
+    users: LruCache<u32, AwakeAllowance>,
+    machine: AwakeAllowance,
     started: Moment,
     /// When the probes last woke, unless they sleep now.
     awake_since: Option<Moment>,
@@ -109,9 +109,9 @@ impl Sleep {
     pub fn new(now: Moment) -> Self {
         Self {
             awake_until: now + LINGER,
-            jobs: LruCache::new(BUDGETS),
-            users: LruCache::new(BUDGETS),
-            machine: AwakeBudget::default(),
+            jobs: LruCache::new(ALLOWANCES),
+            users: LruCache::new(ALLOWANCES),
+            machine: AwakeAllowance::default(),
             started: now,
             awake_since: Some(now),
             awake_before: Duration::ZERO,
@@ -119,7 +119,7 @@ impl Sleep {
         }
     }
 
-    /// Keeps the probes awake at no budget's cost, for someone who has asked to see everything.
+    /// Keeps the probes awake at no allowance's cost, for someone who has asked to see everything.
     pub fn hold(&mut self, now: Moment) {
         self.hold_until(now + LINGER);
     }
@@ -128,7 +128,7 @@ impl Sleep {
         self.awake_until = self.awake_until.max(time);
     }
 
-    /// Keeps the probes awake, if all three budgets allow it.
+    /// Keeps the probes awake, if all three allowances allow it.
     pub fn request(&mut self, WakeRequest { uid, job, reason }: WakeRequest, now: Moment) {
         let share = |limit: Limit| match reason {
             Reason::New => limit,

@@ -121,7 +121,7 @@ impl Core {
         top.collect()
     }
 
-    /// Those of this run of the daemon, and those that the model remembers having helped.
+    /// The jobs of this run of the daemon, and those that the model remembers having helped.
     fn top_jobs(&self, peer: u32) -> Vec<JobStatus> {
         let mut jobs: HashMap<(JobId, u32), JobStatus> = HashMap::default();
         for (id, name, uid, savings) in self.engine.savings_by_job() {

@@ -31,7 +31,7 @@ pub struct Trial {
     mounts: MountRules,
     /// The files that the command reads, with its pages.
     pub files: Vec<(Vec<u8>, PageSet)>,
-    /// Those in a chroot or container, which cannot be found from here, with their bytes.
+    /// The files in a chroot or container, which cannot be found from here, with their bytes.
     foreign: Vec<(Vec<u8>, u64)>,
     /// What the first cold run read after it was called ready.
     pub read_on: Option<ReadOn>,

@@ -22,9 +22,9 @@ const EFFORT: Duration = Duration::from_micros(100);
 
 /// A launch may have this much read in vain, and as much again as it has needed so far. So it reads
 /// at most about twice what it would have read.
-const FIRST_ALLOWANCE: u64 = 8 * MIB;
-const MOST_ALLOWANCE: u64 = 256 * MIB;
-/// A guess of this worth may use all of the allowance. A poorer one gets a share in proportion, which
+const FIRST_WASTE_LIMIT: u64 = 8 * MIB;
+const HIGHEST_WASTE_LIMIT: u64 = 256 * MIB;
+/// A guess of this worth may use all of the limit on waste. A poorer one gets a share in proportion, which
 /// leaves room for the better ones that may follow.
 const FULL_WORTH: f32 = 0.8;
 /// A small read spares a round trip for fewer bytes than the kernel's readahead of so many pages does.
@@ -71,7 +71,7 @@ pub fn pays(disk: &DiskRecord, chance: f32, pages: u32, round_trips: u32) -> boo
     chance * idle.as_secs_f32() > (1.0 - chance) * service.as_secs_f32() + EFFORT.as_secs_f32()
 }
 
-/// How a guess of so many pages ranks against others, for its turn and for the allowance.
+/// How a guess of so many pages ranks against others, for its turn and for the limit on waste.
 pub fn worth(chance: f32, pages: u32) -> f32 {
     chance * (LARGE_READ_PAGES / pages as f32).clamp(1.0, MOST_FOR_SMALLNESS)
 }
@@ -79,9 +79,9 @@ pub fn worth(chance: f32, pages: u32) -> f32 {
 /// The bytes that one launch has had guessed, and what came of them.
 #[derive(Default)]
 pub struct Stakes {
-    /// Those that it has read itself, or has used of the guessed ones.
+    /// The bytes that it has read itself, or has used of the guessed ones.
     needed: u64,
-    /// Those that are asked for, and not answered yet.
+    /// The bytes that are asked for, and not answered yet.
     pub pending: u64,
     read: u64,
     used: u64,
@@ -118,8 +118,8 @@ impl Stakes {
 
     /// Whether so many more may be risked, where the hour's budget has `room` for this launch.
     pub fn allows(&self, bytes: u64, worth: f32, room: u64) -> bool {
-        let allowance = FIRST_ALLOWANCE.saturating_add(self.needed).min(MOST_ALLOWANCE);
-        let share = (allowance as f32 * (worth / FULL_WORTH).min(1.0)) as u64;
+        let limit = FIRST_WASTE_LIMIT.saturating_add(self.needed).min(HIGHEST_WASTE_LIMIT);
+        let share = (limit as f32 * (worth / FULL_WORTH).min(1.0)) as u64;
         self.unused_bytes() + bytes <= share.min(room)
     }
 }
@@ -143,7 +143,7 @@ impl Default for Odds {
 }
 
 impl Odds {
-    /// That of the kind's best guesses.
+    /// The chance of the kind's best guesses.
     pub fn chance(&self, kind: usize) -> f32 {
         self.chances[kind]
     }

@@ -367,7 +367,7 @@ fn fault_at_random(world: &mut World, faults: u32) -> u64 {
 }
 
 #[test]
-fn wrong_guesses_stay_within_the_launchs_allowance_and_cost_their_kind_its_chance() {
+fn wrong_guesses_stay_within_the_launchs_limit_and_cost_their_kind_its_chance() {
     let mut world = package();
     let first = fault_at_random(&mut world, 500);
     assert!((MIB..=8 * MIB + 2 * 500 * PAGE).contains(&first), "{first}");

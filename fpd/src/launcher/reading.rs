@@ -51,7 +51,7 @@ impl Reading {
         }
     }
 
-    /// Of all processes at the last look. The kernel adds a reaped child's reads to its parent's.
+    /// The counters of all processes at the last look. The kernel adds a reaped child's reads to its parent's.
     /// Forked workers map the same pages, so only the largest mapping counts.
     pub fn total(&self) -> Counters {
         self.counters.values().fold(Counters::default(), |total, it| Counters {

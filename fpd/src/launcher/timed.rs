@@ -48,7 +48,7 @@ pub struct Launcher {
 #[derive(Clone, Copy)]
 pub struct Timing {
     pub elapsed: Duration,
-    /// Of all its processes, up to the end of the launch.
+    /// The CPU time of all its processes, up to the end of the launch.
     pub cpu: Duration,
     /// Only [`Launcher::time_and_watch`] looks for it.
     pub read_on: Option<ReadOn>,

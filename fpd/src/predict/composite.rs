@@ -67,7 +67,7 @@ impl Options {
     }
 }
 
-/// Those that differ from the default, each after a colon.
+/// Shows the options that differ from the default, each after a colon.
 impl fmt::Display for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.history != Self::default().history {

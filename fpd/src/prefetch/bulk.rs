@@ -15,7 +15,7 @@ use super::sys::credentials::Credentials;
 use super::sys::disk::Disk;
 use super::sys::leases::Leases;
 use super::sys::mounts::Mounts;
-use super::sys::open::Place;
+use super::sys::open::LookupContext;
 use super::{Budget, Limits};
 use crate::engine::Batch;
 use crate::text::parent;
@@ -69,12 +69,12 @@ fn tasks(batches: Vec<Batch>, limits: &Limits, per_user: u64) -> Vec<(Task, Budg
             .or_insert_with(|| (Credentials::of(actor.uid, 0), Budget::new(per_user)));
         for request in requests {
             let Some(mount) = mounts.locate_local(&request.path, &limits.mounts) else { continue };
-            let (place, chunk_pages) = places.entry((actor.uid, mount.id)).or_insert_with(|| {
-                let place = Place::in_own_root(credentials.clone(), mount.clone());
-                (Arc::new(place), Disk::under(mount, Some(&mounts)).chunk_pages)
+            let (context, chunk_pages) = places.entry((actor.uid, mount.id)).or_insert_with(|| {
+                let context = LookupContext::in_own_root(credentials.clone(), mount.clone());
+                (Arc::new(context), Disk::under(mount, Some(&mounts)).chunk_pages)
             });
             let task = Task {
-                place: place.clone(),
+                context: context.clone(),
                 path: request.path,
                 need: request.need,
                 first_page: 0,

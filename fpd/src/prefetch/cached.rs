@@ -13,7 +13,7 @@ use super::sys::cache;
 use super::sys::credentials::Credentials;
 use super::sys::leases::Leases;
 use super::sys::mounts::{MountRules, Mounts};
-use super::sys::open::Place;
+use super::sys::open::LookupContext;
 use crate::engine::{CachedFile, PageRange, PageSet, is_under};
 use crate::trace::{File, Flags, MAX_PATH, PAGE};
 
@@ -47,7 +47,8 @@ pub fn files(rules: &MountRules, excluded: &[Vec<u8>], since: i64) -> Vec<Cached
             return None;
         }
         let mount = mounts.locate_local(&path, rules)?;
-        let resolved = Place::in_own_root(Credentials::of(0, 0), mount.clone()).find(&path).ok()?;
+        let resolved =
+            LookupContext::in_own_root(Credentials::of(0, 0), mount.clone()).find(&path).ok()?;
         let stat = resolved.stat;
         let mut file = File {
             dev: makedev(stat.stx_dev_major, stat.stx_dev_minor),

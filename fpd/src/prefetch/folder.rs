@@ -17,7 +17,7 @@ use super::shared::Shared;
 use super::sys::backing::Backing;
 use super::sys::credentials::Credentials;
 use super::sys::mounts::Mounts;
-use super::sys::open::Place;
+use super::sys::open::LookupContext;
 use super::{Prefetcher, Skip};
 
 /// The most children that wait for one network or FUSE mount, so that a hung one holds few threads.
@@ -44,7 +44,7 @@ pub struct ProcessRoot<'a> {
 
 #[derive(Serialize, Deserialize)]
 struct Task {
-    place: Place,
+    context: LookupContext,
     path: Vec<u8>,
     want: Want,
     leased: Vec<u64>,
@@ -116,14 +116,14 @@ impl ProcessRoot<'_> {
             tables.extend(outer_tables(self.pid));
         }
         let backing = Backing::of(location.mount, &tables, rules)?;
-        let place = Place {
+        let context = LookupContext {
             root: format!("/proc/{}/root", self.pid),
             shares_our_root: false,
             credentials: self.credentials.clone(),
             mount: location.mount.clone(),
         };
         let leased = shared.leases.list().on(location.mount, &backing.devices());
-        let task = Task { place, path: path.into(), want, leased };
+        let task = Task { context, path: path.into(), want, leased };
         let result = match location.remote.or(backing.remote.as_ref()) {
             Some(remote) => self.reader.run_in_child(&task, remote.dev),
             // A thread of its own, since it takes on the user's credentials.
@@ -132,7 +132,7 @@ impl ProcessRoot<'_> {
                 thread.ok().and_then(|it| it.join().ok()).unwrap_or(Err(Skip::Failed))
             }),
         };
-        let is_gone = || std::fs::read_link(&task.place.root).is_err();
+        let is_gone = || std::fs::read_link(&task.context.root).is_err();
         result.map_err(|reason| if is_gone() { Skip::Dropped } else { reason })
     }
 }
@@ -147,7 +147,7 @@ fn outer_tables(pid: u32) -> impl Iterator<Item = Arc<Mounts>> {
 
 impl Task {
     fn run(&self) -> Result<Vec<u8>, Skip> {
-        let found = self.place.find(&self.path)?;
+        let found = self.context.find(&self.path)?;
         let mut bytes = Vec::new();
         match self.want {
             Want::Names(limit) => {

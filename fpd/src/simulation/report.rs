@@ -29,7 +29,7 @@ pub struct Simulation {
 pub struct PolicyResult {
     pub name: String,
     pub seconds: f64,
-    /// Of the time by which the cold run exceeds the warm one. None if it does not.
+    /// The share of the time by which the cold run exceeds the warm one. None if it does not.
     pub share_removed: Option<f64>,
     /// All that the disk read, whoever asked.
     pub read_bytes: u64,
@@ -55,7 +55,7 @@ pub struct ModelResult {
     pub jobs: usize,
     pub missed_files: usize,
     pub waited_seconds: f64,
-    /// Those of the files that were waited for the longest.
+    /// The files that were waited for the longest.
     pub misses: Vec<MissedFile>,
 }
 

@@ -22,7 +22,7 @@ pub const FORMAT: Format = Format {
 
 pub const ADVICE: &str = "fatrace marks an open with `O`; record with `fatrace --filter=O`";
 
-/// Those that say what happened to a file.
+/// The letters that say what happened to a file.
 pub const LETTERS: &[u8] = b"RCWO+D<>";
 
 /// The longest name that the kernel keeps for a process.

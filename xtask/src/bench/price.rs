@@ -40,7 +40,7 @@ const MECHANISMS: &[(&str, Off)] = &[
     ("Planning children", Off::Tune(&["child_generations=0"])),
     ("Waiting for a likely job", Off::Tune(&["wanted_chance=0"])),
     ("Cancelling", Off::Tune(&["unwanted_chance=0"])),
-    ("The trial window", Off::Tune(&["trial_requests=4000000000", "trial_bytes_per_hit=4000000000"])),
+    ("Slow start", Off::Tune(&["slow_start_requests=4000000000", "slow_start_bytes_per_hit=4000000000"])),
     ("Withholding large files", Off::Tune(&["rival_searches=0"])),
     ("Ignoring light ballots", Off::Tune(&["least_ballot_weight=0"])),
     ("No vote for a fresh file", Off::Tune(&["fresh_millis=0"])),

@@ -16,7 +16,7 @@ pub fn export(engine: &Engine, chosen: &[JobId], output: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Those of the chosen jobs that are launches in containers, without what is this machine's own.
+/// The chosen jobs that are launches in containers, without what is this machine's own.
 /// The host's permissions say nothing of a container's paths, so none is left out.
 fn jobs(engine: &Engine, chosen: &[JobId]) -> Result<Vec<SavedJob>> {
     // Nobody has this uid, so no job's files are worked out.

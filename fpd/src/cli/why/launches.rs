@@ -58,7 +58,7 @@ pub struct Prefetch {
 
 /// Where a running process is in [`Sorter::launches`].
 #[derive(Clone, Copy)]
-struct Place {
+struct ProcessIndex {
     launch: usize,
     process: usize,
 }
@@ -67,7 +67,7 @@ pub struct Sorter<F> {
     /// Whether an exec of this program, by a process of no launch, begins one.
     begins_launch: F,
     launches: Vec<Launch>,
-    running: HashMap<u32, Place>,
+    running: HashMap<u32, ProcessIndex>,
     /// Each process's latest waits, if they may be those of an `execve` that has yet to end.
     before_exec: HashMap<u32, Vec<Span>>,
     names: HashMap<(u64, u64), Path>,
@@ -158,7 +158,7 @@ impl<F: Fn(&[u8]) -> bool> Sorter<F> {
         // The number may have been another's, whose exit was lost.
         self.end_exec(child, None);
         self.running.remove(&child);
-        if let Some(&Place { launch, process }) = self.running.get(&event.pid) {
+        if let Some(&ProcessIndex { launch, process }) = self.running.get(&event.pid) {
             let program = self.launches[launch].processes[process].program.clone();
             self.join(launch, Process { pid: child, program, start: event.ts, end: None });
         }
@@ -166,7 +166,7 @@ impl<F: Fn(&[u8]) -> bool> Sorter<F> {
 
     fn join(&mut self, launch: usize, process: Process) {
         let processes = &mut self.launches[launch].processes;
-        self.running.insert(process.pid, Place { launch, process: processes.len() });
+        self.running.insert(process.pid, ProcessIndex { launch, process: processes.len() });
         processes.push(process);
         self.items += 1;
     }

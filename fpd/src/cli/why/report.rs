@@ -21,7 +21,7 @@ pub struct Report {
     pub program: String,
     pub pid: u32,
     pub seconds: f64,
-    /// Of all its threads. None if a recording does not tell.
+    /// The CPU time of all its threads. None if a recording does not tell.
     pub cpu_seconds: Option<f64>,
     /// The time in which at least one thread waited for storage.
     pub waited_seconds: f64,

@@ -5,7 +5,7 @@ use std::{fs, io};
 use serde::{Deserialize, Serialize};
 
 const PATH: &str = "/run/fpd/boot.json";
-/// That of the reader which an initramfs started. It may still be running when the unit ends.
+/// The report of the reader that an initramfs started, which may still be running when the unit ends.
 const EARLY_PATH: &str = "/run/initramfs/fpd.json";
 
 #[derive(Default, Serialize, Deserialize)]

@@ -118,9 +118,9 @@ impl TryFrom<String> for Name {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub enum OptIn {
-    /// Those at or below this folder.
+    /// The mounts at or below this folder.
     Folder(Absolute),
-    /// Those of this filesystem type.
+    /// The mounts of this filesystem type.
     Type(Name),
 }
 

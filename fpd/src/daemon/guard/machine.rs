@@ -25,7 +25,7 @@ pub fn memory() -> Option<Memory> {
 pub struct Reclaimed {
     /// Because the machine, or one of its nodes, was short.
     pub for_machine: u64,
-    /// That, and what was taken from cgroups at their own limits.
+    /// All reclaim, including what was taken from cgroups at their own limits.
     pub in_all: u64,
 }
 

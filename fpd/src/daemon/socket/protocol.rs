@@ -53,7 +53,7 @@ pub struct Warming {
     pub bytes: u64,
 }
 
-/// Of all `warm` requests since the daemon started.
+/// The progress of all `warm` requests since the daemon started.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Progress {
     pub queued: u64,

@@ -3,7 +3,7 @@
 use super::launch::Launch;
 use super::{Context, Live};
 use crate::engine::model::{Identity, JobKind, Stamp};
-use crate::engine::plan::{LaunchId, Matcher, Sought};
+use crate::engine::plan::{LaunchId, LaunchStart, Matcher};
 use crate::trace::{Event, File, Flags};
 
 impl Live {
@@ -39,7 +39,7 @@ impl Live {
             return process.launch;
         }
 
-        let start = Sought {
+        let start = LaunchStart {
             identity: (*process.identity).clone(),
             digests: arguments.iter().copied().collect(),
             foreseen: false,

@@ -50,7 +50,7 @@ impl Live {
         let id = self.launches.next_id();
         let mut launch = Launch::new(id, identity, arguments, pid, now, model);
         let Some(job) = model.jobs.get(job_id) else { return };
-        launch.planner.matcher = Matcher::certain(job, &launch.planner.sought);
+        launch.planner.matcher = Matcher::certain(job, &launch.planner.launch_start);
         // It reads nothing itself, so there is nothing to learn from it.
         launch.abandon_recording();
         launch.catch_up(model, context.out);

@@ -11,8 +11,8 @@ use crate::engine::model::{
     Observation, PageRange, Traits, Usage, own_name,
 };
 use crate::engine::plan::{
-    Action, Actor, Amount, Ancestors, Ballots, Basis, Batch, Decision, LaunchId, Matcher, Planner,
-    Purpose, Sought, Source, Vote, Wanted, file_id,
+    Action, Actor, Amount, Ancestors, Ballots, Basis, Batch, Decision, LaunchId, LaunchStart,
+    Matcher, Planner, Purpose, Source, Vote, Wanted, file_id,
 };
 use crate::engine::settings::Policy;
 use crate::engine::tuning::live::*;
@@ -80,12 +80,14 @@ impl Launch {
         let new_job = model.jobs.new_id();
         let actor = Actor { pid, ..Actor::of_job(&identity, new_job, own_name(&identity).into()) };
         let is_launch = identity.kind == JobKind::Launch;
-        let sought =
-            Sought { identity, digests: arguments.iter().copied().collect(), foreseen: false };
-        let matcher = Matcher::at_exec(model, &sought);
+        let launch_start =
+            LaunchStart { identity, digests: arguments.iter().copied().collect(), foreseen: false };
+        let matcher = Matcher::at_exec(model, &launch_start);
         let explains = |job: JobId| {
             let known = model.jobs.get(job);
-            known.is_some_and(|job| !job.cut_short && job.identity.stamp == sought.identity.stamp)
+            known.is_some_and(|job| {
+                !job.cut_short && job.identity.stamp == launch_start.identity.stamp
+            })
         };
         let unknown =
             !matcher.hypotheses.iter().any(|it| it.mergeable && it.trusted && explains(it.job));
@@ -95,7 +97,7 @@ impl Launch {
             members: 1,
             actor,
             recording: Recording::new(model.memory(LIVE_SHARE * LAUNCH_PART)),
-            planner: Planner::new(model, sought, matcher),
+            planner: Planner::new(model, launch_start, matcher),
             coverage: Coverage { start: true, end: true, lookups: false },
             cold: false,
             unknown: unknown && is_launch,
@@ -120,7 +122,7 @@ impl Launch {
     }
 
     pub fn identity(&self) -> &Identity {
-        &self.planner.sought.identity
+        &self.planner.launch_start.identity
     }
 
     /// About how much memory it takes.
@@ -229,7 +231,7 @@ impl Launch {
     fn weigh(&mut self, entry: &Entry, model: &Model) {
         let planner = &mut self.planner;
         if is_evidence(entry) {
-            planner.matcher.observe(model, &planner.sought, entry);
+            planner.matcher.observe(model, &planner.launch_start, entry);
             self.name_job(model);
         }
         if model.settings.plans_launches() {
@@ -294,7 +296,7 @@ impl Launch {
 
     /// Its image's model has arrived, so it is matched anew from its exec on.
     pub fn match_again(&mut self, model: &Model, out: &mut Vec<Action>) {
-        self.planner.matcher = Matcher::at_exec(model, &self.planner.sought);
+        self.planner.matcher = Matcher::at_exec(model, &self.planner.launch_start);
         if !self.deferred {
             self.catch_up(model, out);
         }
@@ -305,7 +307,7 @@ impl Launch {
         self.deferred = false;
         let planner = &mut self.planner;
         for entry in self.recording.entries().filter(|it| is_evidence(it)) {
-            planner.matcher.observe(model, &planner.sought, entry);
+            planner.matcher.observe(model, &planner.launch_start, entry);
         }
         self.name_job(model);
         let latest = self.recording.entries().last().cloned();
@@ -376,7 +378,7 @@ impl Launch {
         let tuning = &settings.tuning;
         let key = FileKey::of(&known.path, self.actor.foreign);
         let own = self.recording.entry(key).filter(|own| own.kind != EntryKind::Name);
-        let named = known.argument.is_none_or(|it| self.planner.sought.digests.contains(it));
+        let named = known.argument.is_none_or(|it| self.planner.launch_start.digests.contains(it));
         let may_be_input = known.recurrence.is_new() && known.is_large_private_data();
         let likely = named && known.is_expected() && !may_be_input;
         let unwanted = match own {
@@ -436,13 +438,13 @@ impl Launch {
             last: model.jobs.date(self.started),
             after: self.after.into_iter().collect(),
         };
-        let Planner { sought, matcher, .. } = self.planner;
+        let Planner { launch_start, matcher, .. } = self.planner;
         let unseen = !self.coverage.end && self.opens == 0;
         if self.deferred || self.abandoned || unseen {
             return matcher.sure_job(model).into_iter().for_each(|job| model.confirm(job, &usage));
         }
-        let candidates = matcher.candidates(model, &sought);
-        let identity = sought.identity;
+        let candidates = matcher.candidates(model, &launch_start);
+        let identity = launch_start.identity;
         let observation = Observation {
             id: self.new_job,
             identity: identity.clone(),

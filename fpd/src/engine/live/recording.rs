@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 
 use crate::engine::model::{
-    Entry, EntryKind, Extent, FileKey, Observed, PageRange, Recurrence, Sight, Traits,
+    Entry, EntryKind, Extent, FileKey, Observed, PageRange, PagesSeen, Recurrence, Traits,
 };
 use crate::engine::tuning::live::OFTEN;
 use crate::engine::tuning::profile::*;
@@ -31,7 +31,7 @@ pub struct Recording {
 
 struct Seen {
     entry: Entry,
-    /// Those of its first open.
+    /// The flags of its first open.
     flags: Flags,
     mtime: i64,
     opens: u8,
@@ -215,17 +215,18 @@ impl Recording {
         let overflowed = self.extents >= MAX_EXTENTS;
         let observed = |Seen { mut entry, flags, mtime, interrupted, .. }: Seen| {
             let unbroken = !interrupted && !overflowed;
-            let sight = match flags {
-                _ if flags.contains(Flags::TOUCHES) && unbroken => Sight::All,
-                _ if flags.is_watched() || entry.map.pages() > 1 => Sight::Some,
-                _ => Sight::Nothing,
+            let pages_seen = match flags {
+                _ if flags.contains(Flags::TOUCHES) && unbroken => PagesSeen::All,
+                _ if flags.is_watched() || entry.map.pages() > 1 => PagesSeen::Some,
+                _ => PagesSeen::Nothing,
             };
             // Misses show every page only if none was cached to begin with.
             let all_missed = flags.contains(Flags::MISSES | Flags::COLD) && unbroken;
-            entry
-                .traits
-                .set(Traits::MAPPED, entry.kind.has_pages() && (sight == Sight::All || all_missed));
-            Observed { entry, sight, mtime }
+            entry.traits.set(
+                Traits::MAPPED,
+                entry.kind.has_pages() && (pages_seen == PagesSeen::All || all_missed),
+            );
+            Observed { entry, pages_seen, mtime }
         };
         self.seen.into_iter().map(observed).collect()
     }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use crate::engine::model::{
-    Entry, EntryKind, Extent, FileKey, JobKind, Model, Observed, PageSet, Profile, Recurrence,
-    Sight, Traits,
+    Entry, EntryKind, Extent, FileKey, JobKind, Model, Observed, PageSet, PagesSeen, Profile,
+    Recurrence, Traits,
 };
 use crate::engine::settings::Rule;
 use crate::text::base_name;
@@ -107,7 +107,7 @@ impl CachedFile {
             entry.map = self.pages.ranges().iter().map(extent).collect();
             entry.traits |= Traits::MAPPED;
         }
-        Observed { entry, sight: Sight::Some, mtime: self.file.mtime }
+        Observed { entry, pages_seen: PagesSeen::Some, mtime: self.file.mtime }
     }
 }
 
@@ -124,7 +124,7 @@ fn joined(cached: &Observed, mut traced: Observed) -> Observed {
         let map = either.collect();
         traced.entry.map = map;
         traced.entry.traits |= Traits::MAPPED;
-        traced.sight = Sight::Some;
+        traced.pages_seen = PagesSeen::Some;
     }
     traced
 }

@@ -126,7 +126,7 @@ impl Arguments {
         self.0.iter().find(|argument| argument.digest == digest)
     }
 
-    /// Those that the next launch is likely to have.
+    /// The arguments that the next launch is likely to have.
     pub fn usual(&self) -> Digests {
         let varies = self.varies();
         let usual = |argument: &&Argument| {

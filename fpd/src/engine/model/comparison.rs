@@ -7,7 +7,7 @@ use foldhash::HashSet;
 use super::arguments::{Digests, Fit};
 use super::entry::{Entry, EntryKind, Traits};
 use super::job::{Job, JobKind};
-use super::observation::{Candidate, Observation, Observed, Sight};
+use super::observation::{Candidate, Observation, Observed, PagesSeen};
 use super::page_map::{Extent, is_scattered, pages_where};
 use super::profile::Profile;
 use crate::engine::tuning::learning::*;
@@ -124,11 +124,11 @@ fn displaced(launch: &Observation, profile: &Profile, found: &[Option<usize>]) -
 /// Counts of references. Lookups are left out, since not every launch has them reported.
 #[derive(Default)]
 struct Tally {
-    /// Those of the launch that the profile holds, that it lacks, and that it holds another build of.
+    /// The launch's files that the profile holds, that it lacks, and that it holds another build of.
     shared: usize,
     novel: usize,
     replaced: usize,
-    /// Those that the profile expected, and how many of them the launch used.
+    /// The files that the profile expected, and how many of them the launch used.
     expected: usize,
     used: usize,
     /// The waiting for what has recurred in the profile, and for the part that the launch used.
@@ -184,10 +184,10 @@ impl Tally {
 /// The waiting for pages of the files that tell jobs apart, which are mostly the program's own.
 #[derive(Default)]
 struct ProgramPages {
-    /// Those that the launch used, where the profile expected them and where it did not.
+    /// The pages that the launch used, where the profile expected them and where it did not.
     shared: f32,
     novel: f32,
-    /// Those that the profile expected in vain.
+    /// The pages that the profile expected in vain.
     unused: f32,
 }
 
@@ -195,7 +195,7 @@ impl ProgramPages {
     fn new(launch: &Observation, profile: &Profile, counterparts: &[Option<usize>]) -> Self {
         let mut waiting = Self::default();
         // Misses leave out what was prefetched, so a job that was made of them would have gaps.
-        if !launch.entries.iter().any(|new| new.sight == Sight::All) {
+        if !launch.entries.iter().any(|new| new.pages_seen == PagesSeen::All) {
             return waiting;
         }
         for (new, counterpart) in launch.entries.iter().zip(counterparts) {
@@ -220,7 +220,7 @@ impl ProgramPages {
                 let sum = match class {
                     (true, true) => &mut waiting.shared,
                     (false, true) => &mut waiting.novel,
-                    (true, false) if new.sight == Sight::All => &mut waiting.unused,
+                    (true, false) if new.pages_seen == PagesSeen::All => &mut waiting.unused,
                     _ => continue,
                 };
                 // Each separate range costs a request, however short it is.
@@ -271,7 +271,8 @@ fn is_replaced(old: &Entry, new: &Observed, job: &Job) -> bool {
 
 /// The waiting for the recurring pages of `old`. With `new`, only for those that it may have used.
 fn recurring_waiting(old: &Entry, new: Option<&Observed>) -> f32 {
-    let comparable = new.filter(|new| new.sight == Sight::All && new.entry.stamp == old.stamp);
+    let comparable =
+        new.filter(|new| new.pages_seen == PagesSeen::All && new.entry.stamp == old.stamp);
     let pieces = old.map.pieces(comparable.map_or(&old.map, |new| &new.entry.map));
     let recurring = pieces.filter(|piece| {
         piece.new.is_some()

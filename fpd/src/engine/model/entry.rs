@@ -81,7 +81,7 @@ impl From<Traits> for u16 {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum OnChange {
-    /// That has not been seen yet. The map is tried if the file's length is much the same.
+    /// No replacement has been seen yet. The map is tried if the file's length is much the same.
     #[default]
     Unknown,
     KeepsMap,

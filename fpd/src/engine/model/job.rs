@@ -46,7 +46,7 @@ pub enum JobKind {
 pub struct Identity {
     pub kind: JobKind,
     pub program: Arc<[u8]>,
-    /// That of the executable.
+    /// The executable's stamp.
     pub stamp: Stamp,
     /// Whose job it is. For a container with a user namespace, that is the namespace's owner.
     pub uid: u32,

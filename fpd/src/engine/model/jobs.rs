@@ -42,7 +42,7 @@ struct Unpacked {
     /// The profiles that plans keep, with their sizes and the sum of those. Some may be gone.
     lent: Vec<(Weak<Profile>, usize)>,
     lent_bytes: usize,
-    /// Those of them that are still their jobs' profiles.
+    /// The lent profiles that are still current, by job.
     lent_by_job: HashMap<JobId, Weak<Profile>>,
 }
 

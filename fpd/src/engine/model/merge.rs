@@ -4,7 +4,7 @@ use super::arguments::Arguments;
 use super::comparison::{Comparison, first_seen_place, is_written};
 use super::entry::{Entry, EntryKind, OnChange, Traits};
 use super::job::Job;
-use super::observation::{Observation, Observed, Sight};
+use super::observation::{Observation, Observed, PagesSeen};
 use super::order::Order;
 use super::page_map::{Extent, PageMap, Piece, is_scattered, pages_where};
 use super::pages::is_similar_length;
@@ -109,7 +109,7 @@ fn doubt_scattered_pages(entry: &mut Entry) {
 }
 
 fn merge_entry(mut old: Entry, new: Observed, written: bool, keeps_changing: bool) -> Entry {
-    let Observed { entry: mut new, sight, .. } = new;
+    let Observed { entry: mut new, pages_seen, .. } = new;
     if new.kind == EntryKind::Name && old.kind != EntryKind::Name {
         // This time it was only looked up, which says nothing of its content.
         let recurrence = old.recurrence.after(false);
@@ -124,12 +124,13 @@ fn merge_entry(mut old: Entry, new: Observed, written: bool, keeps_changing: boo
     }
     new.on_change = old.on_change;
     new.traits |= old.traits & (Traits::SHARED | Traits::WRITTEN);
-    if sight == Sight::Nothing {
+    if pages_seen == PagesSeen::Nothing {
         new.traits |= old.traits & Traits::DISCARDED;
     }
     if old.stamp != new.stamp {
         new.traits |= if written { Traits::CHANGED | Traits::WRITTEN } else { Traits::CHANGED };
-        let Some((on_change, map)) = map_after_change(&old, &new, sight, keeps_changing) else {
+        let Some((on_change, map)) = map_after_change(&old, &new, pages_seen, keeps_changing)
+        else {
             doubt_scattered_pages(&mut new);
             return new;
         };
@@ -137,7 +138,7 @@ fn merge_entry(mut old: Entry, new: Observed, written: bool, keeps_changing: boo
         old.map = map;
     }
     new.traits |= old.traits & (Traits::MAPPED | Traits::ERRATIC);
-    merge_maps(&old, &mut new, sight);
+    merge_maps(&old, &mut new, pages_seen);
     new
 }
 
@@ -145,7 +146,7 @@ fn merge_entry(mut old: Entry, new: Observed, written: bool, keeps_changing: boo
 fn map_after_change(
     old: &Entry,
     new: &Entry,
-    sight: Sight,
+    pages_seen: PagesSeen,
     keeps_changing: bool,
 ) -> Option<(OnChange, PageMap)> {
     let in_place = old.map.moved(new.size, |pages| pages);
@@ -156,7 +157,7 @@ fn map_after_change(
     let followed = overlap(&at_end);
     let came_true = |pages: u32| pages > 0 && pages >= old.map.pages().min(new.map.pages()) / 2;
     // Where pages are hidden, an old map that was right shows no overlap at all.
-    let hidden = sight != Sight::All;
+    let hidden = pages_seen != PagesSeen::All;
     let still_follows = old.on_change == OnChange::FollowsEnd && (hidden || followed >= stayed);
     if still_follows || followed > stayed && came_true(followed) {
         Some((OnChange::FollowsEnd, at_end))
@@ -169,7 +170,7 @@ fn map_after_change(
 }
 
 /// Gives `new` the map that both make together.
-fn merge_maps(old: &Entry, new: &mut Entry, sight: Sight) {
+fn merge_maps(old: &Entry, new: &mut Entry, pages_seen: PagesSeen) {
     let pieces = || old.map.pieces(&new.map);
     let is_novel = |piece: &Piece<'_>| piece.old.is_none();
     let is_untested = |piece: &Piece<'_>| piece.old.is_some_and(|it| it.recurrence.is_new());
@@ -179,12 +180,12 @@ fn merge_maps(old: &Entry, new: &mut Entry, sight: Sight) {
     let scattered = is_scattered(pieces().filter(is_novel).map(|it| it.pages)) && !new.is_code();
     // Where only misses are seen, random reads show as ever more scattered pages that are new.
     let wandered = scattered && old.has(Traits::MAPPED) && novel >= untested_pages / 2;
-    let absence_counts = sight == Sight::All || sight == Sight::Some && wandered;
+    let absence_counts = pages_seen == PagesSeen::All || pages_seen == PagesSeen::Some && wandered;
     let tested = absence_counts && untested_pages > SMALL_FILE;
     let promising = match tested {
         true => recurred >= untested_pages / 2 && !scattered,
         false => {
-            let settled = sight == Sight::All && old.recurrence.hits() > 1;
+            let settled = pages_seen == PagesSeen::All && old.recurrence.hits() > 1;
             !scattered && (novel < LARGE || !settled || !old.has(Traits::MAPPED))
         }
     };
@@ -196,14 +197,17 @@ fn merge_maps(old: &Entry, new: &mut Entry, sight: Sight) {
             (None, _) => Recurrence::first(promising),
         };
         // Misses come at other moments than uses, so they do not move pages that have a place.
-        let placed =
-            if sight == Sight::All { piece.new.or(piece.old) } else { piece.old.or(piece.new) };
+        let placed = if pages_seen == PagesSeen::All {
+            piece.new.or(piece.old)
+        } else {
+            piece.old.or(piece.new)
+        };
         let extent = Extent { pages: piece.pages, place: placed?.place, recurrence };
         (!recurrence.has_faded()).then_some(extent)
     };
     let map = pieces().filter_map(merged).collect();
     new.map = map;
-    if sight != Sight::Nothing {
+    if pages_seen != PagesSeen::Nothing {
         new.traits.set(Traits::ERRATIC, scattered && (!tested || recurred < untested_pages / 2));
     }
 }

@@ -30,7 +30,7 @@ pub use images::{ImageId, ImageModel, RootId};
 pub use job::{FileSet, Identity, Job, JobId, JobKind, Savings, Usage, own_name};
 pub use jobs::Jobs;
 pub use migration::SavedRun;
-pub use observation::{Candidate, Coverage, Observation, Observed, Sight};
+pub use observation::{Candidate, Coverage, Observation, Observed, PagesSeen};
 pub use page_map::Extent;
 pub use pages::{PageRange, PageSet, is_similar_length, pages_for};
 pub use paths::{FileKey, Move, Stamp, digest, main_folder};

@@ -8,7 +8,7 @@ use super::paths::Move;
 
 /// How much was seen of the pages that a launch used of a file.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Sight {
+pub enum PagesSeen {
     Nothing,
     /// Only some, such as those that missed the cache. A page that was prefetched never misses.
     Some,
@@ -17,7 +17,7 @@ pub enum Sight {
 
 pub struct Observed {
     pub entry: Entry,
-    pub sight: Sight,
+    pub pages_seen: PagesSeen,
     pub mtime: i64,
 }
 
@@ -63,6 +63,7 @@ impl Observation {
 
 impl Observed {
     pub fn is_large_data(&self) -> bool {
-        self.entry.is_large_data() || self.sight == Sight::Nothing && self.entry.may_be_large_data()
+        self.entry.is_large_data()
+            || self.pages_seen == PagesSeen::Nothing && self.entry.may_be_large_data()
     }
 }

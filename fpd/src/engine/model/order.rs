@@ -5,7 +5,7 @@
 
 use super::comparison::Comparison;
 use super::entry::Entry;
-use super::observation::{Observation, Observed, Sight};
+use super::observation::{Observation, Observed, PagesSeen};
 
 pub struct Order {
     /// Pairs of a place and the one that it gets, in order.
@@ -22,7 +22,8 @@ impl Order {
         new_places.sort_unstable();
         new_places.dedup();
         let old_places = comparison.profile.places();
-        let seen_whole = |new: &Observed| new.sight == Sight::All || !new.entry.kind.has_pages();
+        let seen_whole =
+            |new: &Observed| new.pages_seen == PagesSeen::All || !new.entry.kind.has_pages();
         let launch_leads = launch.coverage.start && launch.entries.iter().all(seen_whole);
 
         // Pairs of the follower's place and the leader's, for each entry that both have.

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::matching::Sought;
+use super::matching::LaunchStart;
 use crate::engine::model::{Candidate, Entry, FileSet, Fit, Job, JobId, JobKind, Move, Profile};
 use crate::predict::FileId;
 use crate::text::base_name;
@@ -25,7 +25,7 @@ pub struct Hypothesis {
     pub mergeable: bool,
     /// The launch's image carries it.
     pub carried: bool,
-    /// It was started like the launch, and is planned whole. Any other job is on trial.
+    /// It was started like the launch, and is planned whole. Any other job gets a slow start.
     pub trusted: bool,
     /// It was found by a file, and not at the exec.
     pub joined: bool,
@@ -33,10 +33,10 @@ pub struct Hypothesis {
     pub hits: u32,
     pub has_large_data: bool,
     files: FileSet,
-    moves: Vec<MoveOnTrial>,
+    moves: Vec<CandidateMove>,
 }
 
-struct MoveOnTrial {
+struct CandidateMove {
     moved: Move,
     ground: Ground,
     /// How many of the job's files the launch has opened at the new place, and how many at the old.
@@ -57,7 +57,7 @@ enum Ground {
     Namesake,
 }
 
-impl MoveOnTrial {
+impl CandidateMove {
     fn holds(&self) -> bool {
         match self.ground {
             Ground::Announced => self.hits >= self.misses,
@@ -72,19 +72,19 @@ impl MoveOnTrial {
 }
 
 impl Hypothesis {
-    pub fn new(job: &Job, sought: &Sought, score: f32) -> Self {
+    pub fn new(job: &Job, launch_start: &LaunchStart, score: f32) -> Self {
         let known = &job.identity;
-        let launch = &sought.identity;
-        let fit = job.arguments.fit(&sought.digests);
-        let on_trial = |moved, hits| MoveOnTrial {
+        let launch = &launch_start.identity;
+        let fit = job.arguments.fit(&launch_start.digests);
+        let candidate = |moved, hits| CandidateMove {
             moved,
             ground: Ground::Announced,
             hits,
             misses: 0,
             strangers: 0,
         };
-        let program = Move::of_file(&known.program, &launch.program).map(|it| on_trial(it, 1));
-        let folder = Move::of_folder(&known.folder, &launch.folder).map(|it| on_trial(it, 0));
+        let program = Move::of_file(&known.program, &launch.program).map(|it| candidate(it, 1));
+        let folder = Move::of_folder(&known.folder, &launch.folder).map(|it| candidate(it, 0));
         let same_family = known.family() == launch.family();
         // The arguments of a program that has moved often name its new folder.
         let fits = fit.is_good() || program.is_some();
@@ -99,7 +99,7 @@ impl Hypothesis {
             mergeable: !job.carried && known.can_merge_with(launch),
             carried: job.carried,
             trusted: same_family
-                && (sought.foreseen || known.comm == launch.comm)
+                && (launch_start.foreseen || known.comm == launch.comm)
                 && fits
                 && !is_patchwork,
             joined: false,
@@ -118,13 +118,13 @@ impl Hypothesis {
     pub fn observe(&mut self, id: FileId, entry: &Entry) -> bool {
         let in_place = self.holds(id);
         let mut held = in_place;
-        for trial in &mut self.moves {
+        for candidate in &mut self.moves {
             if in_place {
-                trial.misses += u32::from(trial.moved.covers_old(&entry.path));
-            } else if let Some(old) = trial.moved.backward(&entry.path) {
+                candidate.misses += u32::from(candidate.moved.covers_old(&entry.path));
+            } else if let Some(old) = candidate.moved.backward(&entry.path) {
                 let known = self.files.contains(entry.key_at(&old).id());
-                trial.hits += u32::from(known);
-                trial.strangers += u32::from(!known);
+                candidate.hits += u32::from(known);
+                candidate.strangers += u32::from(!known);
                 held |= known;
             }
         }
@@ -162,18 +162,18 @@ impl Hypothesis {
         };
         let Some((moved, ground)) = version().or_else(elsewhere) else { return };
         // Of the moves that are still unproven, the weakest makes way.
-        let unproven = self.moves.iter().enumerate().filter(|(_, trial)| !trial.holds());
-        let weakest = unproven.min_by_key(|(_, trial)| trial.hits).map(|(at, _)| at);
+        let unproven = self.moves.iter().enumerate().filter(|(_, candidate)| !candidate.holds());
+        let weakest = unproven.min_by_key(|(_, candidate)| candidate.hits).map(|(at, _)| at);
         if let Some(at) = weakest.filter(|_| self.moves.len() == MAX_MOVES) {
             self.moves.remove(at);
         }
         if self.moves.len() < MAX_MOVES {
-            self.moves.push(MoveOnTrial { moved, ground, hits: 1, misses: 0, strangers: 0 });
+            self.moves.push(CandidateMove { moved, ground, hits: 1, misses: 0, strangers: 0 });
         }
     }
 
     fn clear_moves(&self) -> impl Iterator<Item = &Move> {
-        self.moves.iter().filter(|trial| trial.is_clear()).map(|trial| &trial.moved)
+        self.moves.iter().filter(|candidate| candidate.is_clear()).map(|candidate| &candidate.moved)
     }
 
     /// Whether the launch is clearly reading the tree that held this path, at a new place. An
@@ -184,15 +184,16 @@ impl Hypothesis {
 
     /// The moves that a plan should follow.
     pub fn moves(&self) -> impl Iterator<Item = &Move> {
-        self.moves.iter().filter(|trial| trial.holds()).map(|trial| &trial.moved)
+        self.moves.iter().filter(|candidate| candidate.holds()).map(|candidate| &candidate.moved)
     }
 
     pub fn candidate(&self) -> Candidate {
-        let proven = || self.moves.iter().filter(|trial| trial.holds() && trial.hits > 0);
+        let proven =
+            || self.moves.iter().filter(|candidate| candidate.holds() && candidate.hits > 0);
         Candidate {
             job: self.job,
-            moves: proven().map(|trial| trial.moved.clone()).collect(),
-            moved_unannounced: proven().any(|trial| trial.ground != Ground::Announced),
+            moves: proven().map(|candidate| candidate.moved.clone()).collect(),
+            moved_unannounced: proven().any(|candidate| candidate.ground != Ground::Announced),
         }
     }
 }

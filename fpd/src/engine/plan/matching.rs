@@ -18,7 +18,7 @@ const RECENT_FILES: usize = 16;
 
 /// A launch as far as it is known at its exec.
 #[derive(Clone, Default)]
-pub struct Sought {
+pub struct LaunchStart {
     pub identity: Identity,
     pub digests: Digests,
     /// It is a child that has yet to start, so its name and its executable's stamp are not known.
@@ -39,30 +39,33 @@ pub struct Matcher {
 }
 
 impl Matcher {
-    pub fn at_exec(model: &Model, sought: &Sought) -> Self {
-        let best = likeliest_jobs(model, sought);
+    pub fn at_exec(model: &Model, launch_start: &LaunchStart) -> Self {
+        let best = likeliest_jobs(model, launch_start);
         let new_job = best.first().map_or(0.0, |(score, job)| {
-            let other_script = !sought.foreseen && job.identity.comm != sought.identity.comm;
+            let other_script =
+                !launch_start.foreseen && job.identity.comm != launch_start.identity.comm;
             score - NEW_JOB_START + if other_script { OTHER_NAME } else { 0.0 }
         });
-        let hypotheses =
-            best.into_iter().map(|(score, job)| Hypothesis::new(job, sought, score)).collect();
+        let hypotheses = best
+            .into_iter()
+            .map(|(score, job)| Hypothesis::new(job, launch_start, score))
+            .collect();
         let mut matcher = Self { hypotheses, new_job, ..Self::default() };
         matcher.normalise();
         matcher
     }
 
     /// Takes one job for granted.
-    pub fn certain(job: &Job, sought: &Sought) -> Self {
-        let mut hypothesis = Hypothesis::new(job, sought, 0.0);
+    pub fn certain(job: &Job, launch_start: &LaunchStart) -> Self {
+        let mut hypothesis = Hypothesis::new(job, launch_start, 0.0);
         hypothesis.share = 1.0;
         hypothesis.trusted = true;
         Self { hypotheses: vec![hypothesis], ..Self::default() }
     }
 
     /// Weighs the launch's first reference to a file.
-    pub fn observe(&mut self, model: &Model, sought: &Sought, entry: &Entry) {
-        let id = self.telling_id(model, sought, entry);
+    pub fn observe(&mut self, model: &Model, launch_start: &LaunchStart, entry: &Entry) {
+        let id = self.telling_id(model, launch_start, entry);
         let top = self.hypotheses.first().map_or(self.new_job, |best| best.score);
         let held: Vec<bool> =
             self.hypotheses.iter_mut().map(|hypothesis| hypothesis.observe(id, entry)).collect();
@@ -78,11 +81,11 @@ impl Matcher {
         if known {
             self.hits += 1;
             self.new_job -= if self.new_job >= top { COMEBACK } else { HIT };
-        } else if !holder.is_some_and(|job| job.identity.can_merge_with(&sought.identity)) {
+        } else if !holder.is_some_and(|job| job.identity.can_merge_with(&launch_start.identity)) {
             self.search_for_move(model, entry);
         }
         if let Some(job) = holder {
-            self.join(job, sought, top);
+            self.join(job, launch_start, top);
         }
         if self.recent.len() == RECENT_FILES {
             self.recent.pop_front();
@@ -92,14 +95,14 @@ impl Matcher {
     }
 
     /// Two images may have the same paths. Where a job has this very build, that is what counts.
-    fn telling_id(&self, model: &Model, sought: &Sought, entry: &Entry) -> FileId {
+    fn telling_id(&self, model: &Model, launch_start: &LaunchStart, entry: &Entry) -> FileId {
         let key = entry.key();
         let is_known = |&build: &FileId| {
             self.hypotheses.iter().any(|it| (it.mergeable || it.carried) && it.holds(build))
                 || model
                     .jobs
                     .holder(build)
-                    .is_some_and(|it| it.identity.can_merge_with(&sought.identity))
+                    .is_some_and(|it| it.identity.can_merge_with(&launch_start.identity))
         };
         entry
             .is_versioned()
@@ -123,8 +126,8 @@ impl Matcher {
     }
 
     /// Adds a job that was found by one of its files. `top` is the best score before that file.
-    fn join(&mut self, job: &Job, sought: &Sought, top: f32) {
-        let mut hypothesis = Hypothesis::new(job, sought, self.new_job - JOINING);
+    fn join(&mut self, job: &Job, launch_start: &LaunchStart, top: f32) {
+        let mut hypothesis = Hypothesis::new(job, launch_start, self.new_job - JOINING);
         hypothesis.joined = true;
         hypothesis.hits = 1;
         // It could as well have been a hypothesis from the exec on, had there been room.
@@ -158,7 +161,7 @@ impl Matcher {
         self.hypotheses.iter().find(|hypothesis| hypothesis.mergeable)
     }
 
-    /// That job, if it is likelier than all else together. An image's own jobs are left out of the
+    /// The best job, if it is likelier than all else together. An image's own jobs are left out of the
     /// count, since one of them may be the very same.
     pub fn probable_job(&self) -> Option<JobId> {
         let carried: f32 = self.hypotheses.iter().filter(|it| it.carried).map(|it| it.share).sum();
@@ -184,11 +187,11 @@ impl Matcher {
 
     /// The jobs that the launch may be merged into, now that it has ended. Another launch that
     /// started at the same time may have made its job meanwhile.
-    pub fn candidates(&self, model: &Model, sought: &Sought) -> Vec<Candidate> {
-        let likeliest = likeliest_jobs(model, sought).into_iter();
+    pub fn candidates(&self, model: &Model, launch_start: &LaunchStart) -> Vec<Candidate> {
+        let likeliest = likeliest_jobs(model, launch_start).into_iter();
         let newer: Vec<Hypothesis> = likeliest
             .filter(|(_, job)| self.hypothesis(job.id).is_none())
-            .map(|(score, job)| Hypothesis::new(job, sought, score))
+            .map(|(score, job)| Hypothesis::new(job, launch_start, score))
             .collect();
         let mergeable = self.hypotheses.iter().chain(&newer).filter(|it| it.mergeable);
         mergeable.map(Hypothesis::candidate).collect()
@@ -217,22 +220,23 @@ impl Matcher {
 }
 
 /// The jobs with the highest scores before the launch has opened anything, the best first.
-fn likeliest_jobs<'a>(model: &'a Model, sought: &Sought) -> Vec<(f32, &'a Job)> {
-    let family = model.jobs.family(sought.identity.family()).iter().rev();
+fn likeliest_jobs<'a>(model: &'a Model, launch_start: &LaunchStart) -> Vec<(f32, &'a Job)> {
+    let family = model.jobs.family(launch_start.identity.family()).iter().rev();
     let launches = family.filter(|job| {
-        job.identity.kind == sought.identity.kind && job.identity.foreign == sought.identity.foreign
+        job.identity.kind == launch_start.identity.kind
+            && job.identity.foreign == launch_start.identity.foreign
     });
     // Another user's job stands in only if it fits better than the user's own. Otherwise many of
     // them would outweigh that.
-    let is_own = |job: &Job| job.identity.uid == sought.identity.uid;
+    let is_own = |job: &Job| job.identity.uid == launch_start.identity.uid;
     let fit = |job: &Job| {
-        let fit = job.arguments.fit(&sought.digests);
+        let fit = job.arguments.fit(&launch_start.digests);
         (fit.is_good(), fit == Fit::Same)
     };
     let own = launches.clone().filter(|job| {
         is_own(job)
             && !job.cut_short
-            && (sought.foreseen || job.identity.comm == sought.identity.comm)
+            && (launch_start.foreseen || job.identity.comm == launch_start.identity.comm)
     });
     let mut own_fit = None;
     let mut competes = |job: &Job| {
@@ -243,25 +247,25 @@ fn likeliest_jobs<'a>(model: &'a Model, sought: &Sought) -> Vec<(f32, &'a Job)> 
         }
     };
     let mut best: Vec<(f32, &Job)> = Vec::with_capacity(MAX_HYPOTHESES + 1);
-    let carried = model.jobs.images.jobs_under(sought.identity.root).iter();
-    let carried = carried.filter(|job| job.identity.kind == sought.identity.kind);
-    let carried = carried.filter(|job| job.identity.family() == sought.identity.family());
+    let carried = model.jobs.images.jobs_under(launch_start.identity.root).iter();
+    let carried = carried.filter(|job| job.identity.kind == launch_start.identity.kind);
+    let carried = carried.filter(|job| job.identity.family() == launch_start.identity.family());
     for job in launches.clone().filter(|job| competes(job)).chain(carried) {
         let beats = |(other, rival): &(f32, &Job), score| (*other, rival.id) > (score, job.id);
-        let score = score_by_arguments(job, sought);
+        let score = score_by_arguments(job, launch_start);
         // Comparing paths is the larger cost, and can only lower the score.
         if best.get(MAX_HYPOTHESES - 1).is_some_and(|last| beats(last, score)) {
             continue;
         }
-        let score = score - handicap_by_identity(job, sought);
+        let score = score - handicap_by_identity(job, launch_start);
         best.insert(best.partition_point(|rival| beats(rival, score)), (score, job));
         best.truncate(MAX_HYPOTHESES);
     }
     best
 }
 
-fn score_by_arguments(job: &Job, sought: &Sought) -> f32 {
-    let handicap = match job.arguments.fit(&sought.digests) {
+fn score_by_arguments(job: &Job, launch_start: &LaunchStart) -> f32 {
+    let handicap = match job.arguments.fit(&launch_start.digests) {
         Fit::Same if job.arguments.varies() => 0.0,
         Fit::Same => -EXACT_ARGUMENTS,
         Fit::Unknown => OTHER_ARGUMENTS,
@@ -270,12 +274,12 @@ fn score_by_arguments(job: &Job, sought: &Sought) -> f32 {
     job.usage.weight.max(LEAST_WEIGHT).ln() / 2.0 - handicap
 }
 
-fn handicap_by_identity(job: &Job, sought: &Sought) -> f32 {
+fn handicap_by_identity(job: &Job, launch_start: &LaunchStart) -> f32 {
     let known = &job.identity;
-    let launch = &sought.identity;
+    let launch = &launch_start.identity;
     let handicaps = [
-        (!sought.foreseen && known.comm != launch.comm, OTHER_NAME),
-        (!sought.foreseen && known.stamp != launch.stamp, OTHER_VERSION),
+        (!launch_start.foreseen && known.comm != launch.comm, OTHER_NAME),
+        (!launch_start.foreseen && known.stamp != launch.stamp, OTHER_VERSION),
         (known.program != launch.program, OTHER_PATH),
         // An image is trained under one runtime and user, and runs under others.
         (!job.carried && known.origin != launch.origin, OTHER_LAUNCHER),

@@ -15,7 +15,7 @@ pub use action::{
     Action, Actor, Ancestors, Batch, Decision, Inspection, LaunchId, Need, Purpose, Request,
     RequestKey, Source,
 };
-pub use matching::{Matcher, Sought};
+pub use matching::{LaunchStart, Matcher};
 pub use planner::Planner;
 pub use recent_files::{RecentFiles, file_id, file_id_of};
 pub use requests::{Amount, Basis, Wanted};

@@ -40,7 +40,7 @@ pub struct Wanted<'a> {
 }
 
 impl<'a> Wanted<'a> {
-    /// Those of `extents` that are expected, and what else goes with an open.
+    /// Wants the expected `extents`, and what else goes with an open.
     pub fn new<'b>(
         entry: &'a Entry,
         extents: impl Iterator<Item = &'b Extent>,
@@ -100,7 +100,7 @@ pub struct Requests {
     standing: HashMap<RequestKey, (Basis, FileId)>,
     /// Nothing of these files is requested.
     pub withheld: HashSet<FileId>,
-    /// Those of them that rest on a vote, with their files.
+    /// The requests that rest on a vote, with their files.
     voted: Vec<(RequestKey, FileId)>,
     bytes_left: u64,
     /// What has yet to be put out.

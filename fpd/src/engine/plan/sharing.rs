@@ -18,7 +18,7 @@ pub enum Sharing {
 impl View<'_> {
     pub fn sharing(&self, entry: &Entry) -> Sharing {
         let known = &self.job.identity;
-        let launch = &self.sought.identity;
+        let launch = &self.launch_start.identity;
         let is_public = entry.has(Traits::PUBLIC);
         let is_own = self.is_own();
         if self.job.carried || !launch.foreign {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::hypothesis::Hypothesis;
-use super::matching::{Matcher, Sought};
+use super::matching::{LaunchStart, Matcher};
 use super::requests::{Amount, Basis, Requests, Wanted};
 use super::sharing::Sharing;
 use crate::engine::model::{
@@ -28,21 +28,21 @@ pub struct View<'a> {
     pub job: &'a Job,
     pub hypothesis: &'a Hypothesis,
     pub matcher: &'a Matcher,
-    pub sought: &'a Sought,
+    pub launch_start: &'a LaunchStart,
 }
 
 impl View<'_> {
     /// Whether the launch may be given what only this job's user could see.
     pub fn is_own(&self) -> bool {
         let known = &self.job.identity;
-        let launch = &self.sought.identity;
+        let launch = &self.launch_start.identity;
         self.job.carried || known.uid == launch.uid && (launch.privileged || !known.privileged)
     }
 
     /// Whether the launch would need the entry, if it is this job.
     pub fn expects(&self, entry: &Entry) -> bool {
         let named = entry.argument.is_none_or(|digest| {
-            self.sought.digests.contains(digest) || self.hypothesis.has_moved(&entry.path)
+            self.launch_start.digests.contains(digest) || self.hypothesis.has_moved(&entry.path)
         });
         // What a single launch with other arguments read may be an input that was not recognised.
         let may_be_input = entry.recurrence.is_new()
@@ -81,9 +81,10 @@ impl View<'_> {
         let hits = u64::from(self.hypothesis.hits);
         Amount {
             requests: whole.requests.min(
-                u64::from(tuning.trial_requests) + hits * u64::from(tuning.trial_requests_per_hit),
+                u64::from(tuning.slow_start_requests)
+                    + hits * u64::from(tuning.slow_start_requests_per_hit),
             ),
-            bytes: whole.bytes.min((hits + 1) * u64::from(tuning.trial_bytes_per_hit)),
+            bytes: whole.bytes.min((hits + 1) * u64::from(tuning.slow_start_bytes_per_hit)),
         }
     }
 
@@ -171,7 +172,7 @@ impl<'a> Walk<'a> {
     ) -> Option<Amount> {
         let tuning = &self.model.settings.tuning;
         let command = entry.child.as_ref().filter(|_| self.depth < tuning.child_generations)?;
-        let launch = &parent.sought.identity;
+        let launch = &parent.launch_start.identity;
         // A shell or a service manager that wakes up says little of what it will start, and may
         // confine that in a cgroup whose limits are not known yet. The child has a plan of its own.
         if launch.kind == JobKind::Episode {
@@ -184,24 +185,24 @@ impl<'a> Walk<'a> {
             origin: command.origin,
             ..launch.clone()
         };
-        let sought = Sought {
+        let launch_start = LaunchStart {
             identity,
             digests: command.arguments.iter().copied().collect(),
             foreseen: true,
         };
-        let matcher = Matcher::at_exec(self.model, &sought);
+        let matcher = Matcher::at_exec(self.model, &launch_start);
         let hypothesis =
             matcher.hypotheses.first().filter(|_| matcher.confidence() >= tuning.wanted_chance)?;
         let job =
             self.model.jobs.get(hypothesis.job).filter(|job| !self.followed.contains(&job.id))?;
         let settings = &self.model.settings;
-        if sought.identity.foreign != launch.foreign
+        if launch_start.identity.foreign != launch.foreign
             || !settings.covers_program(&job.identity.program, job.identity.comm.as_bytes())
         {
             return None;
         }
         self.followed.push(job.id);
-        let view = View { job, hypothesis, matcher: &matcher, sought: &sought };
+        let view = View { job, hypothesis, matcher: &matcher, launch_start: &launch_start };
         let window = view.window(self.model);
         let limit = match hypothesis.trusted {
             true => limit,

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::action::{Actor, Purpose, Request};
-use super::matching::{Matcher, Sought};
+use super::matching::{LaunchStart, Matcher};
 use super::requests::{Amount, Requests};
 use super::walk::{Restrictions, View, Walk};
 use crate::engine::model::{Digests, Identity, Job, JobId, JobKind, Model, Traits};
@@ -28,13 +28,13 @@ pub fn warm(
             continue;
         }
         let requests = by_user.entry(identity.uid).or_insert_with(|| Requests::new(false, bytes));
-        let sought =
+        let launch_start =
             relaunch(job, if idle { job.arguments.usual() } else { job.arguments.latest() });
         let restrictions =
             Restrictions { idle, no_discarded: purpose == Purpose::Boot, own_jobs_only: false };
         requests.rank = 0;
         requests.source = purpose.into();
-        plan(model, &sought, &Matcher::certain(job, &sought), requests, restrictions);
+        plan(model, &launch_start, &Matcher::certain(job, &launch_start), requests, restrictions);
         if !requests.new.is_empty() {
             let actor = Actor::of_job(identity, job.id, job.summary.name.clone());
             plans.push((actor, std::mem::take(&mut requests.new)));
@@ -45,14 +45,17 @@ pub fn warm(
 
 /// What a repeat of the job's latest launch would be given: at its exec, and in all.
 pub fn preview(model: &Model, job: &Job, own_jobs_only: bool) -> (Vec<Request>, Vec<Request>) {
-    let sought = relaunch(job, job.arguments.latest());
+    let launch_start = relaunch(job, job.arguments.latest());
     let requests_for = |matcher: Matcher| {
         let mut requests = Requests::new(job.identity.foreign, model.settings.launch_bytes);
         let restrictions = Restrictions { own_jobs_only, ..Restrictions::default() };
-        plan(model, &sought, &matcher, &mut requests, restrictions);
+        plan(model, &launch_start, &matcher, &mut requests, restrictions);
         requests.new
     };
-    (requests_for(Matcher::at_exec(model, &sought)), requests_for(Matcher::certain(job, &sought)))
+    (
+        requests_for(Matcher::at_exec(model, &launch_start)),
+        requests_for(Matcher::certain(job, &launch_start)),
+    )
 }
 
 /// These jobs, and all that their launches start.
@@ -71,7 +74,8 @@ pub fn with_children(model: &Model, ids: &[JobId]) -> BTreeSet<JobId> {
                 ..parent.identity.clone()
             };
             let digests = command.arguments.iter().copied().collect();
-            let matcher = Matcher::at_exec(model, &Sought { identity, digests, foreseen: true });
+            let matcher =
+                Matcher::at_exec(model, &LaunchStart { identity, digests, foreseen: true });
             let child = matcher.hypotheses.first().map(|hypothesis| hypothesis.job);
             unvisited.extend(child.filter(|&child| found.insert(child)));
         }
@@ -79,13 +83,13 @@ pub fn with_children(model: &Model, ids: &[JobId]) -> BTreeSet<JobId> {
     found
 }
 
-fn relaunch(job: &Job, digests: Digests) -> Sought {
-    Sought { identity: job.identity.clone(), digests, foreseen: false }
+fn relaunch(job: &Job, digests: Digests) -> LaunchStart {
+    LaunchStart { identity: job.identity.clone(), digests, foreseen: false }
 }
 
 fn plan(
     model: &Model,
-    sought: &Sought,
+    launch_start: &LaunchStart,
     matcher: &Matcher,
     requests: &mut Requests,
     restrictions: Restrictions,
@@ -93,7 +97,7 @@ fn plan(
     if let Some(hypothesis) = matcher.hypotheses.first()
         && let Some(job) = model.jobs.get(hypothesis.job)
     {
-        let view = View { job, hypothesis, matcher, sought };
+        let view = View { job, hypothesis, matcher, launch_start };
         Walk::new(model, requests, restrictions).profile(&view, Amount::UNLIMITED, None);
     }
 }

@@ -9,21 +9,21 @@ fn written(world: &World, file: File) -> File {
 
 #[test]
 fn a_written_database_keeps_its_map_for_as_long_as_that_comes_true() {
-    for sight in [Flags::TOUCHES, Flags::MISSES] {
+    for pages_seen in [Flags::TOUCHES, Flags::MISSES] {
         let mut world = World::new("");
         for round in 0..12 {
             let database = written(
                 &world,
-                File { flags: sight | Flags::COLD, ..sized("/x/db", 3000 + 10 * round) },
+                File { flags: pages_seen | Flags::COLD, ..sized("/x/db", 3000 + 10 * round) },
             );
             let pid = world.start("/bin/app");
             let planned = Vec::from(world.read_ahead(&database));
             assert!(
                 round == 0 || planned == [[1500, 2500]],
-                "{sight:?}, round {round}: {planned:?}"
+                "{pages_seen:?}, round {round}: {planned:?}"
             );
             // What was read ahead does not miss.
-            let seen = if sight == Flags::MISSES && round > 0 { 0..0 } else { 1500..2500 };
+            let seen = if pages_seen == Flags::MISSES && round > 0 { 0..0 } else { 1500..2500 };
             world.read_range(pid, database, seen);
             world.exit(pid);
         }

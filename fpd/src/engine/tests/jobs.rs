@@ -146,10 +146,10 @@ fn an_input_that_no_argument_names_is_soon_no_longer_read_ahead() {
 
 #[test]
 fn of_a_database_the_pages_that_recur_are_read_and_the_random_ones_are_not() {
-    for sight in [Flags::TOUCHES, Flags::MISSES | Flags::COLD] {
+    for pages_seen in [Flags::TOUCHES, Flags::MISSES | Flags::COLD] {
         let mut world = World::new("");
         let mut random = month::Random(1);
-        let database = File { flags: sight, ..sized("/x/db", 50_000) };
+        let database = File { flags: pages_seen, ..sized("/x/db", 50_000) };
         for round in 0..12 {
             let pid = world.start("/bin/query");
             let planned = world.read_ahead(&database);

@@ -37,7 +37,7 @@ pub struct Libraries {
     folders: Vec<Path>,
     /// By the path that is being tried.
     searches: HashMap<Path, Search>,
-    /// Of all the paths that searches have begun with.
+    /// The total length of the paths that searches have begun with.
     bytes: usize,
 }
 

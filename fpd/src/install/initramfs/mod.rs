@@ -57,7 +57,7 @@ pub fn install() -> Result<Vec<&'static str>> {
     Ok(builders.iter().map(|builder| builder.rebuild).collect())
 }
 
-/// Those of the builders that have the hook.
+/// The commands that rebuild each initramfs whose builder has the hook.
 pub fn rebuild_commands() -> Vec<&'static str> {
     let has_hook = |it: &&Builder| it.files.iter().any(|(path, _)| Path::new(path).exists());
     BUILDERS.iter().filter(has_hook).map(|builder| builder.rebuild).collect()

@@ -17,7 +17,7 @@ const LEAST: usize = 16;
 const JOBS: usize = 1024;
 
 pub struct Allowances {
-    /// Of requests: for each job and user, and for all together.
+    /// The rates of requests: for each job and user, and for all together.
     each_rate: Rate,
     all_rate: Rate,
     warmth: Duration,

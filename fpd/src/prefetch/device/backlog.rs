@@ -17,11 +17,11 @@ use crate::engine::{LaunchId, Need, PageRange, PageSet, Purpose, Request};
 use crate::prefetch::CommandId;
 use crate::prefetch::Requester;
 use crate::prefetch::sys::disk::Disk;
-use crate::prefetch::sys::open::Place;
+use crate::prefetch::sys::open::LookupContext;
 
 /// What one requester's requests for one mount have in common.
 pub struct Route {
-    pub place: Arc<Place>,
+    pub context: Arc<LookupContext>,
     pub disk: Arc<Disk>,
     /// The devices of the filesystems that hold an overlay's layers.
     pub layers: Vec<u64>,
@@ -103,7 +103,7 @@ pub struct Backlog {
     arrivals: u64,
     /// How far each command has been served.
     progress: HashMap<CommandId, Progress>,
-    /// That of the command which was served last. A newcomer starts level with it.
+    /// The progress of the command that was served last. A newcomer starts level with it.
     latest: Progress,
 }
 
@@ -118,7 +118,7 @@ struct Pending {
     requester: Arc<Requester>,
     /// Requests that no worker has looked at.
     unseen: BinaryHeap<Work>,
-    /// Those with pages that were found missing.
+    /// The requests with pages that were found missing.
     reads: BinaryHeap<Work>,
     /// Its reads wait until then for a rate limit.
     not_before: Option<Moment>,

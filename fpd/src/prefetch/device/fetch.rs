@@ -15,12 +15,12 @@ use crate::engine::{Need, PageRange, PageSet, pages_for};
 use crate::prefetch::Skip;
 use crate::prefetch::inspect::{Found, inspect};
 use crate::prefetch::limits::WindowPiece;
-use crate::prefetch::payoff::Trial;
+use crate::prefetch::payoff::CacheCheck;
 use crate::prefetch::sys::cache;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::leases::Leases;
 use crate::prefetch::sys::mounts::{MountRules, Mounts};
-use crate::prefetch::sys::open::Place;
+use crate::prefetch::sys::open::LookupContext;
 use crate::prefetch::sys::thread::run_delay;
 use crate::trace::PAGE;
 
@@ -34,7 +34,7 @@ const SHORTEST_READ: Duration = Duration::from_micros(10);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Task {
-    pub place: Arc<Place>,
+    pub context: Arc<LookupContext>,
     pub path: Arc<[u8]>,
     pub need: Need,
     /// Earlier pages are left out.
@@ -52,7 +52,7 @@ pub struct Task {
 #[derive(Serialize, Deserialize)]
 pub struct Missing {
     pub pages: PageSet,
-    /// Those of them that are short gaps in a partly cached range. A launch seldom waits for these.
+    /// The missing pages that are short gaps in a partly cached range. A launch seldom waits for these.
     pub gaps: PageSet,
     pub ino: u64,
     pub size: u64,
@@ -77,7 +77,7 @@ impl Task {
         &self,
         approve: impl FnOnce(Missing) -> Result<Option<Grant>, Skip>,
     ) -> Result<Option<Duration>, Skip> {
-        let found = match self.place.find(&self.path) {
+        let found = match self.context.find(&self.path) {
             // To learn that a name is absent was the point.
             Err(Skip::Missing | Skip::NotAFile) if self.need == Need::Lookup => return Ok(None),
             found => found?,
@@ -94,13 +94,13 @@ impl Task {
             return Ok(None);
         }
         let file = found.open(FileType::RegularFile, &self.leased)?;
-        let uncached = |pages: &PageSet| cache::missing(&file, &self.place.mount, pages);
+        let uncached = |pages: &PageSet| cache::missing(&file, &self.context.mount, pages);
         let (pages, gaps) = self.missing(&wanted, size, uncached);
         let Some(&first) = pages.ranges().first() else { return Ok(None) };
         let position = self
             .wants_position
             .then(|| cache::physical_offset(&file, offset(first.start)).unwrap_or(0));
-        let unit_pages = match self.place.mount.kind.as_str() {
+        let unit_pages = match self.context.mount.kind.as_str() {
             "squashfs" => units::squashfs_block(&file),
             _ => self.lazy_unit_pages.unwrap_or(1),
         };
@@ -111,7 +111,7 @@ impl Task {
         let (mut first_read, mut last_page) = (None, None);
         for chunk in pages.ranges().iter().flat_map(|range| range.chunks(self.chunk_pages)) {
             let length = NonZeroU64::new(offset(chunk.count()));
-            if self.block_pages > 1 && !self.place.mount.bypasses_page_cache() {
+            if self.block_pages > 1 && !self.context.mount.bypasses_page_cache() {
                 cache::read_as_one_folio(&file, chunk);
             }
             fadvise(&file, offset(chunk.start), length, Advice::WillNeed)?;
@@ -128,12 +128,12 @@ impl Task {
 
     pub fn inspect(&self) -> Result<Found, Skip> {
         let Need::Inspect(inspection) = &self.need else { return Ok(Found::Nothing) };
-        inspect(&self.place, &self.path, inspection, &self.leased)
+        inspect(&self.context, &self.path, inspection, &self.leased)
     }
 
     /// Finds out whether a page that we read is of any use to whoever opens the file next.
-    pub fn trial(&self) -> Result<Trial, Skip> {
-        let found = self.place.find(&self.path)?;
+    pub fn check_cache(&self) -> Result<CacheCheck, Skip> {
+        let found = self.context.find(&self.path)?;
         // The last is the least likely to have been read by the launch already.
         let wanted = self.wanted(found.stat.stx_size, found.stat.stx_mtime.tv_sec);
         let page = wanted.ranges().last().ok_or(Skip::Missing)?.end - 1;
@@ -141,13 +141,13 @@ impl Task {
         let first = timed_read(found.open(FileType::RegularFile, &self.leased)?)?;
         let file = found.open(FileType::RegularFile, &self.leased)?;
         let pages = PageRange { start: page, end: page + 1 }.into();
-        if cache::missing(&file, &self.place.mount, &pages).is_empty() {
-            return Ok(Trial::Kept);
+        if cache::missing(&file, &self.context.mount, &pages).is_empty() {
+            return Ok(CacheCheck::Kept);
         }
-        Ok(Trial::Dropped(first, timed_read(file)?))
+        Ok(CacheCheck::Dropped(first, timed_read(file)?))
     }
 
-    /// Of a file that now has this size and modification time.
+    /// The pages to read of a file that now has this size and modification time.
     pub fn wanted(&self, size: u64, mtime: i64) -> PageSet {
         let mut pages = self.need.pages_of(size, mtime);
         pages.remove(PageRange::head(self.first_page));
@@ -204,27 +204,32 @@ fn short_gaps(wanted: &PageSet, missing: &PageSet) -> PageSet {
 
 /// Which of the pages are not cached, provided that the path still names this inode.
 pub fn missing_now(
-    place: &Place,
+    context: &LookupContext,
     path: &[u8],
     ino: u64,
     pages: &PageSet,
     leased: &[u64],
 ) -> Result<PageSet, Skip> {
-    Ok(cache::missing(&open_again(place, path, ino, leased)?, &place.mount, pages))
+    Ok(cache::missing(&open_again(context, path, ino, leased)?, &context.mount, pages))
 }
 
 /// Drops the piece from the cache, and returns the pages that are gone. Mapped and dirty ones stay.
 pub fn drop_piece(piece: &WindowPiece, leased: &[u64]) -> Result<PageSet, Skip> {
-    let file = open_again(&piece.place, &piece.path, piece.ino, leased)?;
+    let file = open_again(&piece.context, &piece.path, piece.ino, leased)?;
     for range in piece.pages.ranges() {
         let length = NonZeroU64::new(offset(range.count()));
         fadvise(&file, offset(range.start), length, Advice::DontNeed)?;
     }
-    Ok(cache::missing(&file, &piece.place.mount, &piece.pages))
+    Ok(cache::missing(&file, &piece.context.mount, &piece.pages))
 }
 
-fn open_again(place: &Place, path: &[u8], ino: u64, leased: &[u64]) -> Result<OwnedFd, Skip> {
-    let found = place.find(path)?;
+fn open_again(
+    context: &LookupContext,
+    path: &[u8],
+    ino: u64,
+    leased: &[u64],
+) -> Result<OwnedFd, Skip> {
+    let found = context.find(path)?;
     if found.stat.stx_ino != ino {
         return Err(Skip::Missing);
     }
@@ -254,8 +259,8 @@ pub fn evict<'a>(files: &'a [(Vec<u8>, PageSet)], rules: &MountRules) -> Vec<(&'
             if mount.bypasses_page_cache() {
                 return None;
             }
-            let place = Place::in_own_root(Credentials::of(0, 0), mount.clone());
-            let found = place.find(path).ok()?;
+            let context = LookupContext::in_own_root(Credentials::of(0, 0), mount.clone());
+            let found = context.find(path).ok()?;
             let file = found.open(FileType::RegularFile, &leases.on(mount, &[])).ok()?;
             // Dirty pages cannot be dropped.
             let _ = rustix::fs::fdatasync(&file);

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::fetch::{Grant, Missing, Task};
-use crate::prefetch::payoff::Trial;
+use crate::prefetch::payoff::CacheCheck;
 use crate::prefetch::{Found, Skip};
 
 const MAX_MESSAGE: u32 = 4 << 20;
@@ -19,8 +19,8 @@ const MAX_MESSAGE: u32 = 4 << 20;
 #[derive(Serialize, Deserialize)]
 enum Operation {
     Serve,
-    /// The answer is a `Result<Trial, Skip>`.
-    Trial,
+    /// The answer is a `Result<CacheCheck, Skip>`.
+    CacheCheck,
     /// The answer is a `Result<Found, Skip>`.
     Inspect,
 }
@@ -54,10 +54,10 @@ impl Reader {
         })
     }
 
-    /// Like [`Task::trial`].
-    pub fn trial(&mut self, task: &Task) -> Result<Trial, Skip> {
+    /// Like [`Task::check_cache`].
+    pub fn check_cache(&mut self, task: &Task) -> Result<CacheCheck, Skip> {
         self.exchange(|input, output| {
-            send(input, &(Operation::Trial, task))?;
+            send(input, &(Operation::CacheCheck, task))?;
             receive(output)
         })
     }
@@ -111,7 +111,7 @@ pub fn serve() -> io::Result<()> {
     let mut output = io::stdout().lock();
     while let Ok((operation, task)) = receive::<(Operation, Task)>(&mut input) {
         match operation {
-            Operation::Trial => send(&mut output, &task.trial())?,
+            Operation::CacheCheck => send(&mut output, &task.check_cache())?,
             Operation::Inspect => send(&mut output, &task.inspect())?,
             Operation::Serve => {
                 let result = task.serve(|missing| {

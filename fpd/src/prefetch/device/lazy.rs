@@ -17,8 +17,8 @@ use crate::text::parent;
 
 /// The bytes in flight for each processor: one unit that is being unpacked and one on its way. More
 /// only delay the first, which the launch needs soonest.
-const WINDOW_PER_PROCESSOR: u64 = 8 << 20;
-const MAX_WINDOW: u64 = 64 << 20;
+const DEPTH_PER_PROCESSOR: u64 = 8 << 20;
+const MAX_DEPTH: u64 = 64 << 20;
 /// A unit of up to this size costs a round trip, and next to nothing to download and unpack. It is
 /// about what the 50 KB of stargz's smallest download unpack to.
 const SMALL_UNIT: u64 = 128 << 10;
@@ -61,8 +61,8 @@ impl Fetches {
     }
 
     /// How many bytes may be in flight.
-    pub fn window(&self) -> u64 {
-        (WINDOW_PER_PROCESSOR * self.processors as u64).min(MAX_WINDOW)
+    pub fn depth(&self) -> u64 {
+        (DEPTH_PER_PROCESSOR * self.processors as u64).min(MAX_DEPTH)
     }
 
     pub fn begin(&mut self, path: &[u8], unit_bytes: u64, now: Moment) -> Fetch {

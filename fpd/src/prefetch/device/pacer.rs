@@ -1,7 +1,7 @@
 //! How much is asked of a disk at once.
 //!
 //! With too little, a slow disk idles between requests. With too much, each read of the launch
-//! itself waits behind ours. So the bytes in flight are held to a *window*: what the disk was seen
+//! itself waits behind ours. So the bytes in flight are held to a *queue depth*: what the disk was seen
 //! to deliver in about twice the time that one read takes when it has nothing else to do. While
 //! others wait for the disk too, it is only what the disk can deliver with no queue at all.
 //!
@@ -20,24 +20,24 @@ use crate::prefetch::disks::{DiskRecord, Load};
 use crate::trace::PAGE;
 use crate::tuning::{Tuning, millis};
 
-/// The window has room for at least so many bytes and requests, so that a rotating disk can sort some.
-const MIN_WINDOW: u64 = 128 << 10;
+/// The depth has room for at least so many bytes and requests, so that a rotating disk can sort some.
+const MIN_DEPTH: u64 = 128 << 10;
 const MIN_REQUESTS: u64 = 3;
-const FIRST_WINDOW: u64 = 512 << 10;
+const FIRST_DEPTH: u64 = 512 << 10;
 /// A disk that is quick with large requests may allow few of any size. So their number starts here,
-/// whatever the window, and grows as the disk keeps up.
+/// whatever the depth, and grows as the disk keeps up.
 const FIRST_REQUESTS: u64 = 32;
-const MAX_WINDOW: u64 = 32 << 20;
+const MAX_DEPTH: u64 = 32 << 20;
 /// A small read occupies any disk about as long as one of this size.
 const SMALLEST_READ: u64 = 16 << 10;
 /// The most that one measurement multiplies the bytes in flight by.
 const MAX_GROWTH: f64 = 4.0;
 /// A latency that was measured too high makes for a long queue, which then hides the true one. So
-/// a new disk is left to drain after this many bytes, and any disk after every so many windows.
+/// a new disk is left to drain after this many bytes, and any disk after so many times its depth.
 const FIRST_DRAIN: u64 = 2 << 20;
-const WINDOWS_PER_DRAIN: u64 = 64;
-const BATCHES_PER_WINDOW: u64 = 8;
-const PIECES_PER_WINDOW: u64 = 4;
+const DEPTHS_PER_DRAIN: u64 = 64;
+const BATCHES_PER_DEPTH: u64 = 8;
+const PIECES_PER_DEPTH: u64 = 4;
 /// Pieces are powers of two from this size up, so that they split no block of a compressed file.
 const SMALLEST_PIECE: u64 = 128 << 10;
 
@@ -53,9 +53,9 @@ pub struct Conditions {
     pub now: Moment,
 }
 
-/// In the window, a request counts as at least this many bytes.
+/// In the depth, a request counts as at least this many bytes.
 fn least_size(record: &DiskRecord) -> u64 {
-    record.bytes_per_request().clamp(SMALLEST_READ, MAX_WINDOW / MIN_REQUESTS)
+    record.bytes_per_request().clamp(SMALLEST_READ, MAX_DEPTH / MIN_REQUESTS)
 }
 
 /// What the disk delivers in this time.
@@ -63,20 +63,20 @@ fn delivered_in(record: &DiskRecord, time: Duration) -> u64 {
     (record.bytes_per_second * time.as_secs_f64()) as u64
 }
 
-fn known_window(record: &DiskRecord, round_trip: Duration, slack: Duration) -> u64 {
-    delivered_in(record, 2 * round_trip + slack).min(MAX_WINDOW)
+fn known_depth(record: &DiskRecord, round_trip: Duration, slack: Duration) -> u64 {
+    delivered_in(record, 2 * round_trip + slack).min(MAX_DEPTH)
 }
 
 pub struct Pacer {
     slack: Duration,
     latency_per_worker: Duration,
-    window: u64,
+    depth: u64,
     /// What its reads take at present when none of them is ahead. It starts as the disk's latency,
     /// and rises where some parts are slow, as on a volume that is restored on demand.
     round_trip: Duration,
     /// Bytes that workers are about to ask for, and those of the batches that they wait for.
     committed: u64,
-    /// What was asked for since the last batch was full, and its size in the window.
+    /// What was asked for since the last batch was full, and its size in the depth.
     unbatched: Load,
     unbatched_size: u64,
     /// The running total of the sizes of the batches that have arrived.
@@ -93,11 +93,11 @@ pub struct Pacer {
     /// The highest-numbered batch that has arrived, and how long it took.
     newest: Option<(u64, Duration)>,
     meter: Meter,
-    /// The window stays as it is, and nothing is measured.
+    /// The depth stays as it is, and nothing is measured.
     is_fixed: bool,
 }
 
-/// Room in the window for one piece of a request.
+/// Room in the depth for one piece of a request.
 #[derive(Clone, Copy)]
 pub struct Reservation {
     pub pages: u32,
@@ -135,12 +135,12 @@ impl Pacer {
     pub fn new(record: &DiskRecord, tuning: &Tuning) -> Self {
         let slack = millis(tuning.pacer_slack_millis);
         let is_known = record.bytes_per_second > 0.0;
-        let window =
-            if is_known { known_window(record, record.latency(), slack) } else { FIRST_WINDOW };
+        let depth =
+            if is_known { known_depth(record, record.latency(), slack) } else { FIRST_DEPTH };
         Self {
             slack,
             latency_per_worker: Duration::from_micros(tuning.latency_per_worker_micros.into()),
-            window,
+            depth,
             round_trip: record.latency(),
             committed: 0,
             unbatched: Load::default(),
@@ -149,7 +149,7 @@ impl Pacer {
             requests_sent: 0,
             requests_arrived: 0,
             most_requests: FIRST_REQUESTS,
-            drain_at: FIRST_DRAIN.max(if is_known { WINDOWS_PER_DRAIN * window } else { 0 }),
+            drain_at: FIRST_DRAIN.max(if is_known { DEPTHS_PER_DRAIN * depth } else { 0 }),
             in_flight: Vec::new(),
             batches: 0,
             newest: None,
@@ -159,23 +159,23 @@ impl Pacer {
     }
 
     /// For storage on which a read's time depends on what it fetches, and says nothing of a queue.
-    pub fn fixed(window: u64) -> Self {
+    pub fn fixed(depth: u64) -> Self {
         let unknown = Self::new(&DiskRecord::default(), &Tuning::DEFAULT);
-        Self { window, drain_at: u64::MAX, most_requests: u64::MAX, is_fixed: true, ..unknown }
+        Self { depth, drain_at: u64::MAX, most_requests: u64::MAX, is_fixed: true, ..unknown }
     }
 
-    fn window(&self, disk: &Conditions) -> u64 {
-        let window = self.window.max(MIN_WINDOW).max(MIN_REQUESTS * least_size(&disk.record));
-        // Lookups are in flight beside the window's bytes, so each get half of what fits.
+    fn depth(&self, disk: &Conditions) -> u64 {
+        let depth = self.depth.max(MIN_DEPTH).max(MIN_REQUESTS * least_size(&disk.record));
+        // Lookups are in flight beside the depth's bytes, so each get half of what fits.
         let without_queue = delivered_in(&disk.record, disk.record.latency() / 2);
-        if disk.shared && without_queue > 0 { window.min(without_queue) } else { window }
+        if disk.shared && without_queue > 0 { depth.min(without_queue) } else { depth }
     }
 
     pub fn has_room(&self, disk: &Conditions) -> bool {
         let in_flight = self.committed + self.unbatched_size;
         let has_requests_left = self.requests_sent - self.requests_arrived < self.most_requests;
         self.committed == 0
-            || !self.is_draining() && in_flight < self.window(disk) && has_requests_left
+            || !self.is_draining() && in_flight < self.depth(disk) && has_requests_left
     }
 
     fn is_draining(&self) -> bool {
@@ -187,7 +187,7 @@ impl Pacer {
         let wanted =
             self.round_trip.max(disk.record.latency()).div_duration_f64(self.latency_per_worker)
                 as usize;
-        let fitting = (self.window(disk) / least_size(&disk.record)).max(1) as usize;
+        let fitting = (self.depth(disk) / least_size(&disk.record)).max(1) as usize;
         wanted.clamp(USUAL_WORKERS, MAX_WORKERS).min(fitting)
     }
 
@@ -203,9 +203,9 @@ impl Pacer {
     /// Sets room aside for the first of so many pages. A piece is never smaller than the kernel's own
     /// `readahead`, so that it takes no more requests than the launch would have made.
     pub fn reserve(&mut self, pages: u32, readahead: u32, disk: &Conditions) -> Reservation {
-        let window = if self.is_draining() { 0 } else { self.window(disk) };
+        let depth = if self.is_draining() { 0 } else { self.depth(disk) };
         let least = SMALLEST_PIECE.max(u64::from(readahead) * PAGE).next_power_of_two();
-        let piece = 1 << (window / PIECES_PER_WINDOW).max(least).ilog2();
+        let piece = 1 << (depth / PIECES_PER_DEPTH).max(least).ilog2();
         let size = (u64::from(pages) * PAGE).min(piece).max(least_size(&disk.record));
         self.committed += size;
         Reservation { pages: (piece / PAGE).min(u32::MAX.into()) as u32, size }
@@ -228,8 +228,8 @@ impl Pacer {
         self.unbatched_size += pages.ranges().iter().map(|range| size(range.count())).sum::<u64>();
         self.unbatched += Load { requests: pages.ranges().len() as u64, bytes: pages.bytes() };
         self.requests_sent += pages.ranges().len() as u64;
-        let full = self.unbatched_size >= self.window(disk) / BATCHES_PER_WINDOW
-            || self.unbatched.requests >= self.most_requests / BATCHES_PER_WINDOW;
+        let full = self.unbatched_size >= self.depth(disk) / BATCHES_PER_DEPTH
+            || self.unbatched.requests >= self.most_requests / BATCHES_PER_DEPTH;
         if !(wait || full || self.in_flight.is_empty()) {
             return None;
         }
@@ -237,7 +237,7 @@ impl Pacer {
         self.committed += size;
         self.batches += 1;
         self.in_flight.push(self.batches);
-        let is_light = self.committed <= MIN_WINDOW && busy as u64 <= MIN_WINDOW / SMALLEST_READ;
+        let is_light = self.committed <= MIN_DEPTH && busy as u64 <= MIN_DEPTH / SMALLEST_READ;
         let in_flight = Load { requests: busy as u64, bytes: self.committed };
         Some(ReadBatch {
             number: self.batches,
@@ -253,7 +253,7 @@ impl Pacer {
         })
     }
 
-    /// Adapts the window, and adds to the disk's record.
+    /// Adapts the depth, and adds to the disk's record.
     pub fn arrived(
         &mut self,
         batch: ReadBatch,
@@ -270,7 +270,7 @@ impl Pacer {
         self.delivered += batch.size;
         self.requests_arrived += batch.load.requests;
         if batch.alone {
-            self.drain_at = self.delivered + FIRST_DRAIN.max(WINDOWS_PER_DRAIN * self.window);
+            self.drain_at = self.delivered + FIRST_DRAIN.max(DEPTHS_PER_DRAIN * self.depth);
         }
         let queued = arrival.took.map(|took| self.time_queued(&batch, took));
         if let Some((took, queued)) = arrival.took.zip(queued) {
@@ -308,7 +308,7 @@ impl Pacer {
             self.round_trip = took;
         } else if batch.alone && took < known {
             self.round_trip = took.max(known / 4);
-            self.window = self.window.min(known_window(record, self.round_trip, self.slack));
+            self.depth = self.depth.min(known_depth(record, self.round_trip, self.slack));
         } else if batch.unloaded || was_oldest && took < known || is_slow_by_itself {
             self.round_trip = (3 * known + took) / 4;
         }
@@ -330,14 +330,14 @@ impl Pacer {
         let growth = allowed.div_duration_f64(queued).min(MAX_GROWTH);
         let fitting = ((self.delivered - batch.delivered_before) as f64 * growth) as u64;
         // A quick batch may have had little beside it, so it says only that this much fits.
-        let window = if queued <= allowed {
+        let depth = if queued <= allowed {
             let requests = (self.requests_arrived - batch.requests_before) as f64 * growth;
             self.most_requests = self.most_requests.max(requests as u64);
-            self.window.max(fitting)
+            self.depth.max(fitting)
         } else {
-            self.window.min((3 * self.window + fitting) / 4)
+            self.depth.min((3 * self.depth + fitting) / 4)
         };
-        self.window = window.min(MAX_WINDOW);
+        self.depth = depth.min(MAX_DEPTH);
     }
 }
 
@@ -426,7 +426,7 @@ mod tests {
         for (rate, latency) in [(2e9, MS / 10), (250e6, MS), (250e6, 20 * MS), (100e6, 100 * MS)] {
             for pages in [4, 256] {
                 let Driven { used, queue, .. } = model(rate, |_| latency).drive_new(pages);
-                // At 100 ms, the window takes most of the first second to grow.
+                // At 100 ms, the depth takes most of the first second to grow.
                 assert!(used > 0.8, "{used} of {rate} at {latency:?}");
                 assert!(queue < 3 * latency + 15 * MS, "{queue:?} at {latency:?}");
             }
@@ -468,7 +468,7 @@ mod tests {
     }
 
     #[test]
-    fn a_fixed_window_has_as_much_room_after_any_number_of_reads() {
+    fn a_fixed_depth_has_as_much_room_after_any_number_of_reads() {
         let disk = Conditions {
             record: DiskRecord::default(),
             shared: true,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Condvar;
 
 use super::pacer::USUAL_WORKERS;
-use super::queue::{DeviceQueue, FEW_WORKERS, Held, State, Turn};
+use super::queue::{DeviceQueue, FEW_WORKERS, State, Turn, TurnResources};
 use super::worker;
 use crate::prefetch::sys::thread::processors_are_overloaded;
 
@@ -28,7 +28,7 @@ pub fn processors() -> usize {
 
 impl DeviceQueue {
     /// Ends the worker's last turn, and waits for its next. With `None`, the worker must end.
-    pub(super) fn next(self: &Arc<Self>, last: Held) -> Option<(Turn, Held)> {
+    pub(super) fn next(self: &Arc<Self>, last: TurnResources) -> Option<(Turn, TurnResources)> {
         let Pool { changed } = self.pool.as_ref()?;
         let mut state = self.state.lock();
         state.take_back(last, &self.disk, self.now());
@@ -36,10 +36,10 @@ impl DeviceQueue {
         loop {
             // It comes first, so that what falls due in between is not slept through.
             let due = self.due(&state);
-            let mut held = Held::default();
-            if let Some(turn) = self.start_turn(&mut state, &mut held) {
+            let mut resources = TurnResources::default();
+            if let Some(turn) = self.start_turn(&mut state, &mut resources) {
                 self.wake_workers(&mut state);
-                return Some((turn, held));
+                return Some((turn, resources));
             }
             let now = self.now();
             let needed = state.workers == 1 && (state.backlog.len() > 0 || !state.audit.is_empty());

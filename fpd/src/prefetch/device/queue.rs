@@ -64,7 +64,7 @@ pub enum Turn {
 
 /// What a worker holds during a turn. [`DeviceQueue::end_turn`] takes it back.
 #[derive(Default)]
-pub struct Held {
+pub struct TurnResources {
     busy: bool,
     holds_sweep: bool,
     /// It serves a request, and so uses the disk.
@@ -74,7 +74,7 @@ pub struct Held {
     pub arrival: Arrival,
 }
 
-impl Held {
+impl TurnResources {
     /// Whether the pacer wants the kernel's totals for the disk, now that the batch has arrived.
     pub fn wants_totals(&self) -> bool {
         self.batch.as_ref().is_some_and(|batch| batch.wants_totals)
@@ -104,7 +104,7 @@ impl DeviceQueue {
             .and_then(|mount| mount.snapshotter)
             .map(|_| Fetches::new(pool::processors(), shared.clock.now()));
         let pacer = match &fetches {
-            Some(fetches) => Pacer::fixed(fetches.window()),
+            Some(fetches) => Pacer::fixed(fetches.depth()),
             None => Pacer::new(&disk.record(), &shared.tuning),
         };
         disk.lock().is_lazy = fetches.is_some();
@@ -159,12 +159,12 @@ impl DeviceQueue {
     }
 
     /// The next turn, if one may start now. [`Self::end_turn`] must follow.
-    pub fn try_turn(&self, held: &mut Held) -> Option<Turn> {
-        self.start_turn(&mut self.state.lock(), held)
+    pub fn try_turn(&self, resources: &mut TurnResources) -> Option<Turn> {
+        self.start_turn(&mut self.state.lock(), resources)
     }
 
-    pub fn end_turn(&self, held: Held) {
-        self.state.lock().take_back(held, &self.disk, self.now());
+    pub fn end_turn(&self, resources: TurnResources) {
+        self.state.lock().take_back(resources, &self.disk, self.now());
     }
 
     /// When a turn may become possible through time alone.
@@ -172,12 +172,17 @@ impl DeviceQueue {
         self.due(&self.state.lock())
     }
 
-    pub(super) fn start_turn(&self, state: &mut State, held: &mut Held) -> Option<Turn> {
+    pub(super) fn start_turn(
+        &self,
+        state: &mut State,
+        resources: &mut TurnResources,
+    ) -> Option<Turn> {
         self.purge(state);
         let (disk, rest) = self.conditions();
-        let turn = self.may_start(state, &disk).then(|| state.take_turn(held, &disk, rest))??;
+        let turn =
+            self.may_start(state, &disk).then(|| state.take_turn(resources, &disk, rest))??;
         if let Turn::Serve(requester, _) = &turn {
-            held.reading = true;
+            resources.reading = true;
             self.disk.lock().traffic.start_reading(requester.command, disk.now);
         }
         Some(turn)
@@ -190,17 +195,22 @@ impl DeviceQueue {
     }
 
     /// How many pages of `work` may be read now, unless it has to wait for the pacer.
-    pub fn reserve(&self, requester: &Requester, work: &Work, held: &mut Held) -> Option<u32> {
-        if held.reservation.is_none() {
+    pub fn reserve(
+        &self,
+        requester: &Requester,
+        work: &Work,
+        resources: &mut TurnResources,
+    ) -> Option<u32> {
+        if resources.reservation.is_none() {
             let mut state = self.state.lock();
             let (disk, rest) = self.conditions();
             let open = state.open(&disk, rest);
             if !open.reads || state.backlog.has_read_before(requester, work, open) {
                 return None;
             }
-            held.reservation = Some(state.reserve(work, &disk));
+            resources.reservation = Some(state.reserve(work, &disk));
         }
-        held.reservation.map(|reservation| reservation.pages)
+        resources.reservation.map(|reservation| reservation.pages)
     }
 
     /// Counts the pages of `work` as in flight. Returns whether the worker must wait for them.
@@ -210,18 +220,18 @@ impl DeviceQueue {
         work: &Work,
         pages: &PageSet,
         audited: Option<Piece>,
-        held: &mut Held,
+        resources: &mut TurnResources,
     ) -> bool {
         let mut state = self.state.lock();
         let (disk, _) = self.conditions();
-        held.reservation.take().into_iter().for_each(|it| state.pacer.release(it));
+        resources.reservation.take().into_iter().for_each(|it| state.pacer.release(it));
         state.backlog.note_read(requester.command, pages, work.route.disk.readahead_pages);
         // A server sees the file closed only after the reads that were started through it.
         let wait = self.remote.is_some();
         let busy = state.busy;
-        held.batch = state.pacer.send(pages, wait, busy, &disk);
+        resources.batch = state.pacer.send(pages, wait, busy, &disk);
         audited.into_iter().for_each(|piece| state.audit.add(piece, disk.record.latency()));
-        held.batch.is_some()
+        resources.batch.is_some()
     }
 
     /// Queues the pages that a request still lacks, as a request of their own.
@@ -258,7 +268,7 @@ impl DeviceQueue {
         self.state.lock().audit.finish(cached, found_evicted, self.now());
     }
 
-    /// Those that wait for a batch do not count: the pacer keeps them few.
+    /// Whether one more worker may start. Workers that wait for a batch do not count: the pacer keeps them few.
     pub(super) fn may_start(&self, state: &State, disk: &Conditions) -> bool {
         let most = match self.remote {
             Some(_) => REMOTE_WORKERS,
@@ -289,7 +299,7 @@ impl State {
 
     fn take_turn(
         &mut self,
-        held: &mut Held,
+        resources: &mut TurnResources,
         disk: &Conditions,
         rest: Option<Moment>,
     ) -> Option<Turn> {
@@ -297,26 +307,26 @@ impl State {
             Some(pieces) => Turn::Audit(pieces),
             None => {
                 let (requester, work) = self.backlog.pop(self.open(disk, rest))?;
-                held.reservation = work.is_read().then(|| self.reserve(&work, disk));
-                held.holds_sweep = work.needs_position();
-                self.holds += usize::from(held.holds_sweep);
+                resources.reservation = work.is_read().then(|| self.reserve(&work, disk));
+                resources.holds_sweep = work.needs_position();
+                self.holds += usize::from(resources.holds_sweep);
                 Turn::Serve(requester, work)
             }
         };
-        held.busy = true;
+        resources.busy = true;
         self.busy += 1;
         Some(turn)
     }
 
-    pub fn take_back(&mut self, held: Held, disk: &KnownDisk, now: Moment) {
-        self.busy -= usize::from(held.busy);
-        self.holds -= usize::from(held.holds_sweep);
-        held.reservation.into_iter().for_each(|it| self.pacer.release(it));
+    pub fn take_back(&mut self, resources: TurnResources, disk: &KnownDisk, now: Moment) {
+        self.busy -= usize::from(resources.busy);
+        self.holds -= usize::from(resources.holds_sweep);
+        resources.reservation.into_iter().for_each(|it| self.pacer.release(it));
         let DiskState { record, traffic, .. } = &mut *disk.lock();
-        if let Some(batch) = held.batch {
-            self.pacer.arrived(batch, held.arrival, record, now);
+        if let Some(batch) = resources.batch {
+            self.pacer.arrived(batch, resources.arrival, record, now);
         }
-        if held.reading {
+        if resources.reading {
             let unawaited =
                 if self.pacer.has_unawaited() { record.latency() } else { Duration::ZERO };
             traffic.stop_reading(now + unawaited);

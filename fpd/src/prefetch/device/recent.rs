@@ -23,7 +23,7 @@ const MAX_REQUESTS: usize = 7168;
 type RequestOnMount = (RequestKey, u64);
 
 fn request_on_mount(work: &Work) -> RequestOnMount {
-    (work.request.key, work.route.place.mount.id)
+    (work.request.key, work.route.context.mount.id)
 }
 
 pub struct Recent {

@@ -20,7 +20,7 @@ use crate::prefetch::sys::backing::Backing;
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::disk::Disk;
 use crate::prefetch::sys::mounts::{Location, Mount, MountRules, Mounts, Tables};
-use crate::prefetch::sys::open::Place;
+use crate::prefetch::sys::open::LookupContext;
 use crate::prefetch::{Requester, Skip};
 use crate::text::escape;
 
@@ -208,7 +208,7 @@ impl Router {
         let queue = self.queue(remote, &disk);
         self.shared.disks.found_under(mount.dev, Ok(queue.disk.clone()), queue.now());
         let layers = backing.devices();
-        let place = Arc::new(Place {
+        let context = Arc::new(LookupContext {
             root: view.root.clone(),
             shares_our_root: !requester.actor.foreign,
             credentials: view.credentials.clone(),
@@ -216,7 +216,7 @@ impl Router {
         });
         let sweeps = disk.rotating && remote.is_none() && !requester.purpose.serves_a_launch();
         Ok(MountBatch {
-            route: Arc::new(Route { place, disk, layers, sweeps }),
+            route: Arc::new(Route { context, disk, layers, sweeps }),
             _hold: sweeps.then(|| queue.hold_sweep()),
             queue,
             items: Vec::new(),

@@ -9,7 +9,7 @@ use super::audit::{self, Piece};
 use super::backlog::Work;
 use super::fetch::{Grant, Missing, Task};
 use super::lazy::Fetch;
-use super::queue::{DeviceQueue, Held};
+use super::queue::{DeviceQueue, TurnResources};
 use super::units::{self, Entry, UnitKey};
 use crate::clock::Moment;
 use crate::engine::{Need, PageSet, Purpose, pages_for};
@@ -29,7 +29,7 @@ pub struct Serving {
     queue: Arc<DeviceQueue>,
     pub requester: Arc<Requester>,
     pub work: Work,
-    held: Held,
+    resources: TurnResources,
     /// The unit of a lazily loaded image that this turn is the first to read.
     unit: Option<UnitKey>,
     /// Its fetch, once that has begun.
@@ -37,8 +37,13 @@ pub struct Serving {
 }
 
 impl Serving {
-    pub fn new(queue: Arc<DeviceQueue>, requester: Arc<Requester>, work: Work, held: Held) -> Self {
-        Self { queue, requester, work, held, unit: None, fetch: None }
+    pub fn new(
+        queue: Arc<DeviceQueue>,
+        requester: Arc<Requester>,
+        work: Work,
+        resources: TurnResources,
+    ) -> Self {
+        Self { queue, requester, work, resources, unit: None, fetch: None }
     }
 
     /// What there is to do, unless it has just been done. The task names no leased files yet.
@@ -54,9 +59,9 @@ impl Serving {
 
     /// The task is done. If it waited for its pages, they `took` so long.
     pub fn note_served(&mut self, took: Option<Duration>, totals: impl FnOnce() -> Option<Load>) {
-        self.held.arrival.took = took;
-        if self.held.wants_totals() && self.queue.remote.is_none() {
-            self.held.arrival.totals = totals();
+        self.resources.arrival.took = took;
+        if self.resources.wants_totals() && self.queue.remote.is_none() {
+            self.resources.arrival.totals = totals();
         }
         if !self.work.is_read() {
             self.queue.recent.note(&self.requester, &self.work, self.queue.now());
@@ -64,19 +69,19 @@ impl Serving {
     }
 
     /// Returns what the queue is to take back.
-    pub fn end(self, result: Result<(), Skip>) -> Held {
-        let Self { queue, requester, work, held, .. } = self;
+    pub fn end(self, result: Result<(), Skip>) -> TurnResources {
+        let Self { queue, requester, work, resources, .. } = self;
         match result {
             Ok(()) => queue.shared.done(requester.purpose, 1),
             Err(reason) => queue.shared.refuse_request(&requester, reason, work.request),
         }
-        held
+        resources
     }
 
     fn task(&self) -> Task {
         let Work { route, request, next_page, .. } = &self.work;
         Task {
-            place: route.place.clone(),
+            context: route.context.clone(),
             path: request.path.clone(),
             need: request.need.clone(),
             first_page: *next_page,
@@ -175,7 +180,7 @@ impl Serving {
             self.work.position = position;
             return self.defer(None);
         }
-        let Some(room) = queue.reserve(requester, &self.work, &mut self.held) else {
+        let Some(room) = queue.reserve(requester, &self.work, &mut self.resources) else {
             return self.defer(None);
         };
         // Each worker takes one unit of a lazily loaded image, so that many are fetched at a time.
@@ -210,7 +215,7 @@ impl Serving {
         self.work.read_pages += pages.count();
         let audited = self.announce(&pages, &missing, observable);
         let in_flight = if self.unit.is_some() { &unit.into() } else { &pages };
-        let wait = queue.send(requester, &self.work, in_flight, audited, &mut self.held);
+        let wait = queue.send(requester, &self.work, in_flight, audited, &mut self.resources);
         if let Some(last) = pages.ranges().last().filter(|_| self.work.is_read()) {
             self.work.next_page = last.end;
             self.defer(None)?;
@@ -245,7 +250,7 @@ impl Serving {
         if let Some(piece) = piece.as_ref().filter(|_| self.requester.outgrows_its_memory()) {
             self.queue.shared.limiter.window.lock().push(WindowPiece {
                 cgroups: self.requester.limits.with_memory_limits(),
-                place: route.place.clone(),
+                context: route.context.clone(),
                 layers: route.layers.clone(),
                 file: piece.file,
                 path: piece.path.clone(),
@@ -259,7 +264,7 @@ impl Serving {
             source: request.source.clone(),
             inode: InodeTag::of(&request.path, missing.ino),
             // ZFS may have had them cached.
-            disk: (!route.place.mount.bypasses_page_cache()).then(|| self.queue.disk.clone()),
+            disk: (!route.context.mount.bypasses_page_cache()).then(|| self.queue.disk.clone()),
             file_pages: pages_for(missing.size),
             readahead_pages: route.disk.readahead_pages,
             request_pages: route.disk.request_pages,

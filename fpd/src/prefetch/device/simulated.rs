@@ -14,7 +14,7 @@ use foldhash::HashMap;
 
 use super::backlog::{Route, Work};
 use super::fetch::{Grant, Missing, Task};
-use super::queue::{DeviceQueue, Held, Turn};
+use super::queue::{DeviceQueue, Turn, TurnResources};
 use super::router::{MAX_BATCHES, Message};
 use super::serving::Serving;
 use crate::clock::{Clock, Moment, SimulatedClock};
@@ -23,7 +23,7 @@ use crate::prefetch::disks::{DiskRecord, Load};
 use crate::prefetch::shared::{Limits, Shared};
 use crate::prefetch::sys::credentials::Credentials;
 use crate::prefetch::sys::disk::Disk;
-use crate::prefetch::sys::open::Place;
+use crate::prefetch::sys::open::LookupContext;
 use crate::prefetch::{Prefetcher, Requester, Skip};
 use crate::tuning::Tuning;
 
@@ -56,7 +56,7 @@ pub trait ModelledKernel {
         need: &Need,
         now: Moment,
     ) -> Result<Option<Inode>, Stall>;
-    /// Those of the pages that are neither cached nor on their way.
+    /// The given pages that are neither cached nor on their way.
     fn missing(&self, inode: &Inode, pages: &PageSet) -> PageSet;
     /// Returns when the last of the pages arrives.
     fn will_need(&mut self, inode: &Inode, pages: PageRange, now: Moment) -> Moment;
@@ -106,13 +106,13 @@ impl SimulatedWorkers {
         let shared = Arc::new(Shared::new(limits, Clock::Simulated(clock), tuning));
         let known = shared.disks.named("modelled");
         known.lock().record = record;
-        let place = Arc::new(Place::in_own_root(Credentials::of(0, 0), Arc::default()));
+        let context = Arc::new(LookupContext::in_own_root(Credentials::of(0, 0), Arc::default()));
         let disk = Arc::new(Disk::with_sizes(Some(readahead_pages * 4), Some(request_pages * 4)));
         let (sender, messages) = sync_channel(MAX_BATCHES);
         let workers = Self {
             messages,
             queue: Arc::new(DeviceQueue::new(None, known, shared.clone(), None)),
-            route: Arc::new(Route { place, disk, layers: Vec::new(), sweeps: false }),
+            route: Arc::new(Route { context, disk, layers: Vec::new(), sweeps: false }),
             waiting: BTreeMap::new(),
             put_aside: 0,
             processor_free_at: Moment::default(),
@@ -142,20 +142,20 @@ impl SimulatedWorkers {
                 ended => self.queue.end_turn(worker.serving.end(ended.map(drop))),
             }
         }
-        let mut held = Held::default();
-        while let Some(turn) = self.queue.try_turn(&mut held) {
-            let held = std::mem::take(&mut held);
+        let mut resources = TurnResources::default();
+        while let Some(turn) = self.queue.try_turn(&mut resources) {
+            let resources = std::mem::take(&mut resources);
             match turn {
                 Turn::Serve(requester, work) => {
                     self.turns += 1;
-                    let serving = Serving::new(self.queue.clone(), requester, work, held);
+                    let serving = Serving::new(self.queue.clone(), requester, work, resources);
                     let ready_at = self.compute(TURN_CPU, now);
                     self.put_aside(Worker { serving, stage: Stage::Starting }, ready_at);
                 }
                 // The modelled cache evicts nothing.
                 Turn::Audit(pieces) => {
                     self.queue.finish_audit(pieces, false);
-                    self.queue.end_turn(held);
+                    self.queue.end_turn(resources);
                 }
             }
         }

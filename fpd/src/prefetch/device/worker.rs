@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::audit::Piece;
 use super::fetch;
 use super::isolated::Reader;
-use super::queue::{DeviceQueue, Held, Turn};
+use super::queue::{DeviceQueue, Turn, TurnResources};
 use super::serving::Serving;
 use crate::engine::{Inspection, Need, Purpose};
 use crate::prefetch::disks::Load;
@@ -17,21 +17,21 @@ use crate::prefetch::{Answer, Found, Outcome, Requester, Skip};
 
 pub fn run(queue: &Arc<DeviceQueue>) {
     let mut reader = Reader::default();
-    let mut last = Held::default();
+    let mut last = TurnResources::default();
     // A thread inherits the priority of the one that started it.
     let mut idle_priority = None;
-    while let Some((turn, held)) = queue.next(last) {
+    while let Some((turn, resources)) = queue.next(last) {
         last = match turn {
             Turn::Audit(pieces) => {
                 check(queue, pieces);
-                held
+                resources
             }
             Turn::Serve(requester, work) => {
                 let idle = requester.purpose == Purpose::Idle;
                 if idle_priority.replace(idle) != Some(idle) {
                     set_idle_priority(idle);
                 }
-                let mut serving = Serving::new(queue.clone(), requester, work, held);
+                let mut serving = Serving::new(queue.clone(), requester, work, resources);
                 let found = serve(queue, &mut serving, &mut reader);
                 let result = found.map(|found| answer(queue, &serving, found));
                 serving.end(result)
@@ -46,7 +46,7 @@ fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Res
     // Only a file that is opened for its pages can have a lease, and asking takes a call.
     let opens = matches!(task.need, Need::Pages { .. });
     if opens || matches!(task.need, Need::Inspect(Inspection::Linking { .. })) {
-        task.leased = queue.shared.leases.list().on(&route.place.mount, &route.layers);
+        task.leased = queue.shared.leases.list().on(&route.context.mount, &route.layers);
     }
     if matches!(task.need, Need::Inspect(_)) {
         let before = Some((DiskUsage::now(), Instant::now()));
@@ -57,7 +57,7 @@ fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Res
     let took = match &queue.remote {
         None => {
             make_room(queue, &serving.requester, task.need.bytes());
-            let observable = !task.place.mount.bypasses_page_cache();
+            let observable = !task.context.mount.bypasses_page_cache();
             let mut before = Some((DiskUsage::now(), Instant::now()));
             let served = task.serve(|missing| {
                 report_lookup(serving, before.take());
@@ -68,9 +68,9 @@ fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Res
         }
         Some(mount) => {
             let mut cache = Cache::Kernel;
-            // A snapshotter keeps what it has fetched, and a trial would hold up all workers.
+            // A snapshotter keeps what it has fetched, and a check would hold up all workers.
             if opens && mount.snapshotter.is_none() {
-                cache = queue.shared.payoffs.of(mount).judge(|| reader.trial(&task))?;
+                cache = queue.shared.payoffs.of(mount).judge(|| reader.check_cache(&task))?;
             }
             let took =
                 reader.serve(&task, |missing| serving.approve(missing, cache == Cache::Kernel));
@@ -85,7 +85,7 @@ fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Res
 /// Tells the guesser of a request of its own, unless further turns follow.
 fn answer(queue: &DeviceQueue, Serving { requester, work, .. }: &Serving, found: Found) {
     if requester.purpose == Purpose::Guess && !work.is_read() {
-        let disk = Some((work.route.place.mount.dev, queue.disk.record()));
+        let disk = Some((work.route.context.mount.dev, queue.disk.record()));
         queue.shared.answer(requester, Answer { key: work.request.key, disk, found: Ok(found) });
     }
 }
@@ -98,7 +98,7 @@ fn make_room(queue: &DeviceQueue, requester: &Requester, mut bytes: u64) {
         let in_use = *requester.limits.in_use.lock();
         let Some(piece) = limiter.window.lock().take_used(&cgroups, in_use) else { return };
         bytes = bytes.saturating_sub(piece.pages.bytes());
-        let leased = leases.list().on(&piece.place.mount, &piece.layers);
+        let leased = leases.list().on(&piece.context.mount, &piece.layers);
         if let Ok(gone) = fetch::drop_piece(&piece, &leased) {
             limiter.release(&piece, &gone);
         }
@@ -117,9 +117,9 @@ fn report_lookup(serving: &Serving, before: Option<(DiskUsage, Instant)>) {
 fn check(queue: &DeviceQueue, mut pieces: Vec<Piece>) {
     let mut found_evicted = false;
     pieces.retain_mut(|piece| {
-        let leased = queue.shared.leases.list().on(&piece.route.place.mount, &piece.route.layers);
+        let leased = queue.shared.leases.list().on(&piece.route.context.mount, &piece.route.layers);
         let Ok(evicted) =
-            fetch::missing_now(&piece.route.place, &piece.path, piece.ino, &piece.pages, &leased)
+            fetch::missing_now(&piece.route.context, &piece.path, piece.ino, &piece.pages, &leased)
         else {
             return false;
         };

@@ -101,7 +101,7 @@ impl Disks {
         self.named.lock().iter().map(|(name, disk)| (name.clone(), disk.clone())).collect()
     }
 
-    /// Those of the disks that have been measured, in the same order.
+    /// The records of the disks that have been measured, in the same order.
     pub fn records(&self) -> Vec<(String, DiskRecord)> {
         let records = self.all().into_iter().map(|(name, disk)| (name, disk.record()));
         records.filter(|(_, record)| *record != DiskRecord::default()).collect()

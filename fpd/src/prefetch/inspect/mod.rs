@@ -13,7 +13,7 @@ use rustix::fs::{Advice, FileType, RawDir, fadvise};
 use serde::{Deserialize, Serialize};
 
 use super::sys::cache;
-use super::sys::open::{Place, Resolved};
+use super::sys::open::{LookupContext, Resolved};
 use super::{DiskRecord, Skip};
 use crate::engine::{Inspection, PageRange, PageSet, RequestKey, pages_for};
 
@@ -62,21 +62,21 @@ pub struct Name {
 }
 
 pub fn inspect(
-    place: &Place,
+    context: &LookupContext,
     path: &[u8],
     inspection: &Inspection,
     leased: &[u64],
 ) -> Result<Found, Skip> {
     match inspection {
         Inspection::Inode => {
-            let found = place.find(path)?;
+            let found = context.find(path)?;
             let size = pages_for(found.stat.stx_size);
             Ok(if found.kind().is_file() { Found::File { size } } else { Found::Nothing })
         }
-        Inspection::Names => names(&place.find(path)?.open(FileType::Directory, &[])?),
-        Inspection::Linking { requested } => match place.find(path) {
-            Ok(found) if !found.kind().is_symlink() => linking(place, &found, requested, leased),
-            Ok(_) | Err(Skip::NotAFile) => first_link(place, path),
+        Inspection::Names => names(&context.find(path)?.open(FileType::Directory, &[])?),
+        Inspection::Linking { requested } => match context.find(path) {
+            Ok(found) if !found.kind().is_symlink() => linking(context, &found, requested, leased),
+            Ok(_) | Err(Skip::NotAFile) => first_link(context, path),
             Err(reason) => Err(reason),
         },
     }
@@ -101,10 +101,10 @@ fn names(folder: &OwnedFd) -> Result<Found, Skip> {
 }
 
 /// Workers follow no symlink. The guesser does, and so the rules for paths and mounts hold for its target.
-fn first_link(place: &Place, path: &[u8]) -> Result<Found, Skip> {
+fn first_link(context: &LookupContext, path: &[u8]) -> Result<Found, Skip> {
     let ends = memchr::memchr_iter(b'/', path).chain([path.len()]);
-    for length in ends.filter(|&end| end > place.mount.point.len()) {
-        let found = place.find(&path[..length])?;
+    for length in ends.filter(|&end| end > context.mount.point.len()) {
+        let found = context.find(&path[..length])?;
         if found.kind().is_symlink() {
             return Ok(Found::Link { length, target: found.link_target()? });
         }
@@ -114,7 +114,7 @@ fn first_link(place: &Place, path: &[u8]) -> Result<Found, Skip> {
 
 /// The `requested` pages may still be on their way, and are waited for.
 fn linking(
-    place: &Place,
+    context: &LookupContext,
     found: &Resolved,
     requested: &PageSet,
     leased: &[u64],
@@ -129,7 +129,7 @@ fn linking(
             return Ok(buffer);
         }
         let pages = elf::pages_of(offset, buffer.len() as u64);
-        if !cache::missing(&file, &place.mount, &requested.lacks(pages)).is_empty() {
+        if !cache::missing(&file, &context.mount, &requested.lacks(pages)).is_empty() {
             return Err(Ok(Found::Lacks { size, pages }));
         }
         let count = rustix::io::pread(&file, &mut buffer, offset).map_err(|it| Err(it.into()))?;

@@ -67,7 +67,7 @@ pub struct Account {
     pub waiting: Waiting,
     pub unaided: Unaided,
     pub reasons: Reasons,
-    /// That of its latest wait. It stands in where a wait names no file.
+    /// The disk of its latest wait. It stands in where a wait names no file.
     pub disk: Option<Arc<KnownDisk>>,
 }
 

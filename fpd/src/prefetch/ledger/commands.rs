@@ -34,7 +34,7 @@ struct Command {
 #[derive(Default)]
 struct Process {
     command: Option<CommandId>,
-    /// That of its next exec.
+    /// The unit of its next exec.
     unit: Arc<[u8]>,
     /// When each of its waits in `execve` began and ended. They belong to the program that follows.
     exec_waits: Vec<(Moment, Moment)>,
@@ -123,7 +123,7 @@ impl Commands {
 
     fn exec(&mut self, pid: u32, now: Moment) -> Vec<(Moment, Moment)> {
         let Process { command, unit, mut exec_waits } = std::mem::take(self.process(pid));
-        // Those of an earlier call, which failed.
+        // Drops the waits of an earlier call, which failed.
         exec_waits.retain(|&(_, ended)| now.abs_diff(ended) < LONGEST_START);
         let began = exec_waits.first().map_or(now, |&(began, _)| began);
         let goes_on = |id: &CommandId| {

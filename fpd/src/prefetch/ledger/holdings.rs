@@ -123,7 +123,7 @@ impl Holdings {
         self.blocks.get(key).map_or(0, |holding| holding.pages.bytes())
     }
 
-    /// Those of the fetched pages that are not held already.
+    /// The fetched pages that are not held already.
     pub fn lacking(&self, fetched: &Fetched) -> PageSet {
         let mut pages = fetched.pages.clone();
         let Origin { inode, requester, .. } = &*fetched.origin;

@@ -23,7 +23,7 @@ struct World {
     ledger: Ledger,
     disk: Arc<KnownDisk>,
     readahead_pages: u32,
-    /// That of the latest fetch.
+    /// The origin of the latest fetch.
     latest: Option<Arc<Origin>>,
 }
 

@@ -56,7 +56,7 @@ impl Times {
 /// The closed accounts of one user's job.
 #[derive(Default)]
 pub struct JobTotal {
-    /// Of its latest launch.
+    /// Who made its latest launch.
     pub actor: Actor,
     pub tally: Tally,
     pub times: Times,

@@ -44,7 +44,7 @@ pub struct LaunchLimits {
 }
 
 impl LaunchLimits {
-    /// Those of its cgroups whose memory cannot hold so many bytes, as of the latest reading.
+    /// Its cgroups whose memory cannot hold so many bytes, as of the latest reading.
     pub fn too_small_for(&self, bytes: u64) -> Vec<CgroupId> {
         let last_read = self.last_read.lock();
         let limits = last_read.iter().flat_map(|(_, limits)| &limits.memory);

@@ -12,7 +12,7 @@ use std::sync::{Arc, Weak};
 use crate::engine::{Need, PageRange, PageSet, Request, RequestKey};
 use crate::predict::FileId;
 use crate::prefetch::sys::cgroup::CgroupId;
-use crate::prefetch::sys::open::Place;
+use crate::prefetch::sys::open::LookupContext;
 use crate::trace::PAGE;
 
 /// Past this many pieces, the oldest are left to the kernel.
@@ -23,7 +23,7 @@ const MAX_REFUSED: usize = 8192;
 /// Pages that were read for such a launch.
 pub struct WindowPiece {
     pub cgroups: Vec<CgroupId>,
-    pub place: Arc<Place>,
+    pub context: Arc<LookupContext>,
     /// The devices of the filesystems that hold an overlay's layers.
     pub layers: Vec<u64>,
     pub file: FileId,

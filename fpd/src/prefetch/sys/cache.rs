@@ -15,7 +15,7 @@ const FS_IOC_FIEMAP: u32 = 0xc020_660b;
 /// The size of a huge page, where pages have 4 KiB.
 pub const HUGE_PAGES: u32 = 512;
 
-/// Those of the pages that are neither cached nor on their way.
+/// The given pages that are neither cached nor on their way.
 ///
 /// `cachestat` needs no mapping and sees reads in flight. It reports nothing on overlayfs, and may
 /// be absent or refused, so `mincore` stands in. If that fails too, all counts as missing.

@@ -16,7 +16,7 @@ use crate::prefetch::Skip;
 
 /// Where and as whom a path is resolved.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Place {
+pub struct LookupContext {
     /// The procfs link to the root.
     pub root: String,
     /// Our own root will do once that process is gone.
@@ -46,7 +46,7 @@ impl From<Errno> for Skip {
 
 const HANDLE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
-impl Place {
+impl LookupContext {
     /// Under our own root.
     pub fn in_own_root(credentials: Credentials, mount: Arc<Mount>) -> Self {
         Self { root: "/".into(), shares_our_root: true, credentials, mount }

@@ -29,7 +29,7 @@ pub enum Body<'a> {
     /// A call's name, and what follows `<... name resumed>`.
     Resumed(&'a [u8], &'a [u8]),
     Gone,
-    /// That thread called exec, and is now this one.
+    /// The thread with this id called exec, and goes on under the id of this line.
     Superseded(u32),
     Signal,
 }

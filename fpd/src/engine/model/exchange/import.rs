@@ -22,7 +22,7 @@ pub struct Imported {
     pub updated: u64,
     /// We expected the same files and pages already.
     pub known: u64,
-    /// Of all those, the ones that a limit of the model has pushed out again.
+    /// The imported jobs that a limit of the model has pushed out again.
     pub dropped: u64,
 }
 

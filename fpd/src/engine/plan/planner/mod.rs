@@ -7,7 +7,7 @@ mod opens;
 
 use foldhash::HashSet;
 
-use super::matching::{Matcher, Sought};
+use super::matching::{LaunchStart, Matcher};
 use super::requests::{Amount, Requests};
 use super::walk::{Restrictions, View, Walk};
 use crate::engine::model::{Entry, FileKey, JobId, Model};
@@ -18,7 +18,7 @@ use crate::tuning::Tuning;
 use cursor::Cursor;
 
 pub struct Planner {
-    pub sought: Sought,
+    pub launch_start: LaunchStart,
     pub matcher: Matcher,
     pub requests: Requests,
     /// For an episode, the job that its process was started as.
@@ -32,10 +32,10 @@ pub struct Planner {
 }
 
 impl Planner {
-    pub fn new(model: &Model, sought: Sought, matcher: Matcher) -> Self {
-        let requests = Requests::new(sought.identity.foreign, model.settings.launch_bytes);
+    pub fn new(model: &Model, launch_start: LaunchStart, matcher: Matcher) -> Self {
+        let requests = Requests::new(launch_start.identity.foreign, model.settings.launch_bytes);
         Self {
-            sought,
+            launch_start,
             matcher,
             requests,
             started_as: None,
@@ -117,7 +117,7 @@ impl Planner {
         let mut cursor = Cursor::new(job.id, profile, best.moves().cloned().collect());
         let place = latest.and_then(|entry| cursor.find(entry)).map_or(0, |known| known.place);
         cursor.recent_places.fill(place);
-        // Threads may take a job's first files in any order. A job on trial goes on from here.
+        // Threads may take a job's first files in any order. A job in slow start goes on from here.
         let start = if best.trusted && best.hits < EARLY_HITS { 0 } else { place };
         let position = cursor.profile.position_of_place(start);
         cursor.position = Some(position);
@@ -132,13 +132,13 @@ impl Planner {
         let Some(mut position) = cursor.position else { return };
         let tuning = &model.settings.tuning;
         let matcher = &self.matcher;
-        let sought = &self.sought;
+        let launch_start = &self.launch_start;
         let Some((job, hypothesis)) =
             model.jobs.get(cursor.job).zip(matcher.hypothesis(cursor.job))
         else {
             return;
         };
-        let view = View { job, hypothesis, matcher, sought };
+        let view = View { job, hypothesis, matcher, launch_start };
         let window = view.window(model);
         let part = |whole: u64| (whole as f32 * (1.0 - REFILL)) as u64;
         let refill_below = Amount { requests: part(window.requests), bytes: part(window.bytes) };

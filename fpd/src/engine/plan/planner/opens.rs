@@ -32,9 +32,9 @@ impl Planner {
     /// The job, as the launch sees it, and the profile's entries.
     fn followed<'a>(&'a self, model: &'a Model) -> Option<(View<'a>, &'a [Entry])> {
         let cursor = self.cursor.as_ref()?;
-        let (matcher, sought) = (&self.matcher, &self.sought);
+        let (matcher, launch_start) = (&self.matcher, &self.launch_start);
         let (job, hypothesis) = (model.jobs.get(cursor.job)?, matcher.hypothesis(cursor.job)?);
-        Some((View { job, hypothesis, matcher, sought }, cursor.profile.entries()))
+        Some((View { job, hypothesis, matcher, launch_start }, cursor.profile.entries()))
     }
 
     /// A large file that was not expected may be taken in the place of one that was. Reading that one
@@ -124,9 +124,9 @@ impl Planner {
             return;
         }
         let profile = model.jobs.profile(start);
-        let matcher = &Matcher::certain(start, &self.sought);
+        let matcher = &Matcher::certain(start, &self.launch_start);
         let Some(hypothesis) = matcher.hypotheses.first() else { return };
-        let view = View { job: start, hypothesis, matcher, sought: &self.sought };
+        let view = View { job: start, hypothesis, matcher, launch_start: &self.launch_start };
         let known = profile.position(key).map(|at| &profile.entries()[at]);
         if let Some(known) = known.filter(|known| view.permits(known)) {
             let wanted = view.wanted_at_open(known, opened, model);
