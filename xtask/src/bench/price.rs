@@ -22,7 +22,8 @@ use crate::command::{Run, is_root};
 use crate::{tasks, workspace_root};
 
 const HELD_OUT: &str = "held-out";
-const DISKS: [&str; 3] = ["1ms,125MB/s,3000iops", "20ms,250MB/s", "2ms,12MB/s"];
+const DISKS: [&str; 4] =
+    ["1ms,125MB/s,3000iops", "20ms,250MB/s", "2ms,12MB/s", "1ms,250MB/s,100iops,ra=4MiB"];
 const LOOP_OPENS: &str = "20000";
 /// How often the warm build and the loop of opens are repeated in their recordings.
 const REPEATS: usize = 3;

@@ -40,7 +40,7 @@ pub struct Options {
     /// How often each case is started
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
-    /// Keep fpd's model and last status for each program in this folder
+    /// Keep fpd's model, its recording of the training, and its last status for each program in this folder
     #[arg(long, value_name = "DIR")]
     keep: Option<PathBuf>,
 }
@@ -110,11 +110,11 @@ impl Bench {
     }
 
     /// A daemon that knows nothing.
-    fn new_daemon(&self) -> Result<Daemon> {
+    fn new_daemon(&self, args: &[&str]) -> Result<Daemon> {
         if self.fpd.state().exists() {
             fs::remove_dir_all(self.fpd.state())?;
         }
-        self.fpd.start(&self.scope, &[])
+        self.fpd.start(&self.scope, args)
     }
 
     /// Starts a fully pulled image twice under fpd, and publishes it with the exported model.
@@ -123,10 +123,13 @@ impl Bench {
         let link = registry.link(Duration::ZERO)?;
         let image = link.image(images::PLAIN);
         node.pull(&image, Pull::Full)?;
-        let daemon = self.new_daemon()?;
+        let recording = self.scratch.join("training.fpd");
+        let daemon = self.new_daemon(&["--record", &recording.to_string_lossy()])?;
         (0..2).try_for_each(|_| node.run(&image, Pull::Full, program.words()))?;
         daemon.settle()?;
         daemon.stop()?;
+        self.keep(program, "fpd", |to| Ok(fs::copy(&recording, to).map(drop)?))?;
+        fs::remove_file(recording)?;
         let tree = node.path("model");
         let model = tree.join("usr/share/fpd/models.d/app.fpd.zst");
         fs::create_dir_all(model.parent().unwrap_or(&tree))?;
@@ -148,7 +151,7 @@ impl Bench {
         let image = link.image(tag);
         let node = self.node()?;
         let has_daemon = matches!(case, Case::Fpd | Case::Unknown);
-        let daemon = has_daemon.then(|| self.new_daemon()).transpose()?;
+        let daemon = has_daemon.then(|| self.new_daemon(&[])).transpose()?;
         let pull = seconds(|| node.pull(&image, how))?;
         let start = seconds(|| node.run(&image, how, program.words()))?;
         let (requests, bytes) = link.traffic();
