@@ -168,7 +168,10 @@ impl Core {
         let foreign = file.flags.contains(Flags::FOREIGN);
         let actor = || Actor { pid: event.pid, foreign, ..Actor::default() };
         let storage = self.prefetcher.storage(file.dev, &file.path, actor);
-        storage.iter().flatten().for_each(|disk| self.guesser.note_disk(file.dev, disk.record()));
+        storage
+            .iter()
+            .flatten()
+            .for_each(|disk| self.guesser.note_disk(file.dev, disk.record_for_guesses()));
         storage
     }
 

@@ -372,13 +372,24 @@ impl Launch {
             Need::Inspect(Inspection::Inode) => PAGE / 16,
             _ => u64::from(pages) * PAGE,
         };
-        if !is_slow || !odds::pays(&disk, guess.chance, pages, pages.div_ceil(self.readahead)) {
+        if !is_slow || !odds::pays(&disk, guess.chance, pages, self.round_trips(guess, pages)) {
             Verdict::Drop
         } else if self.stakes.allows(bytes, guess.worth, room) {
             Verdict::Send(need, bytes)
         } else {
             Verdict::AwaitBudget
         }
+    }
+
+    /// How many of the launch's own reads so many guessed pages stand for. With a large readahead,
+    /// one such read takes in many guesses of a large file.
+    fn round_trips(&self, guess: &Guess, pages: u32) -> f64 {
+        let size = self.seen.files.get(&guess.offer.path).and_then(|file| file.size);
+        let read = match (&guess.offer.want, size) {
+            (Want::Pages(_), Some(size)) => size.clamp(USUAL_READAHEAD, self.readahead),
+            _ => USUAL_READAHEAD,
+        };
+        f64::from(pages.max(USUAL_READAHEAD)) / f64::from(read)
     }
 
     /// The next request for the offer and about how many pages it reads, unless there is no need.

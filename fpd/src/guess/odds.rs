@@ -64,9 +64,9 @@ pub fn with_bandwidth_seen(disk: DiskRecord, quickest: Duration) -> DiskRecord {
 ///
 /// A right guess spares the time in which the disk would have idled, and a wrong one takes up the
 /// disk. So nothing pays where the launch alone keeps the disk at one of its caps.
-pub fn pays(disk: &DiskRecord, chance: f32, pages: u32, round_trips: u32) -> bool {
-    let load = Load { requests: round_trips.into(), bytes: u64::from(pages) * PAGE };
-    let idle = disk.wait_for(round_trips.into(), load).saturating_sub(disk.service(load));
+pub fn pays(disk: &DiskRecord, chance: f32, pages: u32, round_trips: f64) -> bool {
+    let load = Load { requests: round_trips.ceil() as u64, bytes: u64::from(pages) * PAGE };
+    let idle = disk.wait_for(round_trips, load).saturating_sub(disk.service(load));
     let service = disk.service(Load { requests: load.bytes.div_ceil(MIB), ..load });
     chance * idle.as_secs_f32() > (1.0 - chance) * service.as_secs_f32() + EFFORT.as_secs_f32()
 }

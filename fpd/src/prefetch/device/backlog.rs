@@ -138,7 +138,18 @@ pub struct Open {
     pub looks: bool,
     pub reads: bool,
     pub sweeps: bool,
+    pub guesses: bool,
     pub idle_work: bool,
+}
+
+impl Open {
+    fn admits(self, purpose: Purpose) -> bool {
+        match purpose {
+            Purpose::Guess => self.guesses,
+            Purpose::Idle => self.idle_work,
+            _ => true,
+        }
+    }
 }
 
 impl Backlog {
@@ -245,13 +256,17 @@ impl Backlog {
     }
 
     fn first(&self, mut open: Open) -> Option<(LaunchId, bool)> {
-        let sweeps = |pending: &Pending| pending.unseen.peek().is_some_and(|it| it.route.sweeps);
+        // Guesses are looked at a few at a time, so a sweep does not wait for them.
+        let sweeps = |pending: &Pending| {
+            pending.requester.purpose != Purpose::Guess
+                && pending.unseen.peek().is_some_and(|it| it.route.sweeps)
+        };
         open.sweeps &= !self.requesters.values().any(sweeps);
         let candidates = self.requesters.values().filter_map(|pending| {
             let Requester { purpose, launch, .. } = *pending.requester;
             let work = pending.next_read(open).or(pending.unseen.peek().filter(|_| open.looks))?;
             let key = self.turn(&pending.requester, work);
-            (open.idle_work || purpose != Purpose::Idle).then_some((key, launch, work.is_read()))
+            open.admits(purpose).then_some((key, launch, work.is_read()))
         });
         candidates.min().map(|(_, launch, is_read)| (launch, is_read))
     }

@@ -24,7 +24,7 @@ const MAX_DEPTH: u64 = 64 << 20;
 const SMALL_UNIT: u64 = 128 << 10;
 /// A read that is quicker was answered from the snapshotter's cache.
 const CACHE_HIT: Duration = Duration::from_millis(2);
-/// The round trip is the median of so many of the latest.
+/// The round trip is taken from so many of the latest.
 const ROUND_TRIPS: usize = 31;
 /// So many folders are remembered to have had a download.
 const FOLDERS: usize = 1024;
@@ -78,23 +78,26 @@ impl Fetches {
     pub fn end(&mut self, fetch: Fetch, took: Duration, now: Moment) -> Duration {
         let progress = self.advance(now).saturating_sub(fetch.progress);
         self.large_in_flight -= usize::from(fetch.is_large);
-        if !fetch.is_large && took > CACHE_HIT {
-            self.round_trips.truncate(ROUND_TRIPS - 1);
-            self.round_trips.push_front(took);
+        let alone = took.mul_f64(progress.div_duration_f64(now - fetch.began).min(1.0));
+        if fetch.is_large {
+            return alone.max(took.min(self.round_trip()));
         }
-        let waiting = took.min(self.round_trip());
-        if !fetch.is_large {
-            return if took > CACHE_HIT { self.round_trip().mul_f64(fetch.share) } else { took };
+        if took <= CACHE_HIT {
+            return took;
         }
-        let speed = progress.div_duration_f64(now - fetch.began).min(1.0);
-        waiting + took.saturating_sub(waiting).mul_f64(speed)
+        self.round_trips.truncate(ROUND_TRIPS - 1);
+        self.round_trips.push_front(alone);
+        self.round_trip().mul_f64(fetch.share)
     }
 
-    /// Zero until one has been seen.
+    /// Zero until one has been seen. On a busy machine, a cache hit can pass for a very quick fetch,
+    /// and most true fetches queue. So this is the lower quartile, without those far below the upper one.
     pub fn round_trip(&self) -> Duration {
         let mut times = Vec::from_iter(self.round_trips.iter().copied());
         times.sort_unstable();
-        times.get(times.len() / 2).copied().unwrap_or_default()
+        let upper_quartile = times.get(times.len() * 3 / 4).copied().unwrap_or_default();
+        times.retain(|&time| time >= upper_quartile / 4);
+        times.get(times.len() / 4).copied().unwrap_or_default()
     }
 
     fn advance(&mut self, now: Moment) -> Duration {
@@ -126,9 +129,18 @@ mod tests {
         assert_eq!(price(fetches, 16, SMALL_UNIT / 3 + 1, 30 * MS), 10, "three share a download");
         assert_eq!(price(fetches, 1, 4096, MS), 1);
         assert_eq!(price(fetches, 1, SMALL_UNIT, 200 * MS), 30);
-        // Each takes a round trip and 80 ms of a processor.
-        for (count, took) in [(1, 110), (2, 110), (8, 350)] {
+        // Each takes 110 ms alone, and they share the two processors.
+        for (count, took) in [(1, 110), (2, 110), (8, 440)] {
             assert_eq!(price(fetches, count, 4 << 20, took * MS), 110, "{count}");
         }
+    }
+
+    #[test]
+    fn neither_slow_cache_hits_nor_fetches_that_queued_pass_for_the_round_trip() {
+        let fetches = &mut Fetches::new(2, Moment::from_nanos(1 << 60));
+        for (count, took) in [(10, 5), (8, 30), (6, 70), (7, 100)] {
+            price(fetches, count, 4096, took * MS);
+        }
+        assert_eq!(fetches.round_trip(), 30 * MS);
     }
 }

@@ -8,6 +8,7 @@
 mod audit;
 mod backlog;
 pub mod fetch;
+mod guess_depth;
 pub mod isolated;
 mod lazy;
 mod meter;

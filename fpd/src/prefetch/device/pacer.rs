@@ -95,6 +95,7 @@ pub struct Pacer {
     meter: Meter,
     /// The depth stays as it is, and nothing is measured.
     is_fixed: bool,
+    drains_early: bool,
 }
 
 /// Room in the depth for one piece of a request.
@@ -107,7 +108,7 @@ pub struct Reservation {
 /// Reads whose last page a worker waits for.
 pub struct ReadBatch {
     number: u64,
-    load: Load,
+    pub load: Load,
     size: u64,
     delivered_before: u64,
     requests_before: u64,
@@ -155,7 +156,15 @@ impl Pacer {
             newest: None,
             meter: Meter::default(),
             is_fixed: false,
+            drains_early: false,
         }
+    }
+
+    /// For a disk that seeks. It serves the nearest request first, so a long run of ours starves a read
+    /// elsewhere, and that wait shows only once it is over. So it is drained each time that what it
+    /// has delivered doubles.
+    pub fn draining_early(self) -> Self {
+        Self { drains_early: true, drain_at: FIRST_DRAIN, ..self }
     }
 
     /// For storage on which a read's time depends on what it fetches, and says nothing of a queue.
@@ -173,9 +182,13 @@ impl Pacer {
 
     pub fn has_room(&self, disk: &Conditions) -> bool {
         let in_flight = self.committed + self.unbatched_size;
-        let has_requests_left = self.requests_sent - self.requests_arrived < self.most_requests;
+        let has_requests_left = self.requests_in_flight() < self.most_requests;
         self.committed == 0
             || !self.is_draining() && in_flight < self.depth(disk) && has_requests_left
+    }
+
+    pub fn requests_in_flight(&self) -> u64 {
+        self.requests_sent - self.requests_arrived
     }
 
     fn is_draining(&self) -> bool {
@@ -270,7 +283,9 @@ impl Pacer {
         self.delivered += batch.size;
         self.requests_arrived += batch.load.requests;
         if batch.alone {
-            self.drain_at = self.delivered + FIRST_DRAIN.max(DEPTHS_PER_DRAIN * self.depth);
+            let most = if self.drains_early { self.delivered } else { u64::MAX };
+            let until_next = (DEPTHS_PER_DRAIN * self.depth).min(most).max(FIRST_DRAIN);
+            self.drain_at = self.delivered + until_next;
         }
         let queued = arrival.took.map(|took| self.time_queued(&batch, took));
         if let Some((took, queued)) = arrival.took.zip(queued) {
@@ -465,6 +480,25 @@ mod tests {
         assert!(disk.drive(1, 20_000 * MS, record).queue < 150 * MS);
         assert!((90.0..115.0).contains(&record.requests_per_second), "{record:?}");
         assert!(record.bytes_per_request() >= 512 << 10, "{record:?}");
+    }
+
+    #[test]
+    fn a_disk_that_seeks_is_drained_each_time_that_its_deliveries_double() {
+        let drains_in_64_mib = |pacer: fn(Pacer) -> Pacer| {
+            let mut record =
+                DiskRecord { latency_seconds: 0.01, bytes_per_second: 150e6, ..Default::default() };
+            let disk = Conditions { record, shared: false, now: Moment::default() };
+            let mut pacer = pacer(Pacer::new(&record, &Tuning::DEFAULT));
+            let is_drained = |_: &u32| {
+                let batch = pacer.send(&PageRange::head(256).into(), true, 1, &disk).unwrap();
+                let (alone, took) = (batch.alone, Some(10 * MS));
+                pacer.arrived(batch, Arrival { took, totals: None }, &mut record, disk.now);
+                alone
+            };
+            (1..=64).filter(is_drained).collect::<Vec<_>>()
+        };
+        assert_eq!(drains_in_64_mib(Pacer::draining_early), [3, 7, 15, 31, 63]);
+        assert!(drains_in_64_mib(|usual| usual).is_empty());
     }
 
     #[test]

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::audit::{Audit, Piece};
 use super::backlog::{Backlog, Open, Work};
+use super::guess_depth::GuessDepth;
 use super::lazy::Fetches;
 use super::pacer::{Arrival, Conditions, Pacer, ReadBatch, Reservation};
 use super::pool::{self, Pool};
@@ -17,7 +18,7 @@ use super::recent::Recent;
 use super::units::{Entry, Gate, UnitKey};
 use crate::clock::Moment;
 use crate::engine::PageSet;
-use crate::prefetch::disks::{DiskState, KnownDisk};
+use crate::prefetch::disks::{DiskState, KnownDisk, Load};
 use crate::prefetch::shared::Shared;
 use crate::prefetch::sys::mounts::Mount;
 use crate::prefetch::{Requester, Skip};
@@ -47,6 +48,8 @@ pub struct DeviceQueue {
 pub struct State {
     pub backlog: Backlog,
     pacer: Pacer,
+    /// A network or FUSE mount has none, since its lookups show no reads to judge by.
+    guess_depth: Option<GuessDepth>,
     pub audit: Audit,
     gate: Gate<(Arc<Requester>, Work)>,
     pub workers: usize,
@@ -107,12 +110,14 @@ impl DeviceQueue {
             Some(fetches) => Pacer::fixed(fetches.depth()),
             None => Pacer::new(&disk.record(), &shared.tuning),
         };
+        let pacer = if disk.lock().seeks() { pacer.draining_early() } else { pacer };
         disk.lock().is_lazy = fetches.is_some();
         let fetches = fetches.map(Mutex::new);
         let recent = Recent::new(millis(shared.tuning.recent_millis));
         let state = Mutex::new(State {
             backlog: Backlog::default(),
             pacer,
+            guess_depth: remote.is_none().then(GuessDepth::default),
             audit: Audit::default(),
             gate: Gate::default(),
             workers: 0,
@@ -264,6 +269,14 @@ impl DeviceQueue {
         self.wake_workers(&mut state);
     }
 
+    /// A lookup has made its reads one after the other, which `took` so long.
+    pub fn note_lookup(&self, load: Load, took: Duration) {
+        let record = self.disk.record();
+        if let Some(depth) = &mut self.state.lock().guess_depth {
+            depth.note(load.requests, load, took, &record);
+        }
+    }
+
     pub fn finish_audit(&self, cached: Vec<Piece>, found_evicted: bool) {
         self.state.lock().audit.finish(cached, found_evicted, self.now());
     }
@@ -289,8 +302,14 @@ impl State {
             looks: rest.is_none(),
             reads: rest.is_none() && self.pacer.has_room(disk),
             sweeps: self.holds == 0,
+            guesses: self.has_room_for_a_guess(),
             idle_work: self.busy < FEW_WORKERS,
         }
+    }
+
+    fn has_room_for_a_guess(&self) -> bool {
+        let in_flight = self.busy as u64 + self.pacer.requests_in_flight();
+        self.busy == 0 || self.guess_depth.as_ref().is_none_or(|depth| depth.has_room(in_flight))
     }
 
     fn reserve(&mut self, work: &Work, disk: &Conditions) -> Reservation {
@@ -324,6 +343,9 @@ impl State {
         resources.reservation.into_iter().for_each(|it| self.pacer.release(it));
         let DiskState { record, traffic, .. } = &mut *disk.lock();
         if let Some(batch) = resources.batch {
+            if let Some((depth, took)) = self.guess_depth.as_mut().zip(resources.arrival.took) {
+                depth.note(1, batch.load, took, record);
+            }
             self.pacer.arrived(batch, resources.arrival, record, now);
         }
         if resources.reading {

@@ -283,6 +283,7 @@ impl Router {
         let Some(mount) = remote else {
             let known = self.shared.disks.named(&disk.name);
             known.lock().members = disk.member_names();
+            known.lock().says_it_rotates = disk.rotating;
             return known;
         };
         self.shared.disks.named(&match mount.snapshotter {

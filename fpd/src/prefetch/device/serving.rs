@@ -158,6 +158,7 @@ impl Serving {
         if load.bytes == 0 {
             return;
         }
+        self.queue.note_lookup(load, took);
         let disk = self.queue.disk.clone();
         // The first lookup to end has queued the least. Later ones may have been behind others.
         let record = &mut self.queue.disk.lock().record;

@@ -85,7 +85,7 @@ fn serve(queue: &DeviceQueue, serving: &mut Serving, reader: &mut Reader) -> Res
 /// Tells the guesser of a request of its own, unless further turns follow.
 fn answer(queue: &DeviceQueue, Serving { requester, work, .. }: &Serving, found: Found) {
     if requester.purpose == Purpose::Guess && !work.is_read() {
-        let disk = Some((work.route.context.mount.dev, queue.disk.record()));
+        let disk = Some((work.route.context.mount.dev, queue.disk.record_for_guesses()));
         queue.shared.answer(requester, Answer { key: work.request.key, disk, found: Ok(found) });
     }
 }

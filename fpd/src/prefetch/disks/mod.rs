@@ -27,6 +27,12 @@ const MAX_DISKS: usize = 256;
 const FILESYSTEMS: usize = 1024;
 /// A filesystem's disk is looked for again after this long, since its number may name another by then.
 const FILESYSTEM_LIFE: Duration = Duration::from_secs(5);
+/// A disk that answers sooner on average does not rotate: half a turn takes at least 2 ms, and only
+/// some reads follow each other with no seek.
+const SHORTEST_SEEK: Duration = Duration::from_micros(1500);
+/// A few requests at once are served this much faster than one by one. That leaves only the surest
+/// guesses. With all of them, first launches on a rotating disk took a fifth longer.
+const SORTING_GAIN: f64 = 1.1;
 
 #[derive(Default)]
 pub struct KnownDisk(Mutex<DiskState>);
@@ -39,6 +45,15 @@ pub struct DiskState {
     pub members: Vec<String>,
     /// It is a snapshotter, whose reads take from no time to a second, as their unit decides.
     pub is_lazy: bool,
+    /// Many virtual disks say so too.
+    pub says_it_rotates: bool,
+}
+
+impl DiskState {
+    /// Whether it has a head that moves.
+    pub fn seeks(&self) -> bool {
+        self.says_it_rotates && self.record.latency() >= SHORTEST_SEEK
+    }
 }
 
 impl KnownDisk {
@@ -49,6 +64,17 @@ impl KnownDisk {
 
     pub fn record(&self) -> DiskRecord {
         self.lock().record
+    }
+
+    /// The record by which guesses are priced. A disk with one head seeks for each request in turn,
+    /// so it has next to no idle time for a guess to use, whatever rate it has reached in a sweep.
+    pub fn record_for_guesses(&self) -> DiskRecord {
+        let state = self.lock();
+        let mut record = state.record;
+        if state.seeks() {
+            record.requests_per_second = SORTING_GAIN / record.latency_seconds;
+        }
+        record
     }
 
     pub fn note_wait(&self, wait: ThreadWait) -> Circumstances {
@@ -138,5 +164,20 @@ impl Disks {
 
     pub fn found_under(&self, device: u64, storage: Storage, now: Moment) {
         self.filesystems.lock().insert(device, (Some(storage), now));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_has_no_idle_time_for_guesses_if_it_says_that_it_rotates_and_is_as_slow() {
+        let cap = |says_it_rotates: bool, latency_seconds: f64| {
+            let record = DiskRecord { latency_seconds, ..DiskRecord::default() };
+            let state = DiskState { record, says_it_rotates, ..DiskState::default() };
+            KnownDisk(Mutex::new(state)).record_for_guesses().requests_per_second.round()
+        };
+        assert_eq!([cap(true, 0.01), cap(true, 0.001), cap(false, 0.01)], [110.0, 0.0, 0.0]);
     }
 }

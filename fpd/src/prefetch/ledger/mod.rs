@@ -161,7 +161,7 @@ impl Ledger {
 
     pub fn looked_up(&mut self, requester: &Requester, disk: Arc<KnownDisk>, load: Load) {
         if let Some(account) = self.accounts.get_mut(&requester.command) {
-            account.waiting.add_lookups(disk, load);
+            account.waiting.add_lookups(disk, load, requester.purpose == Purpose::Guess);
         }
     }
 

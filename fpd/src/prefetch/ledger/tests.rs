@@ -327,6 +327,21 @@ fn a_launch_with_a_long_plan_is_given_more_time_for_it_to_pay_off_but_never_much
 }
 
 #[test]
+fn guessed_lookups_make_up_for_only_half_of_the_delay_that_they_cause() {
+    let is_harmed = |purpose: Purpose| {
+        let mut world = World::new();
+        world.exec(1, SECOND);
+        let command = world.ledger.commands.known(1).unwrap();
+        let requester = Requester::new(LaunchId(1), command, purpose, actor(1), Budget::new(0));
+        let lookups = Load { requests: 100, bytes: 100 * PAGE };
+        world.ledger.looked_up(&requester, world.disk.clone(), lookups);
+        world.reads(SECOND, SECOND + 100 * MS);
+        world.waits(1, (SECOND, SECOND + 100 * MS), 0)
+    };
+    assert!(is_harmed(Purpose::Guess) && !is_harmed(Purpose::Launch));
+}
+
+#[test]
 fn the_kernels_readahead_makes_one_read_of_neighbouring_pages() {
     let saved = |ranges: &[(u32, u32)]| {
         let mut world = World { readahead_pages: 32, ..World::new() };

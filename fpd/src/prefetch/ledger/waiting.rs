@@ -25,6 +25,8 @@ const ADVANCE: u32 = 4;
 const PLAN_SHARE: f64 = 0.04;
 const MOST_FOR_A_PLAN: Duration = Duration::from_millis(200);
 const SMALL_READ_BYTES: u64 = 128 << 10;
+/// While a command runs, this share of the lookups that were guessed for it is taken to be needless.
+const WRONG_GUESSES: f64 = 0.5;
 /// So many of a command's reads show how long they usually queue.
 const USUAL_READS: u32 = 8;
 
@@ -38,9 +40,11 @@ pub struct Waiting {
     spared: Duration,
     /// The reads of folders and inodes that were done for it, by disk.
     lookups: Vec<(Arc<KnownDisk>, Load)>,
+    /// How many of those reads were guesses.
+    guessed_lookups: u64,
     /// For how long the disks have worked on its prefetches.
     service: Duration,
-    /// The largest batch of its plans, with each request cut to a small read.
+    /// The small reads of the batch of its plans that had the most of them.
     planned: Load,
     /// fpd has read something for it.
     pub is_served: bool,
@@ -76,9 +80,11 @@ impl Waiting {
     }
 
     pub fn note_plan(&mut self, requests: &[Request]) {
-        if requests.len() as u64 > self.planned.requests {
-            let bytes = requests.iter().map(|it| it.need.bytes().min(SMALL_READ_BYTES)).sum();
-            self.planned = Load { requests: requests.len() as u64, bytes };
+        let mut small = Load::default();
+        let sizes = requests.iter().map(|it| it.need.bytes()).filter(|&it| it <= SMALL_READ_BYTES);
+        sizes.for_each(|bytes| small += Load { requests: 1, bytes });
+        if small.requests > self.planned.requests {
+            self.planned = small;
         }
     }
 
@@ -86,8 +92,9 @@ impl Waiting {
         self.spared += self.overlap.gain(pid, time, now);
     }
 
-    pub fn add_lookups(&mut self, disk: Arc<KnownDisk>, load: Load) {
+    pub fn add_lookups(&mut self, disk: Arc<KnownDisk>, load: Load, are_guessed: bool) {
         self.is_served = true;
+        self.guessed_lookups += if are_guessed { load.requests } else { 0 };
         match self.lookups.iter_mut().find(|(known, _)| Arc::ptr_eq(known, &disk)) {
             Some((_, sum)) => *sum += load,
             None => self.lookups.push((disk, load)),
@@ -119,7 +126,9 @@ impl Waiting {
             let plan = disk.wait_for(self.planned.requests as f64, self.planned);
             tolerated += fixed * (ADVANCE - 1) + plan.mul_f64(PLAN_SHARE).min(MOST_FOR_A_PLAN);
         }
-        -self.balance(1.0, true) > tolerated.as_secs_f64()
+        let lookups: u64 = self.lookups.iter().map(|(_, load)| load.requests).sum();
+        let guessed = self.guessed_lookups as f64 / lookups.max(1) as f64;
+        -self.balance(1.0 - guessed * WRONG_GUESSES, true) > tolerated.as_secs_f64()
     }
 }
 
