@@ -43,7 +43,7 @@ fn a_subvolume_has_its_own_device_though_btrfs_loads_after_fpd() {
                          grep '\"op\":\"open\"' /srv/trace.jsonl | grep '\"head\"' | grep /mnt/");
 
     let open: serde_json::Value = serde_json::from_str(&open).unwrap();
-    assert_eq!(open["dev"], guest.number("stat -c %d /mnt/volume/data; settle; umount /mnt"));
+    assert_eq!(open["dev"], guest.number("stat -c %d /mnt/volume/data; umount /mnt"));
 }
 
 /// The kernel's server, with its caches of exports filled by hand in place of `mountd`. The loopback
