@@ -104,7 +104,10 @@ impl Ledger {
         let gone = self
             .holdings
             .take(file, pages, |it| it.origin.observable && it.at + IN_CACHE_AFTER < now);
-        self.book_all(gone, Fate::Evicted);
+        // A launch that is over may have used its pages unseen before they went.
+        let (earlier, own) = gone.into_iter().partition(|it| it.origin.requester.has_ended());
+        self.book_gone(earlier);
+        self.book_all(own, Fate::Evicted);
         // The process got to these between a worker's look and its read.
         let raced = self.holdings.take(file, pages, |holding| holding.origin.observable);
         self.book_all(raced, Fate::Unobserved);

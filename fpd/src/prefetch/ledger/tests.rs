@@ -392,6 +392,20 @@ fn pages_that_may_have_been_used_unseen_are_not_wasted_when_they_are_gone() {
 }
 
 #[test]
+fn a_later_launchs_miss_does_not_make_waste_of_pages_that_an_earlier_one_may_have_used() {
+    let mut world = World::new();
+    world.exec(1, SECOND);
+    world.fetch(1, Source::Planner, PageRange::head(10), SECOND);
+    world.ledger.opened(FILE, 1, Moment::from_nanos(SECOND + MS));
+    world.latest.take().unwrap().requester.end();
+
+    world.ledger.missed(FILE, PageRange::head(10), Moment::from_nanos(SECOND + 100 * MS));
+
+    let Tally { wasted, unobserved, .. } = world.ledger.totals.bytes;
+    assert_eq!((wasted, unobserved), (0, 10 * PAGE));
+}
+
+#[test]
 fn a_server_that_falls_silent_may_use_its_pages_later() {
     let mut world = World::new();
     world.exec(1, SECOND);
