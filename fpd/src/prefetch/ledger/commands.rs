@@ -125,7 +125,8 @@ impl Commands {
         let Process { command, unit, mut exec_waits } = std::mem::take(self.process(pid));
         // Drops the waits of an earlier call, which failed.
         exec_waits.retain(|&(_, ended)| now.abs_diff(ended) < LONGEST_START);
-        let began = exec_waits.first().map_or(now, |&(began, _)| began);
+        // An exec can be reported after a wait that began later than it did.
+        let began = exec_waits.first().map_or(now, |&(began, _)| began.min(now));
         let goes_on = |id: &CommandId| {
             self.commands.peek(id).is_some_and(|command| {
                 command.unit == unit
@@ -197,6 +198,18 @@ mod tests {
         assert_ne!(first_step, runtime);
         assert_ne!(start(commands, 1, "web.service", 20), first_step);
         assert_eq!(start(commands, 1, "db.service", 30), first_step);
+    }
+
+    #[test]
+    fn a_command_begins_at_its_exec_or_at_its_first_wait_whichever_is_earlier() {
+        let at = |millis: u64| Moment::from_nanos(millis * 1_000_000);
+        for (wait, began) in [(5, 5), (15, 10)] {
+            let commands = &mut Commands::default();
+            commands.note_exec_wait(7, (at(wait), at(wait + 1)));
+            let exec = Event::system(at(10).as_nanos(), Op::Exec(File::default()));
+            commands.observe(&Event { pid: 7, ..exec });
+            assert_eq!(commands.start_of(commands.known(7).unwrap(), at(20)), at(began));
+        }
     }
 
     #[test]
