@@ -137,6 +137,10 @@ impl Commands {
         match command.into_iter().chain(self.units.peek(&unit).copied()).find(goes_on) {
             Some(id) => {
                 self.process(pid).command = Some(id);
+                self.commands
+                    .peek_mut(&id)
+                    .into_iter()
+                    .for_each(|it| it.began = it.began.min(began));
                 self.note_activity(id, now);
             }
             None => {

@@ -87,6 +87,10 @@ impl Ledger {
             reasons.in_exec += waiting.add_wait(span);
             self.note_activity(id, now);
         }
+        // What happened within `execve` is reported first, and may have opened the account.
+        if let (Op::Exec(_), Some(id)) = (&event.op, self.commands.known(pid)) {
+            self.accounts.entry(id).and_modify(|it| it.started = it.started.min(now));
+        }
         match &event.op {
             Op::Lost { .. } => self.lost_sight(),
             Op::Probes { awake } => self.probes_switched(*awake, now),

@@ -406,6 +406,19 @@ fn a_later_launchs_miss_does_not_make_waste_of_pages_that_an_earlier_one_may_hav
 }
 
 #[test]
+fn a_programs_own_pages_are_not_wasted_if_a_wait_is_reported_before_its_exec() {
+    let mut world = World::new();
+    world.waits(1, (SECOND + MS, SECOND + 2 * MS), 1);
+    world.exec(1, SECOND);
+    world.ledger.opened(FILE, 1, Moment::from_nanos(SECOND));
+    world.fetch(1, Source::Planner, PageRange::head(10), SECOND + 3 * MS);
+    world.exit(1, 2 * SECOND);
+
+    let Tally { wasted, unobserved, .. } = world.statements()[0].tally;
+    assert_eq!((wasted, unobserved), (0, 10 * PAGE));
+}
+
+#[test]
 fn a_server_that_falls_silent_may_use_its_pages_later() {
     let mut world = World::new();
     world.exec(1, SECOND);
