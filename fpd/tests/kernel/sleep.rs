@@ -15,6 +15,8 @@ use xtask::lab::{Status, wait_until};
 use crate::lab::{ALICE, Lab, MIB, Result, is_about, json_lines};
 
 const KNOWN: &str = "app pause read first read second";
+/// Fork, exec, exit, cache misses and leases.
+const LINKS_ASLEEP: usize = 5;
 
 /// With a daemon that has learned [`KNOWN`].
 fn trained() -> Result<Lab> {
@@ -26,7 +28,7 @@ fn trained() -> Result<Lab> {
 
 fn asleep() -> Result<Lab> {
     let lab = trained()?;
-    lab.daemon().await_sleep()?;
+    await_detached_hooks(&lab)?;
     Ok(lab)
 }
 
@@ -41,6 +43,13 @@ fn links(lab: &Lab) -> Result<usize> {
     Ok(infos.filter(|info| info.contains("link_type:")).count())
 }
 
+/// The status says `asleep` while the hooks are still being detached, and a launch is then seen in part.
+fn await_detached_hooks(lab: &Lab) -> Result<Status> {
+    let status = lab.daemon().await_sleep()?;
+    wait_until("the hooks to go", || Ok(links(lab)? == LINKS_ASLEEP))?;
+    Ok(status)
+}
+
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn a_warm_machine_has_no_hook_on_opens_until_a_tail_starts() -> Result<()> {
@@ -48,9 +57,7 @@ fn a_warm_machine_has_no_hook_on_opens_until_a_tail_starts() -> Result<()> {
     let _warm = lab.keep_warm("app first second")?;
     let awake = links(&lab)?;
     let mut server = Paused::start(&mut lab.command("app pause read first read second pause"))?;
-    let events = lab.daemon().await_sleep()?.count("events");
-    // Fork, exec, exit, cache misses and leases.
-    wait_until("the hooks to go", || Ok(links(&lab)? == 5))?;
+    let events = await_detached_hooks(&lab)?.count("events");
 
     server.advance()?;
     let status = lab.settle()?;
@@ -124,7 +131,7 @@ fn a_known_cold_launch_is_prefetched_wakes_them_and_is_counted() -> Result<()> {
     // Nobody asks the daemon anything, so it must act by itself.
     lab.expect_cached("first")?;
     lab.expect_cached("second")?;
-    wait_until("the probes to wake", || Ok(links(&lab)? > 5))?;
+    wait_until("the probes to wake", || Ok(links(&lab)? > LINKS_ASLEEP))?;
     lab.settle()?;
     paused.finish()?;
     let was_used = |status: &Status| is_about(status.count("useful_bytes"), 2 * MIB);
@@ -237,7 +244,7 @@ fn launches_that_are_only_counted_are_seldom_saved() -> Result<()> {
     lab.files("first second")?;
     let _warm = lab.keep_warm("app first second")?;
     (0..2).try_for_each(|_| lab.run(KNOWN))?;
-    let before = lab.daemon().await_sleep()?;
+    let before = await_detached_hooks(&lab)?;
 
     let start = Instant::now();
     while start.elapsed() < Duration::from_secs(5) {
@@ -247,7 +254,7 @@ fn launches_that_are_only_counted_are_seldom_saved() -> Result<()> {
 
     let after = lab.settle()?;
     let saves = after.count("model/saves") - before.count("model/saves");
-    ensure!(saves <= 1 + start.elapsed().as_secs() / 12, "{saves} saves");
+    ensure!(saves <= 1 + start.elapsed().as_secs() / 12, "{saves} saves: {after:?}");
     let is_saved = |status: &Status| status.count("model/saves") > before.count("model/saves");
     lab.daemon().status_when("a save of the counts", is_saved).map(drop)
 }
