@@ -1,6 +1,7 @@
 //! Reading that costs nobody time: on a disk that others use too, and on one that allows few requests.
 
 use std::fs::File;
+use std::num::NonZeroU64;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -80,6 +81,40 @@ fn a_large_readahead_is_never_cut_into_small_requests() -> Result<()> {
     // A loop device takes 512 KiB of scattered pages in one request, and two more find the file.
     let requests = slow.disk.reads()?.requests - before;
     assert!(requests <= 32 + 4, "{requests} requests");
+    Ok(())
+}
+
+/// Side by side, the two would cut each other's requests into pieces of a few pages.
+#[test]
+#[ignore = "needs root: run cargo xtask test"]
+fn the_rest_of_a_block_that_someone_is_reading_is_left_to_their_readahead() -> Result<()> {
+    const HEAD: u64 = MIB / 4;
+    const BLOCK: u64 = 2 * MIB;
+    let lab = Lab::running(&["guess = 'never'"])?;
+    for name in ["content/begun", "content/stale", "content/other"] {
+        lab.file(name, 2 * BLOCK)?;
+    }
+    let slow = SlowVolume::new(&lab, Speed { requests_per_second: 40, ..Speed::FEW_REQUESTS })?;
+    slow.disk.set_readahead_kib(4096)?;
+    let script = "app pause read slow/begun read slow/stale";
+    teach(&lab, &[script])?;
+    let [begun, stale, other] = ["slow/begun", "slow/stale", "slow/other"].map(|it| lab.path(it));
+    let (begun, stale, other) = (File::open(begun)?, File::open(stale)?, File::open(other)?);
+    fadvise(&stale, 0, NonZeroU64::new(HEAD), Advice::WillNeed)?;
+    lab.settle()?;
+    slow.disk.await_rest()?;
+    // These keep the disk busy for three seconds, and the head of `begun` in flight behind them.
+    for page in 0..120 {
+        fadvise(&other, page * 8192, NonZeroU64::new(4096), Advice::WillNeed)?;
+    }
+    fadvise(&begun, 0, NonZeroU64::new(HEAD), Advice::WillNeed)?;
+
+    let _paused = lab.hold(script)?;
+
+    slow.disk.await_rest()?;
+    lab.expect_cached("slow/stale")?;
+    let cached = lab.cached("slow/begun")?;
+    assert!(cached > HEAD && cached < HEAD + BLOCK + MIB, "{cached} bytes");
     Ok(())
 }
 

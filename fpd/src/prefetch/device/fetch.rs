@@ -95,7 +95,11 @@ impl Task {
         }
         let file = found.open(FileType::RegularFile, &self.leased)?;
         let uncached = |pages: &PageSet| cache::missing(&file, &self.context.mount, pages);
-        let (pages, gaps) = self.missing(&wanted, size, uncached);
+        let (mut pages, gaps) = self.missing(&wanted, size, uncached);
+        let reads_blocks = self.block_pages > 1 && !self.context.mount.bypasses_page_cache();
+        if reads_blocks {
+            pages = self.clear_of_readahead(&pages, |page| cache::is_in_flight(&file, page));
+        }
         let Some(&first) = pages.ranges().first() else { return Ok(None) };
         let position = self
             .wants_position
@@ -109,10 +113,14 @@ impl Task {
 
         let start = Instant::now();
         let (mut first_read, mut last_page) = (None, None);
-        for chunk in pages.ranges().iter().flat_map(|range| range.chunks(self.chunk_pages)) {
+        for chunk in self.chunks(&pages) {
             let length = NonZeroU64::new(offset(chunk.count()));
-            if self.block_pages > 1 && !self.context.mount.bypasses_page_cache() {
+            if reads_blocks {
                 cache::read_as_one_folio(&file, chunk);
+                // If only a part is missing by now, someone else has begun to read here.
+                if (1..chunk.count()).contains(&uncached(&chunk.into()).count()) {
+                    continue;
+                }
             }
             fadvise(&file, offset(chunk.start), length, Advice::WillNeed)?;
             last_page = Some(chunk.end - 1);
@@ -124,6 +132,34 @@ impl Task {
         let all =
             last_page.filter(|_| wait).map(|page| time_read(&file, page, start)).transpose()?;
         Ok(first_read.or(all))
+    }
+
+    /// The `missing` pages, less those that a program's readahead is about to ask for.
+    ///
+    /// Two threads that add pages to one range side by side each end a request at every page that the
+    /// other has added, so 2 MiB become a hundred requests. fpd and the launch often wake from the same
+    /// read, and then do just that. So where a read is in flight up to the middle of a block, the rest
+    /// of that huge page is left alone. Whole huge pages are safe, since each is added at once.
+    fn clear_of_readahead(&self, missing: &PageSet, is_in_flight: impl Fn(u32) -> bool) -> PageSet {
+        let rest = |&range: &PageRange| {
+            let is_reached = range.start > self.first_page
+                && !range.start.is_multiple_of(self.block_pages)
+                && is_in_flight(range.start - 1);
+            let step = if is_reached { cache::HUGE_PAGES } else { 1 };
+            let start = range.start.checked_next_multiple_of(step).unwrap_or(u32::MAX);
+            PageRange { start: start.min(range.end), ..range }
+        };
+        missing.ranges().iter().map(rest).collect()
+    }
+
+    /// The pieces to ask the kernel for. Where blocks are read, pieces end where blocks do.
+    pub fn chunks(&self, pages: &PageSet) -> impl Iterator<Item = PageRange> {
+        let (block, chunk) = (self.block_pages.max(1), self.chunk_pages);
+        pages.ranges().iter().flat_map(move |&range| {
+            let step = if block <= chunk { block } else { 1 };
+            let from_block = PageRange { start: range.start / step * step, ..range };
+            from_block.chunks(chunk).map(move |piece| piece.within(range))
+        })
     }
 
     pub fn inspect(&self) -> Result<Found, Skip> {

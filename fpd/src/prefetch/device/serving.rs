@@ -186,7 +186,8 @@ impl Serving {
         };
         // Each worker takes one unit of a lazily loaded image, so that many are fetched at a time.
         let room = if self.snapshotter().is_some() { 1 } else { room };
-        let first = units::first_piece(&missing.pages, room, missing.unit_pages);
+        let first =
+            units::first_piece(&missing.pages, room, missing.unit_pages.max(self.block_pages()));
         let unit = units::unit_of(&first, missing.unit_pages, missing.size);
         if self.snapshotter().is_some() {
             let key = (InodeTag::of(&self.work.request.path, missing.ino), unit.start);

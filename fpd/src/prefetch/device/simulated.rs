@@ -233,8 +233,8 @@ impl SimulatedWorkers {
         let Some(Grant { pages, wait }) = serving.approve(missing, true)? else { return Ok(None) };
         self.read_bytes += pages.bytes();
         self.compute(PAGE_CPU * pages.count(), now);
-        let chunks = pages.ranges().iter().flat_map(|range| range.chunks(task.chunk_pages));
-        Ok(chunks.map(|chunk| kernel.will_need(inode, chunk, now)).max().filter(|_| wait))
+        let arrivals = task.chunks(&pages).map(|chunk| kernel.will_need(inode, chunk, now));
+        Ok(arrivals.max().filter(|_| wait))
     }
 
     /// Returns when the processor is done with that.

@@ -26,6 +26,12 @@ pub fn missing(file: &OwnedFd, mount: &Mount, pages: &PageSet) -> PageSet {
     missing
 }
 
+/// Whether a page that is not [`missing`] has yet to arrive.
+pub fn is_in_flight(file: &OwnedFd, page: u32) -> bool {
+    let range = PageRange { start: page, end: page.saturating_add(1) };
+    absent_pages(file, range).is_some_and(|absent| !absent.is_empty())
+}
+
 fn add_missing(file: &OwnedFd, range: PageRange, overlay: bool, missing: &mut PageSet) {
     if range.count() == 0 {
         return;
