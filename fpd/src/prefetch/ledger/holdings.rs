@@ -107,6 +107,10 @@ impl Holdings {
         taken
     }
 
+    pub fn has_pages_of(&self, file: FileId) -> bool {
+        self.blocks.range(keys(file, PageRange::ALL)).next().is_some()
+    }
+
     /// All that is held of the file. It stays held.
     pub fn of_file(&self, file: FileId) -> Vec<Taken> {
         let held = self.blocks.range(keys(file, PageRange::ALL));

@@ -67,7 +67,17 @@ impl Ledger {
 
     /// Process `pid` was seen to touch these pages.
     pub fn used(&mut self, file: FileId, pages: PageRange, pid: u32, now: Moment) {
-        for taken in self.holdings.take(file, pages, |_| true) {
+        if !self.holdings.has_pages_of(file) {
+            return;
+        }
+        let prefetched = self.holdings.take(file, pages, |_| true);
+        if prefetched.iter().map(|it| it.pages.count()).sum::<u32>() < pages.count()
+            && let Some(account) =
+                self.commands.known(pid).and_then(|id| self.accounts.get_mut(&id))
+        {
+            account.unaided.note_order(file, pages);
+        }
+        for taken in prefetched {
             // Pages in a server's cache cannot be told from those that it reads anew.
             self.book(
                 &taken,

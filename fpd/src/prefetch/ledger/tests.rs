@@ -360,6 +360,25 @@ fn the_kernels_readahead_makes_one_read_of_neighbouring_pages() {
 }
 
 #[test]
+fn a_file_is_read_in_order_also_where_the_launch_reads_parts_of_it_by_itself() {
+    let saved = |pages_per_use: usize| {
+        let mut world = World { readahead_pages: 32, ..World::new() };
+        world.exec(1, SECOND);
+        for start in (64..=640).step_by(64) {
+            world.fetch(1, Source::Planner, PageRange { start, end: start + 32 }, SECOND);
+        }
+        for start in (0..672).step_by(pages_per_use) {
+            let pages = PageRange { start, end: start + pages_per_use as u32 };
+            world.ledger.used(FILE, pages, 1, Moment::from_nanos(T));
+        }
+        world.exit(1, T);
+        millis(world.statements().remove(0).saved)
+    };
+    // Ten windows, of which the kernel would have had two in flight.
+    assert_eq!([16, 32, 48, 672].map(saved), [5; 4]);
+}
+
+#[test]
 fn pages_that_were_evicted_first_are_wasted_however_that_shows() {
     let signs: [fn(&mut Ledger); 3] = [
         |it| it.missed(FILE, PageRange::head(10), Moment::from_nanos(T)),

@@ -31,6 +31,15 @@ struct FileState {
     run: Option<PageRange>,
 }
 
+impl FileState {
+    /// Returns the run that these pages are part of.
+    fn extend_run(&mut self, range: PageRange) -> PageRange {
+        let continued = self.run.filter(|run| (run.start..=run.end).contains(&range.start));
+        let longer = continued.map(|run| PageRange { end: run.end.max(range.end), ..run });
+        *self.run.insert(longer.unwrap_or(range))
+    }
+}
+
 #[derive(Default)]
 pub struct Unaided(HashMap<FileId, FileState>);
 
@@ -40,6 +49,12 @@ impl Unaided {
         if !pages.is_empty() {
             self.file(file).cached.add(pages);
         }
+    }
+
+    /// The command uses these pages, of which it has read some by itself. Without them, a file that
+    /// it reads in order would seem to be read at random.
+    pub fn note_order(&mut self, file: FileId, pages: PageRange) {
+        self.file(file).extend_run(pages);
     }
 
     /// The command uses these pages, which only fpd has had read.
@@ -52,9 +67,7 @@ impl Unaided {
             if is_whole && !self.0.contains_key(&file) { &mut once } else { self.file(file) };
         let mut demand = Demand::default();
         for &range in pages.ranges() {
-            let continued = state.run.filter(|run| (run.start..=run.end).contains(&range.start));
-            let run = PageRange { start: continued.map_or(range.start, |run| run.start), ..range };
-            state.run = Some(run);
+            let run = state.extend_run(range);
             while let Some(&lacking) = state.cached.lacks(range).ranges().first() {
                 let page = lacking.start;
                 let window = match () {
