@@ -10,7 +10,7 @@ use super::paths::FileKey;
 use super::retention::frequency;
 use crate::clock::Date;
 use crate::engine::tuning::retention::{CHANCE_HALF_LIFE, MAX_LIKELY, SEQUEL};
-use crate::text::{base_name, unescape};
+use crate::text::{base_name, parent, unescape};
 use crate::trace::{Comm, PAGE};
 
 /// What is left out picks all.
@@ -52,9 +52,11 @@ fn is_named(job: &Job, name: &[u8]) -> bool {
     goes_by(identity, name) || is_its_script || *job.summary.name == *name
 }
 
-/// Whether it is the name of its program, script, container or service, or its program's path.
+/// Whether it is the name of its program, script, container or service, or its program's path. That
+/// may be the symlink beside the program by which it was started, as `python` is in a container.
 fn goes_by(identity: &Identity, name: &[u8]) -> bool {
-    !name.contains(&b'/') && identity.comm == Comm::new(name)
+    let is_beside = !name.contains(&b'/') || parent(name) == parent(&identity.program);
+    is_beside && identity.comm == Comm::new(base_name(name))
         || !name.is_empty() && *identity.unit == *name
         || [&identity.program, base_name(&identity.program)].contains(&name)
 }
@@ -84,4 +86,21 @@ pub fn worth_warming(
     };
     let chosen = ranked.into_iter().map(|(_, job)| job).filter(fits).take(MAX_LIKELY);
     chosen.map(|job| (job.id, job.usage.count)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_program_goes_by_its_path_its_name_and_the_symlink_beside_it_that_started_it() {
+        let program = b"/opt/bin/python3.12"[..].into();
+        let identity = Identity { program, comm: Comm::new(b"python"), ..Identity::default() };
+        for name in ["/opt/bin/python3.12", "python3.12", "/opt/bin/python", "python"] {
+            assert!(goes_by(&identity, name.as_bytes()), "{name}");
+        }
+        for name in ["/usr/bin/python", "/opt/bin/python3", "/opt/bin/", "/python", ""] {
+            assert!(!goes_by(&identity, name.as_bytes()), "{name}");
+        }
+    }
 }

@@ -133,7 +133,8 @@ impl Bench {
         let tree = node.path("model");
         let model = tree.join("usr/share/fpd/models.d/app.fpd.zst");
         fs::create_dir_all(model.parent().unwrap_or(&tree))?;
-        let export = ["export", "--for-image", "--program", program.words()[0]];
+        let name = program.words()[0].rsplit('/').next().unwrap_or_default();
+        let export = ["export", "--for-image", "--program", name];
         self.fpd.model_command(&export).arg("-o").arg(&model).read()?;
         std::process::Command::new("chmod").args(["-R", "a+rX"]).arg(&tree).run()?;
         self.keep(program, "fpd.zst", |to| Ok(fs::copy(&model, to).map(drop)?))?;
