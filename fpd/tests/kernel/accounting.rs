@@ -71,8 +71,14 @@ fn a_program_whose_prefetches_are_wasted_is_backed_off_and_later_tried_again() -
     }
     assert_eq!(of_program(&lab.settle()?, &lab.text("app"))["backed_off"], true);
 
-    assert_eq!(lab.prefetched("app pause read data", "data")?, 0);
-    assert!(skipped(&lab.settle()?, "backed_off") > 0);
+    // It goes without for two launches. A short warm one may get no plan, and so not count as one.
+    for still_backed_off in [true, false] {
+        let before = skipped(&lab.settle()?, "backed_off");
+        assert_eq!(lab.prefetched("app pause read data", "data")?, 0);
+        let status = lab.settle()?;
+        assert!(skipped(&status, "backed_off") > before);
+        assert_eq!(of_program(&status, &lab.text("app"))["backed_off"], still_backed_off);
+    }
 
     (0..3).try_for_each(|_| lab.run("app read data"))?;
     lab.expect_prefetch("app pause read data", "data")
