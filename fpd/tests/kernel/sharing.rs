@@ -84,7 +84,7 @@ fn a_large_readahead_is_never_cut_into_small_requests() -> Result<()> {
     Ok(())
 }
 
-/// Side by side, the two would cut each other's requests into pieces of a few pages.
+/// If fpd read there too, it and the readahead would cut each other's requests into pieces of a few pages.
 #[test]
 #[ignore = "needs root: run cargo xtask test"]
 fn the_rest_of_a_block_that_someone_is_reading_is_left_to_their_readahead() -> Result<()> {

@@ -99,7 +99,7 @@ impl Ledger {
                 if file.flags.contains(Flags::COLD) =>
             {
                 self.found_uncached(InodeTag::of(&file.path, file.ino), now);
-                let account = self.commands.known(pid).and_then(|id| self.accounts.get_mut(&id));
+                let account = self.account_of_process(pid);
                 account.into_iter().for_each(|account| account.reasons.note_uncached(&file.path));
             }
             _ => {}
@@ -302,6 +302,11 @@ impl Ledger {
     /// Whether the account of a launch is about to close.
     pub fn is_settling(&self, now: Moment) -> bool {
         self.next_closing.is_some_and(|at| at <= now + GRACE)
+    }
+
+    /// The account of the process's command, if one is open.
+    fn account_of_process(&mut self, pid: u32) -> Option<&mut Account> {
+        self.accounts.get_mut(&self.commands.known(pid)?)
     }
 
     fn account(&mut self, id: CommandId, now: Moment) -> &mut Account {

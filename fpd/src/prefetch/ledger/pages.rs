@@ -72,8 +72,7 @@ impl Ledger {
         }
         let prefetched = self.holdings.take(file, pages, |_| true);
         if prefetched.iter().map(|it| it.pages.count()).sum::<u32>() < pages.count()
-            && let Some(account) =
-                self.commands.known(pid).and_then(|id| self.accounts.get_mut(&id))
+            && let Some(account) = self.account_of_process(pid)
         {
             account.unaided.note_order(file, pages);
         }

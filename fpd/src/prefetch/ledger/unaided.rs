@@ -51,8 +51,8 @@ impl Unaided {
         }
     }
 
-    /// The command uses these pages, of which it has read some by itself. Without them, a file that
-    /// it reads in order would seem to be read at random.
+    /// The command uses these pages, not all of which came from fpd. Going by fpd's pages alone, a
+    /// file that it reads in order would seem to be read at random.
     pub fn note_order(&mut self, file: FileId, pages: PageRange) {
         self.file(file).extend_run(pages);
     }
